@@ -1,0 +1,1 @@
+"""Shem optimises analog computing hardware."""

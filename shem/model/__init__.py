@@ -1,0 +1,1 @@
+"""Describe hardware: trainables, flaws and the System that they form."""

@@ -1,0 +1,1 @@
+"""The circuit file, lowered to a System."""

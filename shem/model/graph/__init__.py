@@ -1,0 +1,1 @@
+"""The graph language, lowered to a System."""

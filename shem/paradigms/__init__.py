@@ -1,0 +1,1 @@
+"""The built-in studies, each a model, a task, its pictures and its netlist."""

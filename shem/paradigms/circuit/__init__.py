@@ -1,0 +1,1 @@
+"""The user's own circuit, from a YAML or Python file."""

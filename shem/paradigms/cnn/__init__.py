@@ -1,0 +1,1 @@
+"""The cellular nonlinear network as an edge detector."""

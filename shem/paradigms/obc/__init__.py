@@ -1,0 +1,1 @@
+"""Coupled oscillators as a pattern recogniser."""

@@ -1,0 +1,1 @@
+"""The switchable-star transmission-line PUF."""

@@ -1,0 +1,1 @@
+"""Trajectories and their gradients: solvers, Wiener paths, gradient methods."""

@@ -1,0 +1,1 @@
+"""Run folders: results.h5 and design files. Nothing here loads JAX."""

@@ -1,0 +1,1 @@
+"""Monte Carlo batches over devices, the optimiser loop, testing and statistics."""
