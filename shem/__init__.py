@@ -1,1 +1,69 @@
-"""Shem optimises analog computing hardware."""
+"""Shem optimises analog computing hardware. The names in `__all__` are the public API; see docs/python.md."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from shem.errors import ShemError
+    from shem.model.adc import ADC
+    from shem.model.draws import Draw
+    from shem.model.noise import noiseexp
+    from shem.model.parameters import derived, mismatch
+    from shem.model.system import System
+    from shem.model.task import Task
+    from shem.model.trainables import AnalogTrainable, DiscreteTrainable
+    from shem.simulate.solver import Solver
+    from shem.train.montecarlo import MonteCarlo
+    from shem.train.runtime import configure
+    from shem.train.settings import Flaws, Gumbel, Optimizer, Search, Training
+    from shem.train.trainer import fit
+
+__all__ = [
+    "ADC",
+    "AnalogTrainable",
+    "DiscreteTrainable",
+    "Draw",
+    "Flaws",
+    "Gumbel",
+    "MonteCarlo",
+    "Optimizer",
+    "Search",
+    "ShemError",
+    "Solver",
+    "System",
+    "Task",
+    "Training",
+    "configure",
+    "derived",
+    "fit",
+    "mismatch",
+    "noiseexp",
+]
+
+# A name is imported on first use, so that the commands that need no simulation never load JAX.
+_MODULES = {
+    "errors": ("ShemError",),
+    "model.adc": ("ADC",),
+    "model.draws": ("Draw",),
+    "model.noise": ("noiseexp",),
+    "model.parameters": ("derived", "mismatch"),
+    "model.system": ("System",),
+    "model.task": ("Task",),
+    "model.trainables": ("AnalogTrainable", "DiscreteTrainable"),
+    "simulate.solver": ("Solver",),
+    "train.montecarlo": ("MonteCarlo",),
+    "train.runtime": ("configure",),
+    "train.settings": ("Flaws", "Gumbel", "Optimizer", "Search", "Training"),
+    "train.trainer": ("fit",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"shem.{module}"), name)
+    raise AttributeError(f"module 'shem' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,102 @@
+"""Counter-based random numbers.
+
+Every number is a hash of (key, sample number, position), so it does not depend on chunks, devices or resuming. The
+hash is Threefry-2x32, as in `jax.random`, but unrolled so that XLA fuses it with whatever uses it.
+"""
+
+import hashlib
+import math
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+Shape = int | tuple[int, ...]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def stream_key(seed: int, stream: str, step: int = 0) -> np.ndarray:
+    """The two key words for one step of one stream, such as "train" or "test"."""
+    digest = hashlib.blake2b(f"{seed}/{stream}/{step}".encode(), digest_size=8).digest()
+    return np.frombuffer(digest, "<u4").astype(np.uint32)
+
+
+def _threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> Array:
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x0, x1 = lax.add(x0, words[0]), lax.add(x1, words[1])
+    for block in range(5):
+        for bits in _ROTATIONS[block % 2]:
+            x0 = lax.add(x0, x1)
+            rotated = lax.bitwise_or(
+                lax.shift_left(x1, np.uint32(bits)), lax.shift_right_logical(x1, np.uint32(32 - bits))
+            )
+            x1 = lax.bitwise_xor(rotated, x0)
+        x0 = lax.add(x0, words[(block + 1) % 3])
+        x1 = lax.add(x1, words[(block + 2) % 3] + np.uint32(block + 1))
+    return x0 ^ x1
+
+
+@jax.tree_util.register_pytree_node_class
+class Draw:
+    """The randomness of one Monte Carlo sample. Each call returns fresh, independent numbers.
+
+    `index` is the sample's number, and `split` is "train", "validation" or "test".
+    """
+
+    def __init__(self, key: Any, index: Any, split: str = "test", calls: int = 0) -> None:
+        self._key = (key[0], key[1])
+        self._calls = calls
+        self.index = index
+        self.split = split
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (self._key, self.index), (self.split, self._calls)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, leaves: tuple) -> "Draw":
+        return cls(*leaves, *static)
+
+    def fork(self, label: str | ArrayLike) -> "Draw":
+        """An independent source, the same whenever `label` (a name or an integer) is."""
+        number = np.uint32(zlib.crc32(label.encode())) if isinstance(label, str) else jnp.asarray(label, jnp.uint32)
+        # Threefry's streams are independent for any two keys, so keys need only differ.
+        first, second = map(jnp.asarray, self._key)
+        key = (second ^ (jnp.asarray(number) * np.uint32(0x9E3779B9)), first * np.uint32(0x85EBCA6B) + second)
+        return Draw(key, self.index, self.split)
+
+    def bits(self, shape: Shape = ()) -> Array:
+        """Uniform 32-bit words."""
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        self._calls += 1
+        key = self.fork(f"call {self._calls}")._key
+        position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        return _threefry(key, jnp.broadcast_to(jnp.asarray(self.index, jnp.uint32), shape), position)
+
+    def key(self) -> Array:
+        """A key for `jax.random`, for any distribution that is not offered here."""
+        return jax.random.wrap_key_data(self.bits(2), impl="threefry2x32")
+
+    def _signed(self, shape: Shape) -> Array:
+        """Uniform in the open interval (-1, 1). Exact in float32, so both precisions see the same chips."""
+        odd = (lax.bitcast_convert_type(self.bits(shape), jnp.int32) >> 7) | 1
+        return odd.astype(float) * 2.0**-24
+
+    def uniform(self, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
+        return (low + high) / 2 + self._signed(shape) * ((high - low) / 2)
+
+    def normal(self, shape: Shape = ()) -> Array:
+        """Standard normal; the tails end at 5.4 standard deviations."""
+        return math.sqrt(2) * lax.erf_inv(self._signed(shape))
+
+    def gumbel(self, shape: Shape = ()) -> Array:
+        return -jnp.log(-jnp.log(jnp.abs(self._signed(shape))))
+
+    def integers(self, count: int, shape: Shape = ()) -> Array:
+        """Uniform from 0 to `count` - 1."""
+        return (self.bits(shape) % np.uint32(count)).astype(jnp.int32)

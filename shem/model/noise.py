@@ -1,0 +1,84 @@
+"""Transient noise: the term g(t, x) dW of a stochastic differential equation."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
+
+from shem.errors import ShemError, check_range, suggest
+from shem.model.trainables import as_numbers
+
+Field = Callable[[Array, Any, dict[str, Array], Any], Any]  # (t, x, p, u) to something shaped like x
+
+
+def state_count(x: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    amplitude: Field
+    processes: int | None
+    mixing: np.ndarray | None  # times its transpose, the correlation matrix
+    scale: float
+
+    def count(self, x: PyTree) -> int:
+        """How many Wiener processes drive the state `x`."""
+        count = self.processes or state_count(x)
+        if self.mixing is not None and len(self.mixing) != count:
+            raise ShemError(f"The correlation matrix has {len(self.mixing)} rows, but there are {count} processes.")
+        return count
+
+    def kick(self, t: Array, x: PyTree, p: dict[str, Array], u: Any, dw: Float[Array, " processes"]) -> PyTree:
+        """g(t, x) dW, for independent increments `dw`."""
+        if self.mixing is not None:
+            dw = jnp.asarray(self.mixing, dw.dtype) @ dw
+        amplitude = self.amplitude(t, x, p, u)
+        if isinstance(x, Mapping) and isinstance(amplitude, Mapping):
+            for name in amplitude.keys() - x.keys():
+                raise ShemError(f"The noise names '{name}', which is no state. {suggest(name, x)}")
+            amplitude = {name: amplitude.get(name, jax.tree.map(lambda _: 0.0, x[name])) for name in x}
+        states, structure = jax.tree.flatten(x)
+        kicks, first = [], 0
+        for state, size in zip(states, structure.flatten_up_to(amplitude), strict=True):
+            if self.processes:
+                shape = (*state.shape, self.processes)
+                kicks.append((jnp.broadcast_to(jnp.asarray(size), shape) * jnp.broadcast_to(dw, shape)).sum(-1))
+            else:
+                own = dw[first : first + state.size].reshape(state.shape)
+                kicks.append(jnp.broadcast_to(jnp.asarray(size), state.shape) * own)
+                first += state.size
+        return structure.unflatten(kicks)
+
+
+def noiseexp(
+    amplitude: Field, *, processes: int | None = None, correlation: ArrayLike | None = None, scale: float = 1.0
+) -> Noise:
+    """White noise of amplitude `scale`·`amplitude(t, x, p, u)`, in state units per √second.
+
+    By default each state has its own Wiener process, and the amplitude is shaped like `x`; a dictionary may leave out
+    its quiet states. With `processes=q`, the states share q processes, and the amplitude has a last axis of length q.
+    `correlation` is the processes' correlation matrix. Changing `scale` needs no new compilation.
+    """
+    check_range("The scale of noise", scale, 0)
+    if processes is not None:
+        check_range("The number of Wiener processes", processes, 1)
+    return Noise(amplitude, processes, None if correlation is None else _square_root(correlation), scale)
+
+
+def _square_root(correlation: ArrayLike) -> np.ndarray:
+    matrix = as_numbers(correlation, "The correlation")
+    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    if not (square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
+        raise ShemError(f"The correlation must be a symmetric matrix with ones on its diagonal: {matrix.tolist()}.")
+    # Cholesky's method would refuse processes that are fully correlated.
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -1e-9:
+        raise ShemError(f"The correlation matrix must be positive semidefinite, but {matrix.tolist()} is not.")
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

@@ -1,0 +1,92 @@
+"""The System: one piece of hardware as a differential equation, with its flaws."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from shem.errors import ShemError, check_choice
+from shem.model.noise import Field, Noise
+from shem.model.parameters import Parameter, Parameters
+from shem.model.trainables import as_numbers
+
+
+class System:
+    """dx = drift(t, x, p, u) dt + noise(t, x, p, u) dW, from time 0 to the last `readout` time.
+
+    The functions describe one chip, in `jax.numpy` and physical units. `x` is the state, an array or a dictionary of
+    arrays; `p` holds the chip's value of each of the `parameters`; `u` is the input that the task drew.
+
+    - `initial` is the state at time 0, or a function of (p, u).
+    - `readout` is one time, or several: then the output gains a first axis over them.
+    - `output(t, x, p, u)` is what is measured; by default the state.
+    - `noise` is a `noiseexp`, or a list of independent ones, read by the `calculus` "ito" or "stratonovich".
+    - `breakpoints(p, u)` gives the times at which a source has a corner, so that adaptive steps miss no pulse.
+    - `laplace(p, u, solver)`, for `solver=laplace`, gives a linear model's output without time steps, for all the
+      trials of a chip at once, and NaN where it has not converged.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter],
+        drift: Field,
+        initial: Any,
+        readout: float | Sequence[float] | np.ndarray,
+        *,
+        output: Field | None = None,
+        noise: Noise | Sequence[Noise] = (),
+        calculus: str = "ito",
+        breakpoints: Callable[[dict[str, Array], Any], Any] | None = None,
+        laplace: Callable[[dict[str, Array], Any, Any], PyTree] | None = None,
+    ) -> None:
+        check_choice("calculus", calculus, ("ito", "stratonovich"))
+        self.parameters = Parameters(parameters)
+        self.readout = checked_times(readout)
+        self.noise = (noise,) if isinstance(noise, Noise) else tuple(noise) if isinstance(noise, Sequence) else (noise,)
+        if not all(isinstance(term, Noise) for term in self.noise):
+            raise ShemError("noise must be a noiseexp(…), or a list of them.")
+        self.calculus = calculus
+        self.breakpoints = breakpoints
+        self.laplace = laplace
+        self._drift, self._initial, self._output = drift, initial, output
+
+    def initial(self, p: dict[str, Array], u: Any) -> PyTree:
+        state = self._initial(p, u) if callable(self._initial) else self._initial
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state, is_leaf=lambda node: isinstance(node, list))
+
+    def drift(self, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
+        rates = self._drift(t, x, p, u)
+        try:
+            return jax.tree.map(lambda state, rate: jnp.broadcast_to(jnp.asarray(rate, float), state.shape), x, rates)
+        except (TypeError, ValueError):
+            wanted, given = (jax.tree.map(jnp.shape, tree) for tree in (x, rates))
+            raise ShemError(f"The drift must be shaped like the state, {wanted}, but it is {given}.") from None
+
+    def output(self, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
+        return x if self._output is None else self._output(t, x, p, u)
+
+    def processes(self, x: PyTree) -> int:
+        """The number of independent Wiener processes."""
+        return sum(term.count(x) for term in self.noise)
+
+    def kick(
+        self, t: Array, x: PyTree, p: dict[str, Array], u: Any, strengths: Array, dw: Float[Array, " processes"]
+    ) -> PyTree:
+        """The change of state that the Wiener increments `dw` cause, with one of the `strengths` for each term."""
+        kicks, first = [], 0
+        for number, term in enumerate(self.noise):
+            count = term.count(x)
+            kicks.append(term.kick(t, x, p, u, strengths[number] * dw[first : first + count]))
+            first += count
+        return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *kicks)
+
+
+def checked_times(times: float | Sequence[float] | np.ndarray) -> np.ndarray:
+    array = as_numbers(times, "readout")
+    flat = array.ravel()
+    if array.ndim > 1 or flat.size == 0 or flat[0] < 0 or flat[-1] <= 0 or (np.diff(flat) <= 0).any():
+        raise ShemError(f"readout must be a positive time, or times that rise from 0 or later, but it is {times}.")
+    return array

@@ -1,0 +1,211 @@
+"""The values that training may change, and their maps to and from the optimiser's *raw* numbers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from shem.errors import ShemError, check_choice, check_range
+from shem.model.draws import Draw
+
+_ROUNDING = 1e-6  # a value written in float32, or with seven digits, still counts as its level or bound
+
+
+def as_numbers(value: ArrayLike, what: str) -> np.ndarray:
+    """`value` as a finite float64 array."""
+    try:
+        array = np.asarray(value, np.float64)
+    except (TypeError, ValueError):
+        raise ShemError(f"{what} must be a number or an array of numbers, but it is {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise ShemError(f"{what} must be finite, but it is {value!r}.")
+    return array
+
+
+class Trainable(ABC):
+    """`init` is the starting value, or None for a random one. `rate` multiplies the learning rate."""
+
+    init: np.ndarray | None
+    shape: tuple[int, ...]
+
+    def __init__(self, rate: float, name: str | None) -> None:
+        check_range("A trainable's rate", rate, 0)
+        self.rate = rate
+        self.name = name
+
+    def shaped(self, value: ArrayLike, what: str) -> np.ndarray:
+        array = as_numbers(value, what)
+        if array.shape != self.shape and not (array.size == 1 == np.prod(self.shape)):
+            raise ShemError(f"{what} must have the shape {self.shape}, but it has {array.shape}.")
+        return array.reshape(self.shape)
+
+    def checked(self, value: ArrayLike, what: str) -> np.ndarray:
+        """`value`, if this trainable can take it."""
+        return self._admit(self.shaped(value, what), what)
+
+    @abstractmethod
+    def _admit(self, value: np.ndarray, what: str) -> np.ndarray: ...
+
+    @abstractmethod
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        """The raw numbers for a physical value."""
+
+    @abstractmethod
+    def decode(self, raw: np.ndarray) -> np.ndarray:
+        """The physical value that a chip gets."""
+
+    @abstractmethod
+    def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
+        """The differentiable value that one training sample sees."""
+
+    @abstractmethod
+    def random(self, generator: np.random.Generator) -> np.ndarray:
+        """Raw numbers for a random start."""
+
+    @abstractmethod
+    def spread(self, elements: np.ndarray) -> np.ndarray:
+        """Which raw numbers decide the marked elements of the value."""
+
+    def project(self, raw: np.ndarray) -> np.ndarray:
+        """The nearest legal raw numbers, after an update."""
+        return raw
+
+
+class AnalogTrainable(Trainable):
+    """A continuous value within `bounds`, which the optimiser sees as [-1, 1] on a linear or log `scale`.
+
+    `init` and the bounds may be arrays. Elements with the same integer in `tie` are one trainable.
+    """
+
+    init: np.ndarray
+
+    def __init__(
+        self,
+        init: ArrayLike,
+        bounds: Sequence[ArrayLike],
+        scale: str = "linear",
+        *,
+        tie: ArrayLike | None = None,
+        rate: float = 1.0,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(rate, name)
+        check_choice("A trainable's scale", scale, ("linear", "log"))
+        self.scale = scale
+        self.shape = as_numbers(init, "init").shape
+        try:
+            self.low, self.high = (np.broadcast_to(as_numbers(bound, "bounds"), self.shape) for bound in bounds)
+        except (TypeError, ValueError):
+            raise ShemError(f"bounds must be (low, high), finite and of init's shape, but they are {bounds}.") from None
+        if (self.low >= self.high).any():
+            raise ShemError(f"The lower bound must be below the upper one, but the bounds are {bounds}.")
+        if scale == "log" and (self.low <= 0).any():
+            raise ShemError(f"A log scale needs positive bounds, but they are {bounds}.")
+        if tie is not None and np.shape(tie) != self.shape:
+            raise ShemError(f"tie must have init's shape {self.shape}, but it has {np.shape(tie)}.")
+        self._tied = tie is not None
+        labels = np.arange(self.low.size) if tie is None else np.ravel(tie)
+        _, self._leaders, groups = np.unique(labels, return_index=True, return_inverse=True)
+        self._groups = groups.reshape(self.shape)
+        low, high = self._warp(self.low), self._warp(self.high)
+        self._middle, self._half = (low + high) / 2, (high - low) / 2
+        self.init = self.checked(init, "init")
+
+    def _warp(self, value: np.ndarray) -> np.ndarray:
+        return np.log(value) if self.scale == "log" else value
+
+    def _admit(self, value: np.ndarray, what: str) -> np.ndarray:
+        outside = (value < self.low - _ROUNDING * abs(self.low)) | (value > self.high + _ROUNDING * abs(self.high))
+        if outside.any():
+            low, high, given = (array[outside][0] for array in (self.low, self.high, value))
+            raise ShemError(f"{what} must lie within the bounds [{low:g}, {high:g}], but it holds {given:g}.")
+        if not np.allclose(value, value.ravel()[self._leaders][self._groups], rtol=_ROUNDING, atol=0):
+            raise ShemError(f"{what} must have equal values where this pattern does: {self._groups.tolist()}.")
+        return np.asarray(np.clip(value, self.low, self.high))
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        return np.clip((self._warp(value) - self._middle) / self._half, -1, 1).ravel()[self._leaders]
+
+    def decode(self, raw: np.ndarray) -> np.ndarray:
+        warped = self._middle + self._half * np.asarray(raw, np.float64)[self._groups]
+        return np.asarray(np.clip(np.exp(warped) if self.scale == "log" else warped, self.low, self.high))
+
+    def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
+        elements = raw[self._groups] if self._tied else raw.reshape(self.shape)
+        if self.scale == "log":
+            return jnp.exp(self._middle + self._half * elements)
+        # Weighting the two bounds keeps a small one exact beside a large one.
+        return self.low * (1 - elements) / 2 + self.high * (1 + elements) / 2
+
+    def random(self, generator: np.random.Generator) -> np.ndarray:
+        return generator.uniform(-1, 1, len(self._leaders))
+
+    def spread(self, elements: np.ndarray) -> np.ndarray:
+        return np.bincount(self._groups.ravel(), elements.ravel()) > 0
+
+    def project(self, raw: np.ndarray) -> np.ndarray:
+        return np.clip(raw, -1, 1)
+
+
+class DiscreteTrainable(Trainable):
+    """A choice among `levels`, such as a DAC's: trained through Gumbel-softmax, and hard in every test.
+
+    `init` is a level or an array of levels. Without it, the logits of `shape` choices start standard normal.
+    """
+
+    def __init__(
+        self,
+        levels: ArrayLike,
+        init: ArrayLike | None = None,
+        *,
+        shape: tuple[int, ...] = (),
+        rate: float = 1.0,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(rate, name)
+        self.levels = np.unique(as_numbers(levels, "levels"))
+        if np.ndim(levels) != 1 or len(self.levels) != np.size(levels) or len(self.levels) < 2:
+            raise ShemError(f"levels must be a list of two or more different numbers, but they are {levels}.")
+        if init is None:
+            self.shape, self.init = tuple(shape), None
+        else:
+            value = as_numbers(init, "init")
+            self.shape = tuple(shape) or value.shape
+            self.init = self.checked(np.full(self.shape, value) if value.ndim == 0 else value, "init")
+
+    def position(self, value: np.ndarray) -> np.ndarray:
+        """The number of the level nearest to each element."""
+        return np.asarray(np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, value))
+
+    def _admit(self, value: np.ndarray, what: str) -> np.ndarray:
+        nearest = np.asarray(self.levels[self.position(value)])
+        off = abs(value - nearest) > _ROUNDING * np.maximum(abs(nearest), np.diff(self.levels).min())
+        if off.any():
+            shown = ", ".join(f"{level:g}" for level in self.levels[:16]) + (", …" if len(self.levels) > 16 else "")
+            raise ShemError(f"{what} must be one of the levels {shown}, but it holds {value[off][0]:g}.")
+        return nearest
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        return np.equal.outer(np.arange(len(self.levels)), self.position(value)).astype(np.float64)
+
+    def decode(self, raw: np.ndarray) -> np.ndarray:
+        return np.asarray(self.levels[np.argmax(raw, axis=0)])
+
+    def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
+        scores = raw + draw.gumbel(raw.shape)
+        levels = jnp.asarray(self.levels).reshape(-1, *(1,) * len(self.shape))
+        soft = (jax.nn.softmax(scores / temperature, axis=0) * levels).sum(0)
+        if not straight_through:
+            return soft
+        hard = levels.ravel()[jnp.argmax(scores, axis=0)]
+        return hard + (soft - jax.lax.stop_gradient(soft))
+
+    def random(self, generator: np.random.Generator) -> np.ndarray:
+        return generator.standard_normal((len(self.levels), *self.shape))
+
+    def spread(self, elements: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(elements, (len(self.levels), *self.shape))

@@ -1,0 +1,132 @@
+"""Run a function of one chunk of samples over a whole batch, on all devices of all hosts.
+
+Each device loops over its own chunks, so memory is bounded by the chunk. Partial sums meet on the host, not in a
+collective operation, which XLA's CPU back end aborts if one device waits long for another.
+"""
+
+import hashlib
+import math
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from shem.errors import ShemError
+from shem.train.runtime import local_devices
+
+ChunkFunction = Callable[[Any, Array, Array], tuple[PyTree, PyTree]]
+
+_CHUNKS_PER_CALL = 16
+_LARGE_CONSTANT = 4096  # elements; more are passed as an argument, to keep data out of the compiled code
+_KEPT_PROGRAMS = 12
+_programs: OrderedDict[tuple, Any] = OrderedDict()
+
+
+def device_count() -> int:
+    return len(local_devices()) * jax.process_count()
+
+
+class Kernel:
+    """`function(shared, index, weight)` takes `width` samples, by number, and returns (for each sample, their sum).
+
+    The first result has the samples on its last axis. Padding has weight 0, and must add nothing to the second.
+    """
+
+    def __init__(self, function: ChunkFunction, width: int) -> None:
+        self._function, self.width = function, width
+        self._program: Any = None
+        self._mesh = Mesh(np.array(local_devices()), "devices")
+
+    def __call__(self, shared: Any, index: np.ndarray, weight: np.ndarray | None = None) -> tuple[PyTree, PyTree]:
+        """The results for each sample, with the samples on the last axis, and the sum over all chunks in float64."""
+        real = jnp.result_type(float)
+        shared = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(leaf)), shared)
+        if self._program is None:
+            self._compile(shared)
+        weight = np.ones(len(index)) if weight is None else weight
+        block = self._mesh.size * jax.process_count() * _CHUNKS_PER_CALL * self.width
+        results = [
+            self._block(shared, index[first : first + block], weight[first : first + block].astype(real))
+            for first in range(0, len(index), block)
+        ]
+        each, sums = zip(*results, strict=True)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *each), jax.tree.map(lambda *s: sum(s), *sums)
+
+    def _block(self, shared: Any, index: np.ndarray, weight: np.ndarray) -> tuple[PyTree, PyTree]:
+        """Chunks are dealt to the devices in turn."""
+        devices, count = self._mesh.size * jax.process_count(), len(index)
+        mine = slice(jax.process_index() * self._mesh.size, (jax.process_index() + 1) * self._mesh.size)
+
+        def deal(values: np.ndarray, padding: Any) -> np.ndarray:
+            padded = np.full(_CHUNKS_PER_CALL * devices * self.width, padding, values.dtype)
+            padded[:count] = values
+            return padded.reshape(_CHUNKS_PER_CALL, devices, self.width).swapaxes(0, 1)[mine]
+
+        chunks = (math.ceil(count / self.width) + devices - 1 - np.arange(devices, dtype=np.int32)) // devices
+        arguments = (self._constants, shared, deal(index.astype(np.int32), index[0]), deal(weight, 0), chunks[mine])
+        each, sums = jax.device_get(self._program(*arguments))
+        if jax.process_count() > 1:
+            each, sums = multihost_utils.process_allgather((each, sums), tiled=True)
+
+        def collect(leaf: np.ndarray) -> np.ndarray:
+            return np.moveaxis(leaf, (1, 0), (-3, -2)).reshape(*leaf.shape[2:-1], -1)[..., :count]
+
+        return jax.tree.map(collect, each), jax.tree.map(lambda leaf: leaf.sum(0, np.float64), sums)
+
+    def _compile(self, shared: Any) -> None:
+        lane = [jax.ShapeDtypeStruct((self.width,), jnp.result_type(kind)) for kind in (np.int32, float)]
+        traced, shapes = jax.make_jaxpr(self._function, return_shape=True)(shared, *lane)
+        large = {i: np.asarray(value) for i, value in enumerate(traced.consts) if np.size(value) > _LARGE_CONSTANT}
+        whole, split = PartitionSpec(), PartitionSpec("devices")
+        self._constants = jax.device_put(large, NamedSharding(self._mesh, whole))
+
+        def on_device(large: dict, shared: Any, index: Array, weight: Array, chunks: Array) -> PyTree:
+            constants = [large.get(i, value) for i, value in enumerate(traced.consts)]
+
+            def chunk(number: Array, results: tuple) -> tuple:
+                flat = jax.core.eval_jaxpr(
+                    traced.jaxpr, constants, *jax.tree.leaves(shared), index[0, number], weight[0, number]
+                )
+                each, sums = jax.tree.unflatten(jax.tree.structure(shapes), flat)
+                each = jax.tree.map(lambda old, new: old.at[0, number].set(new), results[0], each)
+                return each, jax.tree.map(lambda old, new: old + new[None], results[1], sums)
+
+            each = jax.tree.map(lambda leaf: jnp.zeros((1, _CHUNKS_PER_CALL, *leaf.shape), leaf.dtype), shapes[0])
+            sums = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape), leaf.dtype), shapes[1])
+            return lax.fori_loop(0, chunks[0], chunk, (each, sums))
+
+        specs = (whole, whole, split, split, split)
+        sharded = jax.shard_map(on_device, mesh=self._mesh, in_specs=specs, out_specs=split, check_vma=False)
+        dealt = [jax.ShapeDtypeStruct((self._mesh.size, _CHUNKS_PER_CALL, self.width), leaf.dtype) for leaf in lane]
+        lowered = jax.jit(sharded, in_shardings=tuple(NamedSharding(self._mesh, spec) for spec in specs)).lower(
+            self._constants, shared, *dealt, jax.ShapeDtypeStruct((self._mesh.size,), np.int32)
+        )
+        # Jobs of a sweep that lower to the same text share one program.
+        key = (hashlib.sha256(lowered.as_text().encode()).digest(), lowered.in_tree, lowered.out_tree, self._mesh)
+        _programs[key] = self._program = _programs.pop(key, None) or lowered.compile()
+        while len(_programs) > _KEPT_PROGRAMS:
+            _programs.popitem(last=False)
+        if self._mesh.devices.flat[0].platform == "cpu":
+            check_memory(self.memory() * self._mesh.size)
+
+    def memory(self) -> int:
+        """The bytes that the compiled program takes on one device."""
+        usage = self._program.memory_analysis()
+        return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+
+
+def check_memory(needed: int) -> None:
+    total = psutil.virtual_memory().total
+    if needed > 0.8 * total:
+        raise ShemError(
+            f"This simulation needs about {needed / 1e9:,.0f} GB of memory, but the machine has {total / 1e9:.0f} GB. "
+            "Use gradient=checkpoint, a smaller chunk, fewer solver.steps or a smaller model."
+        )

@@ -1,0 +1,55 @@
+"""The state of the process: precision, devices and the compilation cache."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+
+from shem.errors import ShemError, check_choice, check_range
+
+_MOST_HOST_DEVICES = 32
+_wanted: int | None = None
+
+
+def cores() -> int:
+    """The cores that this process may use, which a scheduler may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure(precision: str = "float32", devices: int | None = None, cache: str | Path | None = None) -> None:
+    """Set the `precision`, the number of this host's `devices` to use (by default all), and a folder for compiled code.
+
+    Call it before any JAX computation: the processor can be split into devices only until then.
+    """
+    global _wanted
+    check_choice("precision", precision, ("float32", "float64"))
+    if devices is not None:
+        check_range("devices", devices, 1, 1024)
+    _wanted = devices
+    _split_processor()
+    jax.config.update("jax_enable_x64", precision == "float64")
+    jax.config.update("jax_enable_compilation_cache", cache is not None)
+    if cache is not None:
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def precision() -> str:
+    return "float64" if jax.config.jax_enable_x64 else "float32"
+
+
+def _split_processor() -> None:
+    """XLA runs a loop of small operations on one core, so each core becomes a device, unless the user has chosen."""
+    chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and jax.config.jax_num_cpu_devices < 0:
+        with contextlib.suppress(RuntimeError):  # JAX has started already
+            jax.config.update("jax_num_cpu_devices", max(_wanted or 1, min(cores(), _MOST_HOST_DEVICES)))
+
+
+def local_devices() -> list:
+    _split_processor()
+    available = jax.local_devices()
+    if _wanted is not None and _wanted > len(available):
+        raise ShemError(f"devices={_wanted} asks for more than the {len(available)} that JAX has in this process.")
+    return available[:_wanted]

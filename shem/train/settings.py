@@ -1,0 +1,123 @@
+"""The settings of a Monte Carlo experiment and of its training. Does not load JAX."""
+
+import math
+from dataclasses import dataclass, field
+
+from shem.errors import check_choice, check_range
+
+MAX_SAMPLES = 50_000_000
+MAX_BATCH = 1_000_000
+MAX_TRAINING_STEPS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Flaws:
+    """Factors on all the mismatch and all the noise that a system declares. None leaves that flaw out.
+
+    `sources` keeps only the named sources of mismatch.
+    """
+
+    mismatch: float | None = 1.0
+    noise: float | None = 1.0
+    sources: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        check_range("nonideality.mismatch.scale", self.mismatch or 0, 0)
+        check_range("nonideality.noise.scale", self.noise or 0, 0)
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    """The rate applies to parameters normalised to [-1, 1], and to logits. `clip` bounds the gradient's norm."""
+
+    name: str = "adam"
+    learning_rate: float = 0.02
+    schedule: str = "constant"
+    clip: float | None = None
+    momentum: float = 0.0
+    weight_decay: float = 1e-4
+
+    def __post_init__(self) -> None:
+        check_choice("optimizer", self.name, ("adam", "adamw", "sgd", "rmsprop"))
+        check_choice("optimizer.schedule", self.schedule, ("constant", "cosine"))
+        check_range("optimizer.learning_rate", self.learning_rate, 0)
+        check_range("optimizer.momentum", self.momentum, 0, 1)
+        check_range("optimizer.weight_decay", self.weight_decay, 0)
+        if self.clip is not None:
+            check_range("optimizer.clip", self.clip, 0, above=True)
+
+    def rate(self, step: int, steps: int) -> float:
+        decay = (1 + math.cos(math.pi * step / steps)) / 2 if self.schedule == "cosine" else 1
+        return self.learning_rate * decay
+
+
+@dataclass(frozen=True)
+class Gumbel:
+    """The temperature goes from `start` to `end`. With `straight_through`, samples see hard levels in training too."""
+
+    start: float = 2.0
+    end: float = 0.2
+    schedule: str = "exponential"
+    straight_through: bool = False
+
+    def __post_init__(self) -> None:
+        check_range("train.gumbel.start", self.start, 0, above=True)
+        check_range("train.gumbel.end", self.end, 0, above=True)
+        check_choice("train.gumbel.schedule", self.schedule, ("exponential", "linear"))
+
+    def temperature(self, step: int, steps: int) -> float:
+        share = step / max(1, steps - 1)
+        if self.schedule == "linear":
+            return self.start + (self.end - self.start) * share
+        return self.start * (self.end / self.start) ** share
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search over hard levels after the last step: `rounds` rounds, each probing with `samples` samples."""
+
+    rounds: int = 0
+    samples: int = 4096
+
+    def __post_init__(self) -> None:
+        check_range("train.search.rounds", self.rounds, 0, 100_000)
+        check_range("train.search.samples", self.samples, 16, MAX_SAMPLES)
+
+
+@dataclass(frozen=True)
+class Training:
+    """How to train; docs/training.md explains each setting."""
+
+    steps: int = 100
+    batch_size: int = 128
+    objective: str = "mean"
+    cvar_level: float = 0.9
+    select: str = "last"
+    validation_samples: int = 1024
+    validate_every: int = 10
+    starts: int = 1
+    halve_every: int | None = None
+    freeze: list[str] = field(default_factory=list)
+    max_failed: float = 0.0
+    checkpoint_every: int = 50
+    gumbel: Gumbel = field(default_factory=Gumbel)
+    search: Search = field(default_factory=Search)
+
+    def __post_init__(self) -> None:
+        check_range("train.steps", self.steps, 0, MAX_TRAINING_STEPS)
+        check_range("train.batch_size", self.batch_size, 1, MAX_BATCH)
+        check_choice("train.objective", self.objective, ("mean", "cvar"))
+        check_range("train.cvar_level", self.cvar_level, 0, 0.9999)
+        check_choice("train.select", self.select, ("last", "best"))
+        check_range("train.validation_samples", self.validation_samples, 1, MAX_SAMPLES)
+        check_range("train.validate_every", self.validate_every, 1)
+        check_range("train.starts", self.starts, 1, 10_000)
+        check_range("train.max_failed", self.max_failed, 0, 1)
+        check_range("train.checkpoint_every", self.checkpoint_every, 1)
+        if self.halve_every is not None:
+            check_range("train.halve_every", self.halve_every, 1)
+
+    @property
+    def tail(self) -> float:
+        """The share of the samples, from the worst, whose mean loss is the objective."""
+        return 1 - self.cvar_level if self.objective == "cvar" else 1.0
