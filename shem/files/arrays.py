@@ -1,0 +1,91 @@
+"""The numeric arrays in a NumPy or MATLAB file, by name. Nothing is unpickled."""
+
+import io
+import math
+import warnings
+import zipfile
+from contextlib import suppress
+
+import numpy as np
+
+from shem.errors import ShemError
+from shem.files.limits import MAX_FILE_BYTES
+from shem.files.pictures import check_pixels
+from shem.files.text import check_size
+
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
+_NUMPY, _ZIP, _HDF5 = b"\x93NUMPY", b"PK\x03\x04", b"\x89HDF"
+
+
+def is_numpy(data: bytes) -> bool:
+    return data.startswith((_NUMPY, _ZIP))
+
+
+def parse_arrays(data: bytes, name: str) -> dict[str, np.ndarray]:
+    """The content tells the format, so a wrong extension does no harm."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if data.startswith(_NUMPY):
+                arrays = {"array": np.load(io.BytesIO(data), allow_pickle=False)}
+            elif data.startswith(_ZIP):
+                arrays = _npz(data, name)
+            elif _HDF5 in (data[:4], data[512:516]):
+                arrays = _mat_v73(data, name)
+            else:
+                arrays = _mat_v5(data, name)
+    except ShemError:
+        raise
+    except Exception as error:  # each library has its own kinds for a damaged file
+        pickled = "allow_pickle" in str(error)
+        cause = "holds Python objects, which are never unpickled" if pickled else "is damaged or of another format"
+        raise ShemError(f"{name} {cause}. Save one numeric array [images, rows, columns] with numpy.save.") from None
+    return {key: array for key, array in arrays.items() if isinstance(array, np.ndarray) and array.dtype.kind in "biuf"}
+
+
+def _npz(data: bytes, name: str) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()), MAX_FILE_BYTES, f"{name}, unpacked,")
+    arrays, refusal = {}, None
+    with np.load(io.BytesIO(data), allow_pickle=False) as file:
+        for key in file:
+            try:
+                arrays[key] = file[key]
+            except ValueError as error:
+                # Pickled labels or notes beside the images are skipped.
+                if "allow_pickle" not in str(error):
+                    raise
+                refusal = error
+    if refusal and not arrays:
+        raise refusal
+    return arrays
+
+
+def _mat_v5(data: bytes, name: str) -> dict[str, np.ndarray]:
+    import scipy.io
+
+    listed = scipy.io.whosmat(io.BytesIO(data))
+    shapes = {key: shape for key, shape, kind in listed if kind not in ("cell", "struct", "char", "object", "sparse")}
+    check_pixels(sum(math.prod(shape) for shape in shapes.values()), name)
+    return scipy.io.loadmat(io.BytesIO(data), variable_names=list(shapes))
+
+
+def _mat_v73(data: bytes, name: str) -> dict[str, np.ndarray]:
+    import h5py
+
+    with h5py.File(io.BytesIO(data), "r") as file:
+        datasets = {}
+        for key in file:
+            # Links and external storage would read other files.
+            item = file[key] if isinstance(file.get(key, getlink=True), h5py.HardLink) else None
+            with suppress(TypeError):  # a type that NumPy lacks
+                if (
+                    isinstance(item, h5py.Dataset)
+                    and item.dtype.kind in "biuf"
+                    and not (item.external or item.is_virtual)
+                ):
+                    datasets[key] = item
+        check_pixels(sum(item.size for item in datasets.values()), name)
+        # MATLAB stores its axes in reverse order.
+        return {
+            key: item[()].T for key, item in datasets.items() if item.attrs.get("MATLAB_class") not in (b"char", "char")
+        }

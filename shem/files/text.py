@@ -1,0 +1,80 @@
+"""Read a file's bytes, and turn them into text whichever program saved them."""
+
+import codecs
+import re
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from shem.errors import ShemError, suggest
+from shem.files.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
+
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise ShemError(f"{path} is a folder. Name a file in it.")
+        if not stat.S_ISREG(status.st_mode):
+            raise ShemError(f"{path} is not a regular file. Save its content to a file, and name that.")
+        check_size(status.st_size, MAX_FILE_BYTES, str(path))
+        return path.read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        raise ShemError(f"{path} does not exist. {_near_miss(path)}") from None
+    except OSError as error:
+        raise ShemError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
+
+
+def _near_miss(path: Path) -> str:
+    with suppress(OSError):
+        return suggest(path.name, sorted(item.name for item in path.parent.iterdir() if item.name[0] != "."))
+    return f"Check the folder {path.parent.absolute()}."
+
+
+def check_size(size: int, limit: int, name: str) -> None:
+    if size > limit:
+        raise ShemError(f"{name} is too large: {size:,} bytes, where the limit is {limit >> 20} MiB. Use a part of it.")
+
+
+def decode(data: bytes, name: str) -> str:
+    """The text, with no byte-order mark, plain spaces, and every line ended by a bare line feed."""
+    check_size(len(data), MAX_TEXT_BYTES, name)
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        raise ShemError(f"{name} is cut short or is not a text file. Save it as plain text in UTF-8.") from None
+    text = re.sub("\r*\n|[\r\f\x85\u2028\u2029]", "\n", re.sub("\r{3,}", "\r\r", text.rstrip("\0\x1a")))
+    if re.search("[\0-\x08\x0e-\x1f]", text):
+        raise ShemError(f"{name} is not a text file. Save it as plain text (from a spreadsheet, as CSV).")
+    return re.sub("[\xa0\u2009\u202f]", " ", re.sub("[\ufeff\u200b]", "", text))
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if abs(even - odd) > min(len(data), 4096) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    with suppress(UnicodeDecodeError):
+        data.decode("utf-8")
+        return "utf-8"
+    # Only µ changes a value. Windows and Mac code pages all have it at B5; DOS and East Asian ones have it elsewhere.
+    for micro, encoding in ((b"\x83\xca", "cp932"), (b"\xa6\xcc", "gbk"), (b"\xe6", "cp850")):
+        if re.search(rb"[\d(\[] ?" + micro + rb"[sVAFHS]?(?![A-Za-z\x80-\xff])", data):
+            return encoding
+    return "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
+
+
+def shorten(value: object) -> str:
+    """A value as a message quotes it."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}…"
