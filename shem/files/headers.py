@@ -44,13 +44,13 @@ def name_and_power(header: str, unit: str, name: str) -> tuple[str, int]:
     bracket = re.fullmatch(r"([^(\[]+|.*[)\]] ?)[(\[](?:in )?([^()\[\]]*)[)\]]", header)
     plain = re.fullmatch(r"(.*\S)(?: in | ?/ ?|, ?| (?=\S\S))(\S+)", header)
     if bracket and not _is_probe(header):
-        if _UNIT.fullmatch(bracket[2].strip()) or bracket[1].endswith(" "):
-            header, unit = bracket[1], bracket[2]
+        if _UNIT.fullmatch(bracket[2].strip()) or bracket[1].endswith(" ") or bracket[2] in ("dB", "%", "-"):
+            header, unit = bracket[1], re.sub(r"^(\w) ", r"\1", bracket[2].strip())
     elif plain and _UNIT.fullmatch(plain[2]):
         header, unit = re.sub(r"( in| ?/|,)$", "", plain[1]), plain[2]
     unit = unit.strip("()[] ")
     parts = _UNIT.fullmatch(unit)
-    if not parts and re.fullmatch(r"[^\0-\x7f°]+[VA]|[?][VA]|[UNP][VA]", unit):
+    if not parts and re.fullmatch(r"(?:[^\0-\x7f°]+|[?UNPM])[VvAa]", unit):
         raise ShemError(f"{name}: the unit {shorten(unit)} is unclear. Write it as V, mV, uV, nA and so on.")
     return _identifier(header), _power(parts, name) if parts else 0
 
@@ -61,7 +61,7 @@ def _is_probe(header: str) -> bool:
 
 
 def _power(unit: re.Match[str], name: str) -> int:
-    if unit[1] == "M" and unit[2] in "VvAS":
+    if unit[1] == "M" and unit[2] in ("V", "v", "A", "S"):
         raise ShemError(f"{name}: the M in {unit[0]} is ambiguous. Write m for milli, or give the values in SI units.")
     prefix = unit[1].lower() if len(unit[1]) > 1 else unit[1]
     return 6 if prefix == "M" else POWERS[_PREFIXES.get(prefix, prefix)]

@@ -51,9 +51,11 @@ def parse_patterns(data: bytes, name: str) -> np.ndarray:
 def _blocks(text: str, name: str) -> list[dict[int, list[int]]]:
     """Each pattern's rows, by line number."""
     blocks: list[dict[int, list[int]]] = [{}]
+    # Dashes are pixels in a file of + and -, and a ruled line in any other.
+    rule = "=+" if re.search(r"(?m)^[ \t,;-]*\+[ \t,;+-]*$", text) else "=+|--+"
     for number, line in enumerate(text.replace("−", "-").replace("–", "-").split("\n"), 1):
         content = line.split("#")[0].strip(_SEPARATORS)
-        if content and not _is_title(content):
+        if content and not re.fullmatch(rule, content) and not _is_title(content):
             blocks[-1][number] = _row(content, f"{name}, line {number}")
         elif blocks[-1]:
             blocks.append({})
@@ -62,8 +64,11 @@ def _blocks(text: str, name: str) -> list[dict[int, list[int]]]:
 
 def _is_title(content: str) -> bool:
     """A title has a word in it. A row with a slip, such as the letter O for 0 or l for 1, has none."""
+    cells = re.split(r"[\s,;]+", content)
+    if sum(cell in _PIXELS for cell in cells) > len(cells) / 2:
+        return False
     letters = re.sub(r"[\W\d_]|[OolI]|(?<=\d)[eE](?=[-+]\d)", "", content)
-    return len(letters) > 1 or (len(letters) == 1 and not re.search("[01]", content)) or set(content) == {"="}
+    return len(letters) > 1 or (len(letters) == 1 and not re.search("[01]", content))
 
 
 def _row(content: str, where: str) -> list[int]:

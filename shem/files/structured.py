@@ -116,7 +116,10 @@ class _Builder:
         found = None
         for event in self.events:
             if isinstance(event, yaml.NodeEvent):
-                value = self.build(self.record(event, 0), 0)
+                before = self.nodes
+                node = self.record(event, 0)
+                self.nodes = before  # building counts them again, with aliases expanded
+                value = self.build(node, 0)
                 if found is not None and value is not None:
                     raise self.error(event, "a second document starts here. Remove the '---' above it.")
                 found = found if value is None else value
@@ -143,8 +146,7 @@ class _Builder:
         self.nodes += 1
         if depth > MAX_NESTING:
             raise self.error(event, f"the nesting is deeper than the limit of {MAX_NESTING} levels. Flatten it.")
-        # Each node is counted twice: as it is recorded, and as it is built.
-        if self.nodes > 2 * MAX_YAML_NODES:
+        if self.nodes > MAX_YAML_NODES:
             raise self.error(event, f"with aliases expanded, the file passes the limit of {MAX_YAML_NODES:,} values.")
 
     def build(self, node: list[Any], depth: int) -> object:

@@ -21,15 +21,14 @@ class Table:
 def find_table(text: str, name: str) -> Table:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"-=')]
     sample = [line for _, line in lines[-100:]]
-    delimiter = max(
-        ";\t,| ", key=lambda mark: sum(_is_data(_split(line, mark)[_indent(line, mark) :]) for line in sample)
-    )
+    delimiter = max(";\t,| ", key=lambda mark: _fit(sample, mark))
     # Older Tektronix and Siglent scopes put their settings in three columns to the left of the data.
     beside = bool(lines) and re.match(r'"?Record Length[^,]*,[^,]*,[^,]*,[^,]+,[^,]', lines[0][1]) is not None
     delimiter = "," if beside else delimiter
     skip = 3 if beside else min((_indent(line, delimiter) for line in sample[-2:]), default=0)
     split = [(number, line, _split(line.lstrip("#*%/"), delimiter)[skip:]) for number, line in lines]
-    data = [i for i, (_, line, row) in enumerate(split) if not line.startswith(_COMMENT) and _is_data(row)]
+    is_data = _all_numbers if delimiter == " " else _some_numbers
+    data = [i for i, (_, line, row) in enumerate(split) if not line.startswith(_COMMENT) and is_data(row)]
     if not data:
         raise ShemError(
             f"{name} holds no table of numbers. It needs a column of times and at least one of values, "
@@ -37,13 +36,13 @@ def find_table(text: str, name: str) -> Table:
         )
     start, stop = data[0], data[-1] + 1
     # A faulty first or last row is still a row: it must be reported, not taken for a title or a footer.
-    width = len(split[start][2])
-    while start and (row := split[start - 1][2]) and looks_like_number(row[0]) and len(row) == width:
+    while start and _is_faulty(split[start - 1][2], len(split[start][2])):
         start -= 1
     while stop < len(split) and any(re.match(r"[-+.]?\d", cell) for cell in split[stop][2][:1]):
         stop += 1
     body = [(number, row) for number, line, row in split[start:stop] if row and not line.startswith(_COMMENT)]
-    above = [row for _, _, row in split[:start] if row]
+    # Keysight scopes start with times that have no values.
+    above = [row for _, _, row in split[:start] if len(row) > 1 or (row and not looks_like_number(row[0]))]
     return Table(above, [row for _, row in body], [number for number, _ in body], delimiter)
 
 
@@ -66,5 +65,21 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _is_data(row: list[str]) -> bool:
+def _fit(lines: list[str], delimiter: str) -> tuple[int, int]:
+    rows = [_split(line, delimiter)[_indent(line, delimiter) :] for line in lines]
+    return sum(map(_all_numbers, rows)), sum(map(_some_numbers, rows))
+
+
+def _some_numbers(row: list[str]) -> bool:
+    return len(row) > 1 and looks_like_number(row[0]) and any(map(looks_like_number, row[1:]))
+
+
+def _all_numbers(row: list[str]) -> bool:
     return len(row) > 1 and looks_like_number(row[0]) and all(looks_like_number(cell) for cell in row[1:] if cell)
+
+
+def _is_faulty(row: list[str], width: int) -> bool:
+    if len(row) != width:
+        return False
+    spoilt = re.fullmatch(r"(?i)|[-+]?(nan|inf(inity)?|∞)|n/?a|null|none|\w+(/0)?[!?]|[-+.]?\d.*", row[0])
+    return looks_like_number(row[0]) or bool(spoilt and all(map(looks_like_number, row[1:])))

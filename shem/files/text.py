@@ -48,13 +48,16 @@ def decode(data: bytes, name: str) -> str:
     """The text, with no byte-order mark, plain spaces, and every line ended by a bare line feed."""
     check_size(len(data), MAX_TEXT_BYTES, name)
     try:
-        text = data.decode(_encoding(data))
+        encoding = _encoding(data)
+        text = data.decode(encoding, "replace" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError:
         raise ShemError(f"{name} is cut short or is not a text file. Save it as plain text in UTF-8.") from None
-    text = re.sub("\r*\n|[\r\f\x85\u2028\u2029]", "\n", re.sub("\r{3,}", "\r\r", text.rstrip("\0\x1a")))
+    text = re.sub("\r{0,2}\n|[\r\f\x85\u2028\u2029]", "\n", text.rstrip("\0\x1a"))
     if re.search("[\0-\x08\x0e-\x1f]", text):
         raise ShemError(f"{name} is not a text file. Save it as plain text (from a spreadsheet, as CSV).")
-    return re.sub("[\xa0\u2009\u202f]", " ", re.sub("[\ufeff\u200b]", "", text))
+    # East Asian keyboards type full-width forms of ASCII.
+    text = re.sub("[\uff01-\uff5e]", lambda match: chr(ord(match[0]) - 0xFEE0), text)
+    return re.sub("[\xa0\u2009\u202f\u3000]", " ", re.sub("[\ufeff\u200b]", "", text))
 
 
 def _encoding(data: bytes) -> str:
@@ -64,6 +67,9 @@ def _encoding(data: bytes) -> str:
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
     if abs(even - odd) > min(len(data), 4096) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
+    # A mark or a µ in UTF-8 outweighs a stray byte from elsewhere.
+    if any(sign.encode() in data for sign in "\ufeff\u00b5\u03bc"):
+        return "utf-8"
     with suppress(UnicodeDecodeError):
         data.decode("utf-8")
         return "utf-8"

@@ -22,10 +22,11 @@ class Waveform:
 def parse_waveform(data: bytes, name: str) -> Waveform:
     table = find_table(decode(data, name), name)
     headers, units, clock = _heading(table, name)
-    _check_rows(table, len(headers), name)
-    cells = _with_decimal_points(table, name)
-    # A column of row numbers, as pandas and ngspice's print write, may stand before the times.
-    first = int(len(headers) > 2 and headers[0].lower() in ("", "index", "sample", "no", "no.") and is_time(headers[1]))
+    cells = _with_decimal_points(_padded(table, len(headers), name), table.lines, name)
+    # Row numbers, as pandas and ngspice's print write them, may stand before the times.
+    counted = len(headers) > 2 and headers[0].lower() in ("", "index", "sample", "no", "no.") and is_time(headers[1])
+    named = [index for index, header in enumerate(headers) if re.match(r"(?i)time *($|[(\[/])", header)]
+    first = 1 if counted else named[0] if named and not is_time(headers[0]) else 0
 
     def column(index: int, power: int) -> np.ndarray:
         places = (f"{name}, line {line}, column {index + 1}" for line in table.lines)
@@ -35,15 +36,18 @@ def parse_waveform(data: bytes, name: str) -> Waveform:
         times = np.array([float(clock[0] + Decimal(count) * clock[1]) for count in column(first, 0)])
     else:
         times = column(first, time_power(headers[first], units[first], name))
-    # ngspice's wrdata repeats the times before each vector.
-    wanted = [
-        index
-        for index in range(first + 1, len(headers))
-        if index % 2
-        or index == len(headers) - 1
-        or headers[index] != headers[0]
-        or any(r[index] != r[0] for r in cells)
-    ]
+
+    def holds_values(index: int) -> bool:
+        # ngspice's wrdata repeats the times before each vector.
+        repeated = index % 2 == 0 and 0 < index < len(headers) - 1 and headers[index] == headers[0]
+        if index == first or (repeated and all(row[index] == row[0] for row in cells)):
+            return False
+        # A column of notes is left out, but one of misspelt numbers is reported.
+        return any(re.match(r"[-+−–(]?[.,]?\d", row[index]) for row in cells)
+
+    wanted = list(filter(holds_values, range(counted, len(headers))))
+    if not wanted:
+        raise ShemError(f"{name} holds times, but no values. Add a column of them.")
     columns: dict[str, np.ndarray] = {}
     for count, index in enumerate(wanted, 1):
         key, power = name_and_power(headers[index], units[index], name)
@@ -73,34 +77,37 @@ def _heading(table: Table, name: str) -> tuple[list[str], list[str], list[Decima
         # A title, or a note between the header and the numbers.
         headers = next((row for row in reversed(above) if len(row) == width and is_time(row[0])), blank)
     if any(looks_like_number(cell) and not (cell.isdigit() and is_time(headers[0])) for cell in headers[1:]):
-        if len(headers) == width and re.search(r"\d", headers[0]):
+        below_header = len(above) > 1 and len(above[-2]) == width and not any(map(looks_like_number, above[-2]))
+        if len(headers) == width and below_header and (is_time(above[-2][0]) or is_unit(above[-2][0])):
             raise ShemError(f"{name}: the time {shorten(headers[0])} above line {table.lines[0]} is not a number.")
         return blank, blank, []
     return headers, (units + [""] * len(headers))[: len(headers)], []
 
 
-def _check_rows(table: Table, width: int, name: str) -> None:
+def _padded(table: Table, width: int, name: str) -> list[list[str]]:
+    """Rows of one length. Only a delimiter other than the space can leave cells empty."""
     for line, row in zip(table.lines, table.rows, strict=True):
         if row[0].startswith("Step"):
             raise ShemError(f"{name}, line {line}: a second step of a sweep starts here. Export one step only.")
-        if len(row) != width:
-            commas = len(row) > width and table.delimiter == ","
+        if len(row) > width or (len(row) < width and table.delimiter == " "):
+            commas = table.delimiter == ","
             remedy = "With decimal commas, separate the columns by semicolons." if commas else "Mend or remove the row."
             raise ShemError(f"{name}, line {line}: the row has {len(row)} values for {width} columns. {remedy}")
+    return [row + [""] * (width - len(row)) for row in table.rows]
 
 
-def _with_decimal_points(table: Table, name: str) -> list[list[str]]:
+def _with_decimal_points(rows: list[list[str]], lines: list[int], name: str) -> list[list[str]]:
     """One clear decimal comma, as in 0,25, settles what 1,250 means in the rest of the file."""
-    if not any("," in cell and not may_be_thousands(cell) for row in table.rows for cell in row):
-        return table.rows
-    for line, row in zip(table.lines, table.rows, strict=True):
+    if not any("," in cell and looks_like_number(cell) and not may_be_thousands(cell) for row in rows for cell in row):
+        return rows
+    for line, row in zip(lines, rows, strict=True):
         for cell in row:
-            if "." in cell and ("," in cell or may_be_thousands(cell.replace(".", ","))):
+            if "." in cell and may_be_thousands(cell.replace(".", ",")):
                 raise ShemError(
                     f"{name}, line {line}: {shorten(cell)} is ambiguous, as the file has both commas and points in "
                     "its numbers. Save it with one decimal mark and no thousands separator."
                 )
-    return [[cell.replace(",", ".") for cell in row] for row in table.rows]
+    return [[cell.replace(",", ".") for cell in row] for row in rows]
 
 
 def _value(cell: str, power: int, where: str) -> float:
