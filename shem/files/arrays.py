@@ -2,8 +2,11 @@
 
 import io
 import math
+import struct
 import warnings
 import zipfile
+import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -63,10 +66,32 @@ def _npz(data: bytes, name: str) -> dict[str, np.ndarray]:
 def _mat_v5(data: bytes, name: str) -> dict[str, np.ndarray]:
     import scipy.io
 
-    listed = scipy.io.whosmat(io.BytesIO(data))
-    shapes = {key: shape for key, shape, kind in listed if kind not in ("cell", "struct", "char", "object", "sparse")}
+    listed = zip(scipy.io.whosmat(io.BytesIO(data)), _are_real(data), strict=True)
+    shapes = {key: shape for (key, shape, _), real in listed if real}
     check_pixels(sum(math.prod(shape) for shape in shapes.values()), name)
     return scipy.io.loadmat(io.BytesIO(data), variable_names=list(shapes))
+
+
+def _are_real(data: bytes) -> Iterator[bool]:
+    """Whether each variable is a real array. A damaged type code raises here, because it would crash SciPy's reader."""
+    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
+    start = 128
+    while start < len(data):
+        kind, size = tag.unpack_from(data, start)
+        head = data[start : start + 4096]
+        if kind == 15:  # compressed
+            head = zlib.decompressobj().decompress(head[8:], 4096)
+        flags = tag.unpack_from(head, 16)[0]
+        real = 6 <= flags & 0xFF <= 15 and not flags & 0x800
+        if real:
+            offset = 24
+            for _ in ("shape", "name"):
+                kind, length = tag.unpack_from(head, offset)
+                offset += 8 if kind >> 16 else 8 + math.ceil(length / 8) * 8
+            if tag.unpack_from(head, offset)[0] & 0xFFFF not in (1, 2, 3, 4, 5, 6, 7, 9, 12, 13):
+                raise ValueError("unknown type code")
+        yield real
+        start += 8 + size
 
 
 def _mat_v73(data: bytes, name: str) -> dict[str, np.ndarray]:

@@ -64,7 +64,7 @@ def _from_arrays(data: bytes, name: str) -> dict[str, np.ndarray]:
             array = array.reshape((-1, side, side)).transpose((0, 2, 1) if matlab else (0, 1, 2))
         else:
             array = _stack(array, matlab, number_last, f"{name}: {key}")
-        ink = array.astype(np.float32)
+        ink: np.ndarray = array.astype(np.float32)
         ink = (ink / max(1, high, -low) + 1) / 2 if low < -0.01 * high else ink / full_scale(high)
         caltech = matlab and flat and key in _CALTECH_KEYS and low >= 0 and high <= 1
         stacks[split] = np.clip(1 - ink if caltech else ink, 0, 1)

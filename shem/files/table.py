@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from shem.errors import ShemError
 from shem.files.numbers import looks_like_number
 
-_COMMENT = ("#", "*", "%", "//", ";;")
+# A spreadsheet's error, such as #DIV/0!, is a faulty cell and no comment.
+_COMMENT = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A)[#*%]|//")
+_SPOILT = re.compile(r"(?i)|[-+]?(nan|inf(inity)?|∞)|n/?a|null|none|\w+(/0)?[!?]|[-+.]?\d.*")
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ def find_table(text: str, name: str) -> Table:
     skip = 3 if beside else min((_indent(line, delimiter) for line in sample[-2:]), default=0)
     split = [(number, line, _split(line.lstrip("#*%/"), delimiter)[skip:]) for number, line in lines]
     is_data = _all_numbers if delimiter == " " else _some_numbers
-    data = [i for i, (_, line, row) in enumerate(split) if not line.startswith(_COMMENT) and is_data(row)]
+    data = [i for i, (_, line, row) in enumerate(split) if not _COMMENT.match(line) and is_data(row)]
     if not data:
         raise ShemError(
             f"{name} holds no table of numbers. It needs a column of times and at least one of values, "
@@ -38,9 +40,9 @@ def find_table(text: str, name: str) -> Table:
     # A faulty first or last row is still a row: it must be reported, not taken for a title or a footer.
     while start and _is_faulty(split[start - 1][2], len(split[start][2])):
         start -= 1
-    while stop < len(split) and any(re.match(r"[-+.]?\d", cell) for cell in split[stop][2][:1]):
+    while stop < len(split) and any(_SPOILT.fullmatch(cell) for cell in split[stop][2][:1] if cell):
         stop += 1
-    body = [(number, row) for number, line, row in split[start:stop] if row and not line.startswith(_COMMENT)]
+    body = [(number, row) for number, line, row in split[start:stop] if row and not _COMMENT.match(line)]
     # Keysight scopes start with times that have no values.
     above = [row for _, _, row in split[:start] if len(row) > 1 or (row and not looks_like_number(row[0]))]
     return Table(above, [row for _, row in body], [number for number, _ in body], delimiter)
@@ -81,5 +83,4 @@ def _all_numbers(row: list[str]) -> bool:
 def _is_faulty(row: list[str], width: int) -> bool:
     if len(row) != width:
         return False
-    spoilt = re.fullmatch(r"(?i)|[-+]?(nan|inf(inity)?|∞)|n/?a|null|none|\w+(/0)?[!?]|[-+.]?\d.*", row[0])
-    return looks_like_number(row[0]) or bool(spoilt and all(map(looks_like_number, row[1:])))
+    return looks_like_number(row[0]) or bool(_SPOILT.fullmatch(row[0]) and all(map(looks_like_number, row[1:])))

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -76,12 +77,14 @@ def saved(suffix):
     file, array = io.BytesIO(), np.eye(4, dtype=np.uint8)
     if suffix in ("npy", "npz"):
         {"npy": np.save, "npz": np.savez}[suffix](file, array)
+    elif suffix == "mat":
+        scipy.io.savemat(file, {"X": array})
     else:
         Image.fromarray(array).save(file, suffix)
     return file.getvalue()
 
 
-@pytest.mark.parametrize("suffix", ["npy", "npz", "png", "bmp"])
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "png", "bmp"])
 @settings(FUZZ, max_examples=30)
 @given(st.data())
 def test_images(tmp_path_factory, suffix, data):

@@ -103,6 +103,16 @@ def test_caltech_layout(tmp_path, save, key, split):
     np.testing.assert_array_equal(read_images(tmp_path / "a.mat")[split], signs(masks))
 
 
+def test_a_damaged_type_code_in_a_mat_file(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"X": np.eye(4)})
+    data = bytearray((tmp_path / "a.mat").read_bytes())
+    assert data[176] == 9  # double
+    data[176] = 14
+    (tmp_path / "a.mat").write_bytes(data)
+    with pytest.raises(ShemError, match="damaged"):
+        read_images(tmp_path / "a.mat")
+
+
 @pytest.mark.skipif("SHEM_DATA_DIR" not in os.environ, reason="SHEM_DATA_DIR is unset")
 def test_real_caltech_data():
     images = read_images(Path(os.environ["SHEM_DATA_DIR"], "caltech101_silhouettes_16_split1.mat"))

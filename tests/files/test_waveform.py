@@ -75,6 +75,8 @@ def test_names_and_units(header, key, value):
         ("t,v\n0,1\n0,2\n0,3\n0,4", "more digits"),
         ("t,v\n-2,1\n-1,1", "starts at 0"),
         ("t,v\n0,NaN\n1,1", "line 2, column 2"),
+        ("t,v\n#DIV/0!,1\n1,1", "line 2, column 1"),
+        ("t,v\n0,1\n#REF!,1", "line 3, column 1"),
         ("t,v\nNaN,1\n1,1", "line 2, column 1"),
         ("t,v\n,1\n1,1\n2,1", "line 2, column 1"),
         ("t,v\nabout 0,1\n1,1", "above line 3"),
