@@ -7,13 +7,19 @@ if TYPE_CHECKING:
     from shem.errors import ShemError
     from shem.model.adc import ADC
     from shem.model.draws import Draw
+    from shem.model.graph.graph import Graph
+    from shem.model.graph.paradigm import Paradigm
+    from shem.model.graph.types import Attribute, EdgeType, Input, NodeType
     from shem.model.noise import noiseexp
     from shem.model.parameters import derived, mismatch
     from shem.model.system import System
     from shem.model.task import Task
     from shem.model.trainables import AnalogTrainable, DiscreteTrainable
+    from shem.paradigms.registry import load_study
     from shem.simulate.solver import Solver
+    from shem.store.results import read_run
     from shem.train.montecarlo import MonteCarlo
+    from shem.train.robustness import rank_mismatch
     from shem.train.runtime import configure
     from shem.train.settings import Flaws, Gumbel, Optimizer, Search, Training
     from shem.train.trainer import fit
@@ -21,12 +27,18 @@ if TYPE_CHECKING:
 __all__ = [
     "ADC",
     "AnalogTrainable",
+    "Attribute",
     "DiscreteTrainable",
     "Draw",
+    "EdgeType",
     "Flaws",
+    "Graph",
     "Gumbel",
+    "Input",
     "MonteCarlo",
+    "NodeType",
     "Optimizer",
+    "Paradigm",
     "Search",
     "ShemError",
     "Solver",
@@ -36,8 +48,11 @@ __all__ = [
     "configure",
     "derived",
     "fit",
+    "load_study",
     "mismatch",
     "noiseexp",
+    "rank_mismatch",
+    "read_run",
 ]
 
 # A name is imported on first use, so that the commands that need no simulation never load JAX.
@@ -45,13 +60,19 @@ _MODULES = {
     "errors": ("ShemError",),
     "model.adc": ("ADC",),
     "model.draws": ("Draw",),
+    "model.graph.graph": ("Graph",),
+    "model.graph.paradigm": ("Paradigm",),
+    "model.graph.types": ("Attribute", "EdgeType", "Input", "NodeType"),
     "model.noise": ("noiseexp",),
     "model.parameters": ("derived", "mismatch"),
     "model.system": ("System",),
     "model.task": ("Task",),
     "model.trainables": ("AnalogTrainable", "DiscreteTrainable"),
+    "paradigms.registry": ("load_study",),
+    "store.results": ("read_run",),
     "simulate.solver": ("Solver",),
     "train.montecarlo": ("MonteCarlo",),
+    "train.robustness": ("rank_mismatch",),
     "train.runtime": ("configure",),
     "train.settings": ("Flaws", "Gumbel", "Optimizer", "Search", "Training"),
     "train.trainer": ("fit",),

@@ -1,6 +1,7 @@
 """Transient noise: the term g(t, x) dW of a stochastic differential equation."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,22 +22,34 @@ def state_count(x: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
 
 
+class Noise(ABC):
+    """One term g(t, x) dW. The solver multiplies it by `scale`."""
+
+    scale: float
+
+    @abstractmethod
+    def count(self, x: PyTree) -> int:
+        """How many independent Wiener processes drive the state `x`."""
+
+    @abstractmethod
+    def kick(self, t: Array, x: PyTree, p: dict[str, Array], u: Any, dw: Float[Array, " processes"]) -> PyTree:
+        """g(t, x) dW, for independent increments `dw`."""
+
+
 @dataclass(frozen=True, eq=False)
-class Noise:
+class _Amplitudes(Noise):
     amplitude: Field
     processes: int | None
-    mixing: np.ndarray | None  # times its transpose, the correlation matrix
+    mixing: np.ndarray | None
     scale: float
 
     def count(self, x: PyTree) -> int:
-        """How many Wiener processes drive the state `x`."""
         count = self.processes or state_count(x)
         if self.mixing is not None and len(self.mixing) != count:
             raise ShemError(f"The correlation matrix has {len(self.mixing)} rows, but there are {count} processes.")
         return count
 
     def kick(self, t: Array, x: PyTree, p: dict[str, Array], u: Any, dw: Float[Array, " processes"]) -> PyTree:
-        """g(t, x) dW, for independent increments `dw`."""
         if self.mixing is not None:
             dw = jnp.asarray(self.mixing, dw.dtype) @ dw
         amplitude = self.amplitude(t, x, p, u)
@@ -69,10 +82,11 @@ def noiseexp(
     check_range("The scale of noise", scale, 0)
     if processes is not None:
         check_range("The number of Wiener processes", processes, 1)
-    return Noise(amplitude, processes, None if correlation is None else _square_root(correlation), scale)
+    return _Amplitudes(amplitude, processes, None if correlation is None else mixing_matrix(correlation), scale)
 
 
-def _square_root(correlation: ArrayLike) -> np.ndarray:
+def mixing_matrix(correlation: ArrayLike) -> np.ndarray:
+    """The matrix that turns independent increments into ones with this correlation."""
     matrix = as_numbers(correlation, "The correlation")
     square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
     if not (square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):

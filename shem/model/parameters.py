@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from shem.errors import ShemError, check_choice
 from shem.model.draws import Draw
-from shem.model.trainables import AnalogTrainable, Trainable, as_numbers
+from shem.model.trainables import AnalogTrainable, Element, Trainable, as_numbers
 
-Parameter = Any  # a number, an array, a Trainable, a Derived or a Mismatch
+Parameter = Any  # a number, an array, a Trainable or an Element of one, a Derived or a Mismatch
 Design = dict[str, np.ndarray]
 
 
@@ -61,7 +61,7 @@ def mismatch(
     std, common = as_numbers(std, "The std of mismatch"), as_numbers(common, "The common part of mismatch")
     if (std < 0).any() or (common < 0).any():
         raise ShemError(f"Mismatch cannot be negative, but its std is {std} and its common part is {common}.")
-    if area is not None and not isinstance(area, Derived | Mismatch):
+    if area is not None and not isinstance(area, Derived | Element | Mismatch):
         least = area.low if isinstance(area, AnalogTrainable) else getattr(area, "levels", area)
         if (as_numbers(least, "The area") <= 0).any():
             raise ShemError(f"The area of a mismatched device must stay above 0, but it can be {np.min(least):g}.")
@@ -71,6 +71,8 @@ def mismatch(
 def _parts(node: Parameter) -> tuple[Parameter, ...]:
     if isinstance(node, Mismatch):
         return (node.value,) if node.area is None else (node.value, node.area)
+    if isinstance(node, Element):
+        return (node.trainable,)
     return node.arguments if isinstance(node, Derived) else ()
 
 
@@ -103,7 +105,7 @@ class Parameters:
             return
         visited.add(id(node))
         self._register(key, node)
-        if not isinstance(node, Trainable | Mismatch | Derived):
+        if not isinstance(node, Trainable | Element | Mismatch | Derived):
             as_numbers(node, f"The parameter '{key}'")
         for part in _parts(node):
             self._visit(key, part, visited)
@@ -139,6 +141,8 @@ class Parameters:
         def compute(node: Parameter) -> Array:
             if isinstance(node, Trainable):
                 return jnp.asarray(design[self._names[id(node)]], float)
+            if isinstance(node, Element):
+                return value_of(node.trainable).ravel()[node.position]
             if isinstance(node, Derived):
                 return jnp.asarray(node.function(*map(value_of, node.arguments)))
             return perturb(node) if isinstance(node, Mismatch) else jnp.asarray(node, float)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,14 @@ def as_numbers(value: ArrayLike, what: str) -> np.ndarray:
     return array
 
 
+@dataclass(frozen=True, eq=False)
+class Element:
+    """One element of an array of trainables, by its position in the flattened array."""
+
+    trainable: "Trainable"
+    position: int
+
+
 class Trainable(ABC):
     """`init` is the starting value, or None for a random one. `rate` multiplies the learning rate."""
 
@@ -36,6 +45,13 @@ class Trainable(ABC):
         check_range("A trainable's rate", rate, 0)
         self.rate = rate
         self.name = name
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> Element:
+        try:
+            wrapped = [range(size)[i] for size, i in zip(self.shape, np.atleast_1d(index), strict=True)]
+        except (IndexError, TypeError, ValueError):
+            raise ShemError(f"{index} names no single element of a trainable of the shape {self.shape}.") from None
+        return Element(self, int(np.ravel_multi_index(wrapped, self.shape)))
 
     def shaped(self, value: ArrayLike, what: str) -> np.ndarray:
         array = as_numbers(value, what)

@@ -1,0 +1,100 @@
+"""A graph: one circuit in the language of a paradigm."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from shem.errors import ShemError
+from shem.model.adc import ADC
+from shem.model.graph.lowering import Network
+from shem.model.graph.paradigm import Paradigm
+from shem.model.graph.types import Attribute, Edge, EdgeType, Input, Node, NodeType
+from shem.model.parameters import Parameter
+from shem.model.system import System
+
+_ANY_NUMBER, _SWITCH = Attribute(float), Attribute(bool)
+
+
+class Graph:
+    """An attribute takes a constant, an `Input`, a trainable or one element of one, with or without `mismatch`.
+
+    Elements that are given the same trainable share it, but each gets its own mismatch.
+    """
+
+    def __init__(self, paradigm: Paradigm) -> None:
+        self.paradigm = paradigm
+        self._nodes: dict[Node, None] = {}
+        self._edges: list[Edge] = []
+
+    def node(
+        self,
+        type: NodeType,
+        /,
+        *,
+        name: str | None = None,
+        initial: Parameter | Input = 0.0,
+        initial_dx: Parameter | Input = 0.0,
+        **attributes: Parameter | Input,
+    ) -> Node:
+        if not isinstance(type, NodeType):
+            raise ShemError(f"A node needs a NodeType, but it was given {type!r}.")
+        starts = list({"initial": initial, "initial_dx": initial_dx}.items())
+        for key, value in starts[type.order :]:
+            if not (isinstance(value, int | float) and value == 0):
+                raise ShemError(f"{type} has order {type.order}, so it takes no {key}.")
+        values = {key: _ANY_NUMBER.admit(value, f"{type}.{key}") for key, value in starts[: type.order]}
+        node = Node(type, name or f"{type}#{len(self._nodes)}", type.admit(attributes) | values)
+        self._nodes[node] = None
+        return node
+
+    def edge(
+        self,
+        type: EdgeType,
+        source: Node,
+        target: Node,
+        /,
+        *,
+        switch: Parameter | Input = True,
+        **attributes: Parameter | Input,
+    ) -> None:
+        """An edge contributes nothing while its `switch` is 0."""
+        if not isinstance(type, EdgeType) or not all(
+            isinstance(n, Node) and n in self._nodes for n in (source, target)
+        ):
+            raise ShemError(f"An edge needs an EdgeType and two nodes of its graph, not {(type, source, target)}.")
+        edge = Edge(type, source, target, type.admit(attributes) | {"switch": _SWITCH.admit(switch, f"{type}.switch")})
+        if not self.paradigm.covers((type, source.type, target.type)):
+            raise ShemError(
+                f"{edge} is not legal: {self.paradigm.name} has no rule for {type} from {source.type} to {target.type}."
+            )
+        self._edges.append(edge)
+
+    def system(
+        self,
+        readout: Any,
+        outputs: Mapping[str, Any] | None = None,
+        *,
+        adc: Mapping[str, ADC] | None = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
+        calculus: str = "ito",
+        breakpoints: Callable[..., Any] | None = None,
+    ) -> System:
+        """Validate the graph, and lower it.
+
+        `outputs` maps names to a node or to nested lists of nodes; by default each node type's name maps to its nodes.
+        An `adc` digitises the output of its name. `correlation` is given for pairs of named Wiener processes.
+        """
+        nodes = list(self._nodes)
+        self.paradigm.validate(nodes, self._edges)
+        network = Network(self.paradigm, nodes, self._edges, correlation or {})
+        if outputs is None:
+            outputs = {kind.name: [n for n in nodes if n.type is kind] for kind in dict.fromkeys(n.type for n in nodes)}
+        return System(
+            network.columns.parameters,
+            network.drift,
+            network.initial,
+            readout,
+            output=network.reader(outputs, adc or {}),
+            noise=[network] if network.processes else [],
+            calculus=calculus,
+            breakpoints=breakpoints,
+        )

@@ -1,0 +1,126 @@
+"""A paradigm of the graph language: what edges and nodes contribute, and which connections are legal."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from shem.errors import ShemError, check_choice
+from shem.model.graph.types import Edge, EdgeType, ElementType, Node, NodeType
+
+Term = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class _Requirement:
+    node: NodeType
+    edge: EdgeType
+    direction: str
+    other: NodeType | None
+    at_least: int
+    at_most: int | None
+
+    def count(self, node: Node, edges: Sequence[Edge]) -> int:
+        def counts(edge: Edge, direction: str, near: Node, far: Node) -> bool:
+            right_end = near is node and self.direction in (direction, "any")
+            return right_end and self.edge in edge.type.lineage and self.other in (None, *far.type.lineage)
+
+        return sum(counts(e, "out", e.source, e.target) or counts(e, "in", e.target, e.source) for e in edges)
+
+
+class Paradigm:
+    """Production rules and validation rules. Terms are written for one element, in `jax.numpy`.
+
+    They see each element's attributes, a node's value `x`, and a second-order node's derivative `dx`. A rule covers
+    the types that inherit from its own, and the most specific rule decides each of the terms.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._rules: dict[tuple[ElementType, ...], dict[str, Any]] = {}
+        self._requirements: list[_Requirement] = []
+
+    def edge_rule(
+        self,
+        edge: EdgeType,
+        source_type: NodeType,
+        target_type: NodeType,
+        *,
+        source: Term | None = None,
+        target: Term | None = None,
+        source_noise: Term | None = None,
+        target_noise: Term | None = None,
+        process: str = "node",
+    ) -> None:
+        """What such an edge contributes to each end, and adds to its noise amplitude, as functions of (e, s, d, t).
+
+        The noise drives the Wiener `process` of the "node", so that amplitudes add; or one of the "edge"'s own, so that
+        powers add, and which both its ends share; or one that the whole graph shares under any other name.
+        """
+        noise = {"source_noise": source_noise, "target_noise": target_noise}
+        self._add((edge, source_type, target_type), {"source": source, "target": target}, noise, process)
+
+    def node_rule(
+        self, node: NodeType, own: Term | None = None, *, noise: Term | None = None, process: str = "node"
+    ) -> None:
+        """What such a node contributes to itself, and its noise amplitude, as functions of (n, t)."""
+        self._add((node,), {"own": own}, {"own_noise": noise}, process)
+
+    def _add(self, types: tuple, terms: dict[str, Term | None], noise: dict[str, Term | None], process: str) -> None:
+        if [type(each) for each in types] not in ([NodeType], [EdgeType, NodeType, NodeType]):
+            raise ShemError(f"A rule is for a node type, or for an edge type and two node types, not for {types}.")
+        if types in self._rules:
+            raise ShemError(f"The paradigm {self.name} has a rule for {types} already.")
+        self._rules[types] = {part: (term, None) for part, term in terms.items() if term is not None}
+        self._rules[types] |= {part: (term, process) for part, term in noise.items() if term is not None}
+
+    def require(
+        self,
+        node: NodeType,
+        edge: EdgeType,
+        direction: str = "any",
+        *,
+        other: NodeType | None = None,
+        at_least: int = 0,
+        at_most: int | None = None,
+    ) -> None:
+        """Limit how many such edges come "in" to each such node, go "out" of it, or "any"; to `other` nodes, if given."""
+        check_choice("direction", direction, ("in", "out", "any"))
+        self._requirements.append(_Requirement(node, edge, direction, other, at_least, at_most))
+
+    def covers(self, types: tuple[ElementType, ...]) -> list[tuple[ElementType, ...]]:
+        """The types of the rules that apply."""
+        return [
+            key
+            for key in self._rules
+            if len(key) == len(types) and all(base in each.lineage for base, each in zip(key, types, strict=True))
+        ]
+
+    def terms(self, types: tuple[ElementType, ...]) -> dict[str, tuple[Term, str | None]]:
+        """Each part's function, and its Wiener process if it is noise."""
+        chosen = {}
+        for part in sorted({part for key in self.covers(types) for part in self._rules[key]}):
+            rivals = [key for key in self.covers(types) if part in self._rules[key]]
+            best = [key for key in rivals if set(rivals) <= set(self.covers(key))]
+            if not best:
+                raise ShemError(
+                    f"The rules for {rivals} all fit {types}, and none is the most specific. Add one for it."
+                )
+            chosen[part] = self._rules[best[0]][part]
+        return chosen
+
+    def validate(self, nodes: Sequence[Node], edges: Sequence[Edge]) -> None:
+        touching = defaultdict(list)
+        for edge in edges:
+            for node in {edge.source, edge.target}:
+                touching[node].append(edge)
+        for rule in self._requirements:
+            for node in (node for node in nodes if rule.node in node.type.lineage):
+                count = rule.count(node, touching[node])
+                if count < rule.at_least or (rule.at_most is not None and count > rule.at_most):
+                    way = {"in": "incoming ", "out": "outgoing ", "any": ""}[rule.direction]
+                    limit = f"at least {rule.at_least}" if count < rule.at_least else f"at most {rule.at_most}"
+                    other = f" with {rule.other} nodes" if rule.other else ""
+                    raise ShemError(
+                        f"{node} has {count} {way}{rule.edge} edges{other}, but {self.name} requires {limit}."
+                    )
