@@ -1,0 +1,24 @@
+"""The options of the CNN study."""
+
+from dataclasses import dataclass
+
+from shem.errors import check_range
+from shem.paradigms.options import MAX_STATES, FlawLevels, path_or
+
+READOUT = 1.5
+
+
+@dataclass(frozen=True)
+class Options(FlawLevels):
+    amplitude: float = 0.1
+    data: str = path_or("shapes", "caltech", default="shapes")
+    symmetric: bool = True
+    invert: bool = True
+    height: int = 16
+    width: int = 16
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("paradigm.height", self.height, 1)
+        check_range("paradigm.width", self.width, 1)
+        check_range("paradigm.height × paradigm.width", self.height * self.width, 1, MAX_STATES)

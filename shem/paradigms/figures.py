@@ -1,0 +1,36 @@
+"""Drawing that the paradigms' pictures share."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TITLES = {"initial": "before", "final": "after"}
+
+
+def panels(rows: int, columns: int, width: float, height: float) -> tuple["Figure", Any]:
+    """A figure, and a 2-D array of its axes, each of this size in inches. Matplotlib loads only now."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(columns * width + 0.4, rows * height + 0.4), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def image_grid(
+    rows: Mapping[str, Sequence[np.ndarray] | np.ndarray], low: float, high: float, titles: Sequence[str] = ()
+) -> "Figure":
+    """Labelled rows of images, in which `high` is black."""
+    first = next(iter(rows.values()))
+    aspect = np.clip(first[0].shape[0] / first[0].shape[1], 0.5, 2)
+    figure, axes = panels(len(rows), len(first), 1.15, 1.15 * aspect)
+    for row, (label, images) in zip(axes, rows.items(), strict=True):
+        row[0].set_ylabel(label)
+        for axis, image in zip(row, images, strict=True):
+            axis.imshow(image, cmap="gray_r", vmin=low, vmax=high, interpolation="nearest")
+            axis.set(xticks=[], yticks=[])
+    for axis, title in zip(axes[0], titles, strict=False):
+        axis.set_title(title, fontsize="medium")
+    return figure

@@ -1,0 +1,54 @@
+"""The inputs that a study reads, remembered so that a run outlives them. Does not load JAX."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from shem.errors import ShemError
+
+
+class Sources:
+    """Loads each input by its role. A stored run's `copies` take the place of the files that they came from.
+
+    With the `fingerprints` of a run that is being resumed, data that have changed since are refused.
+    """
+
+    def __init__(
+        self, copies: Mapping[str, np.ndarray] | None = None, fingerprints: Mapping[str, str] | None = None
+    ) -> None:
+        self.copies = dict(copies or {})
+        self.fingerprints: dict[str, str] = {}
+        self._expected = dict(fingerprints or {})
+
+    def model(self, role: str, load: Callable[[], bytes]) -> bytes:
+        """A description of hardware. The run's own copy always wins, so the user's file may be edited."""
+        if role not in self.copies:
+            self.copies[role] = np.frombuffer(load(), np.uint8)
+        return self.copies[role].tobytes()
+
+    def small_data(self, role: str, name: object, load: Callable[[], np.ndarray]) -> np.ndarray:
+        """Data of which the run keeps a copy, so that the file may go missing."""
+        if role not in self.copies:
+            self.copies[role] = load()
+        elif role in self._expected:
+            try:
+                current = load()
+            except ShemError:
+                current = self.copies[role]
+            self.large_data(role, name, {role: current})
+        self.large_data(role, name, {role: self.copies[role]})
+        return self.copies[role]
+
+    def large_data(self, role: str, name: object, arrays: Mapping[str, np.ndarray]) -> None:
+        """Data of which the run keeps only a fingerprint."""
+        digest = hashlib.sha256()
+        for key, array in sorted(arrays.items()):
+            digest.update(f"{key} {array.shape}".encode())
+            digest.update(np.ascontiguousarray(array).tobytes())
+        self.fingerprints[role] = digest.hexdigest()
+        if self._expected.get(role, self.fingerprints[role]) != self.fingerprints[role]:
+            raise ShemError(
+                f"The data in {name} have changed since this run began, so it cannot be resumed. Restore them, or "
+                "start a new run from this one's design with design=RUN."
+            )

@@ -1,0 +1,104 @@
+"""The stars' centre voltages for all challenges at once, by a Bromwich sum. Time is in units of the readout time.
+
+Without noise a star is linear. A branch's admittance is a continued fraction, and a challenge only selects which ones
+add up at the centre. On the line s = γ + iπk the inverse transform is a nearly alternating series, and Euler's
+averaging sums its tail as soon as the terms are smooth, which is past the highest resonance.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from shem import Solver
+from shem.paradigms.tln.options import PULSE_EDGE, PULSE_WIDTH, READOUT
+
+_BLOCK = 32  # terms that are added at a time
+_AVERAGED = 14  # terms at the end of a block over which Euler's weights fall to 0
+_CHECK_SHIFT = 3  # the convergence check ends the series this many terms earlier
+_CLEARANCE = 3  # terms between the highest resonance and the first averaged one
+_FASTEST_SECTION = 200  # 2 / √(1e-10 · 1e-10), in units of the readout time: the corner of the bounds
+_MISMATCH_ROOM = 4
+
+
+def _euler_weights(shift: int) -> np.ndarray:
+    falling = 1 - np.cumsum([math.comb(_AVERAGED, k) for k in range(_AVERAGED)]) / 2**_AVERAGED
+    return np.concatenate([np.ones(_BLOCK - _AVERAGED - shift), falling, np.zeros(shift)])
+
+
+_WEIGHTS = np.stack([np.ones(_BLOCK), _euler_weights(0), _euler_weights(_CHECK_SHIFT)])
+
+
+def couplings(p: dict[str, Any]) -> Any:
+    """The squared rates that link centre, first inductor, first capacitor and so on: [2 · sections, star, branch].
+
+    They and the centre capacitor alone decide the centre voltage.
+    """
+    c, inductance = p["C"] / READOUT, p["L"] / READOUT
+    before = jnp.concatenate([jnp.broadcast_to(c[:1, :, :1], c[:1].shape), c[1:-1]])
+    links = jnp.stack([p["gc_s"] * p["gl_t"] / before, p["gc_t"] * p["gl_s"] / c[1:]], 1) / inductance[:, None]
+    return links.reshape(-1, *links.shape[2:])
+
+
+def above_resonances(links: Array, frequency: Array) -> Bool[Array, ""]:
+    """Whether no challenge has a resonance as high, by Sturm's test on the stars with every branch connected."""
+
+    def eliminate(pivot: Array, link: Array) -> tuple[Array, Array]:
+        return frequency - link / pivot, pivot
+
+    first, others = lax.scan(eliminate, jnp.full_like(links[0], frequency), links[1:], reverse=True, unroll=8)
+    return (others > 0).all() & (first > 0).all() & ((links[0] / first).sum(-1) < frequency).all()
+
+
+def _admittances(links: Array, real: float, imaginary: Array) -> tuple[Array, Array]:
+    """Each branch's admittance over the centre capacitance, at each s: real and imaginary part [star, branch, term]."""
+
+    def next_link(load: tuple[Array, Array], link: Array) -> tuple[tuple[Array, Array], None]:
+        a, b = real + load[0], imaginary + load[1]
+        gain = link[..., None] / (a * a + b * b)
+        return (gain * a, -gain * b), None
+
+    open_end = jnp.zeros((*links.shape[1:], len(imaginary)))
+    return lax.scan(next_link, (open_end, open_end), links, reverse=True)[0]
+
+
+def centre_voltages(
+    p: dict[str, Array], challenges: Float[Array, "trials branches"], solver: Solver
+) -> Float[Array, "trials 2"]:
+    """Adds blocks of terms until two ends of the series agree within `solver.rtol` of the largest voltage, or gives NaN."""
+    links = couplings(p)
+    # The sum aliases the future with weight exp(-2γ), and magnifies rounding by exp(γ).
+    gamma = -math.log(max(solver.rtol / 10, float(jnp.finfo(links.dtype).eps) ** (2 / 3))) / 2
+    most = _MISMATCH_ROOM * _FASTEST_SECTION * math.sqrt(challenges.shape[1] + 3) / math.pi
+    k = np.arange((int(most) // _BLOCK + 2) * _BLOCK).reshape(-1, _BLOCK)
+    s, edge, width = gamma + 1j * np.pi * k, PULSE_EDGE / READOUT, PULSE_WIDTH / READOUT
+    pulse = np.expm1(-s * edge) * np.expm1(-s * (edge + width)) / (edge * s**2)
+    factors = math.exp(gamma) * (-1.0) ** k * np.where(k == 0, 0.5, 1) * pulse
+    table = jnp.asarray(np.stack([s.imag, factors.real, factors.imag], 1))
+    switches = challenges.T
+
+    def block_sums(links: Array, row: Array) -> Array:
+        real, imaginary = (
+            jnp.einsum("sbk,bt->skt", y, switches, precision="highest") for y in _admittances(links, gamma, row[0])
+        )
+        real, imaginary = real + gamma, imaginary + row[0][:, None]
+        terms = (row[1][:, None] * real + row[2][:, None] * imaginary) / (real * real + imaginary * imaginary)
+        return jnp.einsum("wk,skt->wst", jnp.asarray(_WEIGHTS), terms, precision="highest")
+
+    def add_block(total: Array, row: Array) -> tuple[Array, Array]:
+        plain, averaged, check = total + jax.checkpoint(block_sums, prevent_cse=False)(links, row)
+        smooth = above_resonances(lax.stop_gradient(links), row[0, -_AVERAGED - _CHECK_SHIFT - _CLEARANCE])
+        done = smooth & (abs(averaged - check).max(1) <= solver.rtol * abs(averaged).max(1).clip(min=1e-3)).all()
+        return jnp.where(done, averaged, plain), done
+
+    def step(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        return lax.cond(state[1], lambda: state, lambda: add_block(state[0], row)), None
+
+    total, done = lax.scan(step, (jnp.zeros((2, len(challenges))), jnp.array(False)), table)[0]
+    # A value that mismatch has made negative puts a pole to the right of the line.
+    stable = (links > 0).all()
+    return jnp.where(done & stable, total.T * (READOUT / p["C"][0, :, 0]), jnp.nan)
