@@ -19,6 +19,18 @@ from shem.simulate.solver import ANCHORS, CHECKPOINTS, Solver
 _LONGEST_STEP = 1 / 16  # so that a quiet start does not stride over all that follows
 
 
+class _Chord(diffrax.VeryChord):
+    """Diffrax's root finder, which also accepts a correction far below the tolerance.
+
+    On its own it compares two corrections. At a steady state both are rounding errors, so it would see no convergence.
+    """
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> tuple[Any, Any]:
+        done, result = super().terminate(fn, y, args, options, state, tags)
+        settled = state.diffsize < self.kappa
+        return done | settled, optimistix.RESULTS.where(settled, optimistix.RESULTS.successful, result)
+
+
 def integrate(
     equation: Equation,
     solver: Solver,
@@ -70,7 +82,9 @@ def integrate(
             adjoint = diffrax.RecursiveCheckpointAdjoint(CHECKPOINTS[gradient])
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(rate),
-            diffrax.Kvaerno5() if solver.name == "stiff" else diffrax.Tsit5(),
+            diffrax.Kvaerno5(root_finder=_Chord(solver.rtol, solver.atol))
+            if solver.name == "stiff"
+            else diffrax.Tsit5(),
             t0=0.0,
             t1=1.0,
             dt0=1e-3,

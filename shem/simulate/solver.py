@@ -20,7 +20,7 @@ _GRADIENTS_OF = {"stiff": ("backprop", "checkpoint", "forward"), "laplace": ("ba
 
 @dataclass(frozen=True)
 class Solver:
-    """How to integrate. "auto" takes `tsit5` or `stiff`, by the system's fastest rate.
+    """How to integrate. "auto" chooses by a pilot simulation.
 
     `steps` is the number of steps of a fixed-step solver; for an adaptive one, the number of intervals on which noise
     is drawn. None sets it by the fastest rate. `atol` is relative to each state's own typical size.
@@ -49,14 +49,16 @@ class Solver:
 
     def check(self, gradient: str, *, noisy: bool, offers_laplace: bool, precision: str) -> None:
         """Refuse what cannot work, and name what would."""
-        check_choice("gradient", gradient, GRADIENTS)
+        check_choice("gradient", gradient, ("auto", *GRADIENTS))
         stepping = ", ".join(TIME_STEPPING)
         if self.name == "laplace" and not offers_laplace:
             raise ShemError(f"solver=laplace needs a linear model that offers it. This one works with {stepping}.")
         if self.name == "laplace" and noisy:
-            raise ShemError(f"solver=laplace cannot simulate noise. Turn noise off, or choose a solver from {stepping}.")
+            raise ShemError(
+                f"solver=laplace cannot simulate noise. Turn noise off, or choose a solver from {stepping}."
+            )
         allowed = _GRADIENTS_OF.get(self.name, GRADIENTS)
-        if gradient not in allowed:
+        if gradient not in ("auto", *allowed):
             raise ShemError(
                 f"gradient={gradient} does not work with solver={self.name}. Choose a gradient from "
                 f"{', '.join(allowed)}, or a solver from {', '.join(FIXED_STEP)}, tsit5."

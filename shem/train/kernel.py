@@ -1,9 +1,10 @@
 """Run a function of one chunk of samples over a whole batch, on all devices of all hosts.
 
-Each device loops over its own chunks, so memory is bounded by the chunk. Partial sums meet on the host, not in a
-collective operation, which XLA's CPU back end aborts if one device waits long for another.
+Each device loops over its own chunks, so memory is bounded by the chunk. The chunks' sums meet on the host, in one order
+for any number of devices. (XLA's CPU back end aborts a collective operation if one device waits long for another.)
 """
 
+import functools
 import hashlib
 import math
 from collections import OrderedDict
@@ -34,6 +35,10 @@ def device_count() -> int:
     return len(local_devices()) * jax.process_count()
 
 
+def _add_in_order(total: Any, chunks: np.ndarray) -> np.ndarray:
+    return functools.reduce(np.add, chunks.astype(np.float64), total)
+
+
 class Kernel:
     """`function(shared, index, weight)` takes `width` samples, by number, and returns (for each sample, their sum).
 
@@ -53,12 +58,12 @@ class Kernel:
             self._compile(shared)
         weight = np.ones(len(index)) if weight is None else weight
         block = self._mesh.size * jax.process_count() * _CHUNKS_PER_CALL * self.width
-        results = [
-            self._block(shared, index[first : first + block], weight[first : first + block].astype(real))
-            for first in range(0, len(index), block)
-        ]
-        each, sums = zip(*results, strict=True)
-        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *each), jax.tree.map(lambda *s: sum(s), *sums)
+        each, total = [], None
+        for first in range(0, len(index), block):
+            part, sums = self._block(shared, index[first : first + block], weight[first : first + block].astype(real))
+            each.append(part)
+            total = jax.tree.map(_add_in_order, total or jax.tree.map(lambda leaf: 0.0, sums), sums)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *each), total
 
     def _block(self, shared: Any, index: np.ndarray, weight: np.ndarray) -> tuple[PyTree, PyTree]:
         """Chunks are dealt to the devices in turn."""
@@ -79,7 +84,10 @@ class Kernel:
         def collect(leaf: np.ndarray) -> np.ndarray:
             return np.moveaxis(leaf, (1, 0), (-3, -2)).reshape(*leaf.shape[2:-1], -1)[..., :count]
 
-        return jax.tree.map(collect, each), jax.tree.map(lambda leaf: leaf.sum(0, np.float64), sums)
+        def by_chunk(leaf: np.ndarray) -> np.ndarray:
+            return leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[: chunks.sum()]
+
+        return jax.tree.map(collect, each), jax.tree.map(by_chunk, sums)
 
     def _compile(self, shared: Any) -> None:
         lane = [jax.ShapeDtypeStruct((self.width,), jnp.result_type(kind)) for kind in (np.int32, float)]
@@ -91,17 +99,14 @@ class Kernel:
         def on_device(large: dict, shared: Any, index: Array, weight: Array, chunks: Array) -> PyTree:
             constants = [large.get(i, value) for i, value in enumerate(traced.consts)]
 
-            def chunk(number: Array, results: tuple) -> tuple:
+            def chunk(number: Array, results: list) -> list:
                 flat = jax.core.eval_jaxpr(
                     traced.jaxpr, constants, *jax.tree.leaves(shared), index[0, number], weight[0, number]
                 )
-                each, sums = jax.tree.unflatten(jax.tree.structure(shapes), flat)
-                each = jax.tree.map(lambda old, new: old.at[0, number].set(new), results[0], each)
-                return each, jax.tree.map(lambda old, new: old + new[None], results[1], sums)
+                return [old.at[0, number].set(new) for old, new in zip(results, flat, strict=True)]
 
-            each = jax.tree.map(lambda leaf: jnp.zeros((1, _CHUNKS_PER_CALL, *leaf.shape), leaf.dtype), shapes[0])
-            sums = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape), leaf.dtype), shapes[1])
-            return lax.fori_loop(0, chunks[0], chunk, (each, sums))
+            empty = [jnp.zeros((1, _CHUNKS_PER_CALL, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(shapes)]
+            return jax.tree.unflatten(jax.tree.structure(shapes), lax.fori_loop(0, chunks[0], chunk, empty))
 
         specs = (whole, whole, split, split, split)
         sharded = jax.shard_map(on_device, mesh=self._mesh, in_specs=specs, out_specs=split, check_vma=False)

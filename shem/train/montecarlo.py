@@ -22,7 +22,7 @@ from shem.simulate.equation import Equation
 from shem.simulate.simulator import Simulator
 from shem.simulate.solver import Solver
 from shem.train import runtime
-from shem.train.calibration import Calibration, calibrate
+from shem.train.calibration import Calibration
 from shem.train.chunk import Chunk, Conditions, Outcome, draw_chip
 from shem.train.kernel import Kernel, check_memory, device_count
 from shem.train.settings import MAX_SAMPLES, Flaws
@@ -32,7 +32,21 @@ from shem.train.statistics import Score
 _CACHE_NUMBERS = 2**17  # a chunk of about this many numbers stays in a core's cache
 _CPU_NUMBERS = 2**26  # and none should hold more than this
 _ACCELERATOR_NUMBERS = 2**28
+_FEW_TRAINABLES = 16
+_FEWEST_CHUNKS = 16  # so that a batch can be shared among that many cores
 _CPU_LANES = 32  # fewer leave SIMD registers idle
+
+
+def _lanes(numbers: int, samples: int | None) -> int:
+    """How many simulations to run side by side, if each holds this many numbers.
+
+    On a CPU it does not depend on the number of devices, so neither does the rounding of any result.
+    """
+    if runtime.local_devices()[0].platform != "cpu":
+        return max(1, min(_ACCELERATOR_NUMBERS // numbers, math.ceil(samples / device_count()) if samples else 2**16))
+    lanes = _CACHE_NUMBERS // numbers if samples is None else min(_CACHE_NUMBERS // numbers, samples // _FEWEST_CHUNKS)
+    lanes = min(max(1, lanes // _CPU_LANES) * _CPU_LANES, _CPU_NUMBERS // numbers, samples or lanes + _CPU_LANES)
+    return max(1, lanes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +59,7 @@ class MonteCarlo:
     system: System
     task: Task
     solver: Solver = field(default_factory=Solver)
-    gradient: str = "backprop"
+    gradient: str = "auto"
     flaws: Flaws = field(default_factory=Flaws)
     seed: int = 0
     chunk: int | None = None
@@ -134,13 +148,7 @@ class MonteCarlo:
         simulator = Simulator(self._equation, self.resolved_solver, gradient or "forward", times, halved)
         stepping = self.solver.name != "laplace"
         numbers = simulator.footprint(self._states, gradient is not None) if stepping else 1
-        if runtime.local_devices()[0].platform == "cpu":
-            lanes = min(max(_CPU_LANES, _CACHE_NUMBERS // numbers // _CPU_LANES * _CPU_LANES), _CPU_NUMBERS // numbers)
-        else:
-            lanes = _ACCELERATOR_NUMBERS // numbers
-        lanes = self.chunk or max(1, min(lanes, 4096))
-        if not self.task.trials:
-            lanes = min(lanes, math.ceil(samples / device_count()))
+        lanes = self.chunk or _lanes(numbers, None if self.task.trials else samples)
         check_memory(4 * numbers * lanes)
         return Chunk(simulator, self.task, split, lanes)
 
@@ -150,6 +158,14 @@ class MonteCarlo:
         if self.solver.name == "laplace" or not (self.solver.adaptive or self.solver.steps is None):
             return self.solver
         return self._calibration.resolve(self.solver, self.gradient)
+
+    @cached_property
+    def resolved_gradient(self) -> str:
+        """Through an adaptive solver, forward mode compiles and runs faster as long as the trainables are few."""
+        if self.gradient != "auto":
+            return self.gradient
+        count = sum(raw.size for raw in Space(self.system.parameters.trainables).raw.values())
+        return "forward" if self.resolved_solver.adaptive and count <= _FEW_TRAINABLES else "backprop"
 
     def _kernel(self, key: tuple, build: Callable[[], Kernel]) -> Kernel:
         key = (*key, runtime.precision(), device_count())
@@ -185,4 +201,4 @@ class MonteCarlo:
 
     @cached_property
     def _calibration(self) -> Calibration:
-        return calibrate(self._equation, self._pilot, Space(self.system.parameters.trainables).initial)
+        return Calibration(self._equation, self._pilot, Space(self.system.parameters.trainables).initial)

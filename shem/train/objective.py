@@ -49,10 +49,12 @@ class Objective:
     def __init__(self, experiment: MonteCarlo, space: Space, training: Training) -> None:
         self._experiment, self._space, self._training = experiment, space, training
         worst = int(np.ceil(training.batch_size * training.tail))
-        self._differentiated = experiment.chunk_for("train", worst, experiment.gradient)
+        self._differentiated = experiment.chunk_for("train", worst, experiment.resolved_gradient)
         self._plain = experiment.chunk_for("train", training.batch_size)
         self.kernel = Kernel(self._with_gradient, self._differentiated.width)
-        self._forward = Kernel(lambda shared, index, _: (self._losses(self._plain, *shared, index), ()), self._plain.width)
+        self._forward = Kernel(
+            lambda shared, index, _: (self._losses(self._plain, *shared, index), ()), self._plain.width
+        )
 
     def __call__(self, raw: Raw, step: int) -> Batch:
         training = self._training
@@ -97,7 +99,7 @@ class Objective:
             losses = self._losses(self._differentiated, raw, temperature, conditions, index)
             return losses @ weight, losses
 
-        if self._experiment.gradient != "forward":
+        if self._experiment.resolved_gradient != "forward":
             gradient, losses = jax.grad(total, has_aux=True)(raw)
             return losses, gradient
         flat, unravel = ravel_pytree(raw)

@@ -5,6 +5,8 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
 from shem.errors import ShemError, check_choice, check_range
 
@@ -53,3 +55,28 @@ def local_devices() -> list:
     if _wanted is not None and _wanted > len(available):
         raise ShemError(f"devices={_wanted} asks for more than the {len(available)} that JAX has in this process.")
     return available[:_wanted]
+
+
+def join_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Make this process one of several that share each batch. JAX finds what is None by itself, as under Slurm."""
+    if not jax.distributed.is_initialized():
+        try:
+            jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=_bound(coordinator))
+        except (ValueError, RuntimeError) as error:
+            raise ShemError(
+                f"The hosts could not join: {error} Check distributed.coordinator, .processes and .process_id."
+            ) from None
+
+
+def _bound(coordinator: str | None) -> str | None:
+    """JAX listens on every interface, which a coordinator on loopback must not."""
+    return coordinator if coordinator and coordinator.startswith(("127.", "localhost:", "[::1]:")) else None
+
+
+def is_first_host() -> bool:
+    return jax.process_index() == 0
+
+
+def on_any_host(flag: bool) -> bool:
+    """Whether `flag` is set on any host. All hosts must ask together."""
+    return bool(multihost_utils.process_allgather(np.array(flag)).any()) if jax.process_count() > 1 else flag

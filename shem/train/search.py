@@ -77,7 +77,9 @@ class LevelSearch:
         weight = jnp.where(jnp.isfinite(change), weight, 0)
         change = jnp.where(weight > 0, change, 0)
         moments = jnp.stack([weight, change, change**2], axis=-1)
-        return (), {name: (made.astype(float) @ moments, moments.sum(0)) for name, made in lanewise(moves_of, index).items()}
+        return (), {
+            name: (made.astype(float) @ moments, moments.sum(0)) for name, made in lanewise(moves_of, index).items()
+        }
 
     def round(self, design: Design, number: int) -> Design:
         """A design that is no worse on this round's fresh draws."""

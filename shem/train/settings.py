@@ -28,12 +28,17 @@ class Flaws:
 
 @dataclass(frozen=True)
 class Optimizer:
-    """The rate applies to parameters normalised to [-1, 1], and to logits. `clip` bounds the gradient's norm."""
+    """The rate applies to parameters normalised to [-1, 1], and to logits. `clip` bounds the gradient's norm.
+
+    With `relative`, the gradient is taken relative to the recent loss. Adam otherwise remembers the large gradients of
+    the start, and stalls on a loss that falls by orders of magnitude.
+    """
 
     name: str = "adam"
     learning_rate: float = 0.02
     schedule: str = "constant"
     clip: float | None = None
+    relative: bool = False
     momentum: float = 0.0
     weight_decay: float = 1e-4
 

@@ -53,7 +53,7 @@ class Score:
         return Estimate.of(self.finite).stderr
 
     def quantiles(self, levels: ArrayLike = QUANTILES) -> np.ndarray:
-        return np.quantile(self.finite, np.asarray(levels, np.float64))
+        return np.quantile(self.finite if self.finite.size else [math.nan], np.asarray(levels, np.float64))
 
     def yield_at(self, spec: float) -> Yield:
         """A sample passes where its loss is at most `spec`. A failed one does not."""

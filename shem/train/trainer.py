@@ -19,6 +19,7 @@ from shem.train.statistics import tail_mean
 from shem.train.update import Update
 
 _HISTORY_RECORDS, _HISTORY_NUMBERS = 200, 200_000
+_UNIT_UPDATE = 0.3
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Start:
     moments: list[np.ndarray]
     best_raw: Raw
     best_loss: float = math.inf
-    unit: float = 0.0  # the size of its first loss that was not 0
+    unit: float = 0.0  # the size of its first loss that was not 0, or of its recent losses
     losses: list[float] = field(default_factory=list)
     failed: list[int] = field(default_factory=list)
     validation: list[tuple[int, float]] = field(default_factory=list)
@@ -112,7 +113,10 @@ class Trainer:
                 continue
             unit = start.unit or abs(batch.value)
             rate = self._optimizer.rate(step, training.steps)
-            moved.append((start, batch, unit, self._update(start.raw, start.moments, batch.gradient, rate, unit or 1)))
+            updated = self._update(start.raw, start.moments, batch.gradient, rate, unit or 1)
+            if self._optimizer.relative:  # only for later steps, since dividing a batch by its own loss would bias it
+                unit += _UNIT_UPDATE * (abs(batch.value) - unit)
+            moved.append((start, batch, unit, updated))
         if not moved:
             raise errors[0]
         seconds = time.perf_counter() - began

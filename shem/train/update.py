@@ -1,5 +1,7 @@
 """One optimiser update of the raw numbers, by Optax."""
 
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import jax
@@ -23,18 +25,24 @@ def _direction(optimizer: Optimizer) -> optax.GradientTransformation:
     return optax.sgd(1.0, momentum=momentum)
 
 
+@cache
+def _compiled(optimizer: Optimizer) -> Any:
+    return jax.jit(_direction(optimizer).update)
+
+
 class Update:
     """Optax sees all raw numbers as one vector, in the order of their names."""
 
     def __init__(self, optimizer: Optimizer, space: Space) -> None:
         self._optimizer, self._space = optimizer, space
         self._names = sorted(space.raw)
-        direction = _direction(optimizer)
-        self._blank = jax.eval_shape(direction.init, self._flat(space.raw))
-        self._step = jax.jit(direction.update)
+        self._blank = jax.eval_shape(_direction(optimizer).init, self._flat(space.raw))
+        self._step = _compiled(replace(optimizer, learning_rate=1.0))
 
     def _flat(self, raw: Raw) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(raw[name].ravel() for name in self._names)]).astype(jnp.result_type(float))
+        return np.concatenate([np.zeros(0), *(raw[name].ravel() for name in self._names)]).astype(
+            jnp.result_type(float)
+        )
 
     def blank(self) -> list[np.ndarray]:
         """The moments before the first step."""
@@ -43,7 +51,7 @@ class Update:
     def __call__(self, raw: Raw, moments: list, gradient: Raw, rate: float, unit: float) -> tuple[Raw, list[Any]]:
         """`unit` is the size of the loss. Dividing by it keeps Adam's ε small beside a loss in, say, volts squared."""
         norm = np.sqrt(sum(np.square(part).sum() for part in gradient.values()))
-        factor = 1.0 if self._optimizer.name == "sgd" else 1 / unit
+        factor = 1.0 if self._optimizer.name == "sgd" and not self._optimizer.relative else 1 / unit
         if self._optimizer.clip is not None and norm > self._optimizer.clip:
             factor *= self._optimizer.clip / norm
         # Adam squares the gradient, which must not overflow float32.

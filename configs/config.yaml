@@ -1,0 +1,86 @@
+# Every key of shem-train, with its default. A paradigm and then an experiment may change them.
+defaults:
+  - hydra_common
+  - _self_
+  - nonideality: none
+  - solver: auto
+  - gradient: auto
+  - optimizer: adam
+  - paradigm: cnn
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+label: null          # a name for reports; each experiment sets its own
+seed: 0
+precision: float32   # or float64
+design: null         # a JSON file or a run folder to start from
+resume: null         # a run folder to continue, or auto
+devices: null        # how many of this host's devices (on a CPU, cores) to use; null for all
+chunk: null          # samples simulated side by side on a device; null to fit the cache
+cache: true          # keep compiled code in the user's cache folder
+
+nonideality:
+  mismatch: {enabled: false, rstd: null, scale: 1.0}
+  noise: {enabled: false, amplitude: null, scale: 1.0}
+
+solver:
+  name: auto
+  steps: null        # null: set by the system's fastest rate
+  rtol: 1.0e-05
+  atol: 1.0e-07      # relative to each state's typical size
+  max_steps: 20000
+
+# A paradigm's own solver.steps for each solver.
+default_steps: {euler: null, heun: null, rk4: null, adaptive: null}
+
+optimizer:
+  name: adam
+  learning_rate: 0.02
+  schedule: constant # or cosine
+  clip: null         # the largest norm of the gradient
+  relative: false    # divide the gradient by the recent loss
+  momentum: 0.0      # sgd and rmsprop
+  weight_decay: 1.0e-04  # adamw
+
+train:
+  steps: 100
+  batch_size: 128
+  objective: mean    # or cvar: the mean of the losses above the quantile cvar_level
+  cvar_level: 0.9
+  select: last       # or best, on validation draws
+  validation_samples: 1024
+  validate_every: 10
+  starts: 1          # the first is the starting design, the others are random
+  halve_every: null  # drop the worse half of the starts this often
+  freeze: []
+  max_failed: 0.0    # the share of a batch that may diverge and be left out
+  checkpoint_every: 50
+  gumbel: {start: 2.0, end: 0.2, schedule: exponential, straight_through: false}
+  search: {rounds: 0, samples: 4096}
+
+test:
+  samples: 4096
+  spec: null         # a sample passes where its loss is at most this
+  check_step: true   # test again with half the solver's step
+  review: true       # the paradigm's baselines and metrics
+  pictures: true
+
+distributed:
+  enabled: false     # true lets JAX find the other hosts by itself, as under Slurm
+  coordinator: null  # or give host:port, and the two numbers below
+  processes: null
+  process_id: null
+
+hydra:
+  help:
+    template: |
+      shem-train [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
+
+      Train and test a design for analog hardware. -m sweeps over comma-separated values,
+      --cfg job prints the config, and --config-dir adds your own groups.
+
+      == Groups ==
+      $APP_CONFIG_GROUPS
+      == Keys ==
+      $CONFIG

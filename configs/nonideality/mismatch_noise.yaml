@@ -1,0 +1,2 @@
+mismatch: {enabled: true}
+noise: {enabled: true}

@@ -1,0 +1,2 @@
+mismatch: {enabled: false}
+noise: {enabled: false}

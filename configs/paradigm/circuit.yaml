@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - override /nonideality: mismatch_noise
+
+paradigm:
+  name: circuit
+  file: null         # a .yaml circuit file, or a .py file that sets `system` and `task`
+
+# Products of physical units, such as a loss in coulombs squared, leave float32's range.
+precision: float64
+optimizer: {learning_rate: 0.05, schedule: cosine, relative: true}
+train: {steps: 200}

@@ -1,0 +1,2 @@
+name: auto
+steps: ${default_steps.adaptive}

@@ -1,0 +1,2 @@
+name: euler
+steps: ${default_steps.euler}

@@ -1,0 +1,2 @@
+name: heun
+steps: ${default_steps.heun}

@@ -1,0 +1,2 @@
+name: laplace
+steps: null

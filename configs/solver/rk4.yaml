@@ -1,0 +1,2 @@
+name: rk4
+steps: ${default_steps.rk4}

@@ -1,0 +1,2 @@
+name: stiff
+steps: ${default_steps.adaptive}

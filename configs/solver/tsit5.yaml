@@ -1,0 +1,2 @@
+name: tsit5
+steps: ${default_steps.adaptive}

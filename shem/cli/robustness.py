@@ -1,0 +1,48 @@
+"""The robustness curves and the ranking of mismatch, as shem-eval stores them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from shem.cli.session import Session, scored
+from shem.errors import ShemError
+from shem.model.parameters import Design
+from shem.train.robustness import rank_mismatch
+
+
+def curves(session: Session, design: Design, levels: list[float]) -> dict[str, Any]:
+    """For each flaw that is on, the score at each multiple of it, while the other flaw stays as it is."""
+    experiment, test = session.experiment, session.config.test
+    mismatched = experiment.flaws.mismatch is not None and bool(experiment.system.parameters.mismatches)
+    flaws = [flaw for flaw, present in (("mismatch", mismatched), ("noise", experiment.noisy)) if present and levels]
+    if levels and not flaws:
+        raise ShemError("eval.levels needs a flaw to vary, but none is on. Set nonideality=mismatch, noise or both.")
+    found = {}
+    for flaw in flaws:
+        points = []
+        for level in levels:
+            changed = dataclasses.replace(experiment.flaws, **{flaw: level * getattr(experiment.flaws, flaw)})
+            score = experiment.replace(flaws=changed).test(design, test.samples)
+            if score.failed:
+                session.warn(f"{score.failed} of {test.samples} samples failed at {level:g} times the {flaw}.")
+            points.append(scored(score, test.spec))
+        found[flaw] = {"levels": np.array(levels)} | {
+            key: np.array([each[key] for each in points]) for key in points[0]
+        }
+    return found
+
+
+def ranking(session: Session, design: Design) -> dict[str, Any]:
+    ranked = rank_mismatch(session.experiment, design, session.config.test.samples)
+    total = sum(source.alone.value for source in ranked.values())
+    return {
+        name: {
+            "alone": alone.value,
+            "alone_stderr": alone.stderr,
+            "removed": removed.value,
+            "removed_stderr": removed.stderr,
+            "share": alone.value / total if total else np.nan,
+        }
+        for name, (alone, removed) in ranked.items()
+    }

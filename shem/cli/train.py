@@ -1,0 +1,63 @@
+"""shem-train: train and test one design, or a sweep of them. All that can be checked is checked before JAX loads."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from shem.cli import resume
+from shem.cli.application import Job, launch, parse_arguments
+from shem.cli.config import Config
+from shem.cli.messages import exit_on_error
+from shem.cli.overrides import key_of
+from shem.cli.typed import build
+from shem.errors import ShemError
+from shem.files.design import parse_design
+from shem.files.text import read_bytes
+from shem.paradigms.sources import Sources
+from shem.store.folder import occupied
+from shem.store.results import FILE_NAME, read_run
+
+
+def read_design(path: Path) -> dict[str, np.ndarray]:
+    """From a run folder, its results.h5, or a JSON file."""
+    try:
+        return (
+            read_run(path).design
+            if path.is_dir() or path.suffix == ".h5"
+            else parse_design(read_bytes(path), str(path))
+        )
+    except ShemError as error:
+        raise ShemError(f"design: {error}") from None
+
+
+def train(job: Job) -> None:
+    config = build(Config, job.values).anchored()
+    folder = resume.folder_of(job, config)
+    stored = resume.stored_run(folder, config)
+    if stored is None:
+        if config.resume is None and (folder / FILE_NAME).exists():
+            raise occupied(folder)
+        sources, design = Sources(), read_design(Path(config.design)) if config.design else {}
+    else:
+        config = resume.continued(stored, job, config)
+        if stored.status == "finished" and config.train.steps == stored.config["train"]["steps"]:
+            print(f"The run in {folder} has finished already. Raise train.steps to train it further.", flush=True)
+            return
+        sources, design = Sources(stored.tree["sources"], stored.tree["fingerprints"]), stored.tree["initial"]
+    config.check_inputs(sources)
+
+    from shem.cli.session import Session, blaming_users_code
+    from shem.cli.training import run_training
+
+    with blaming_users_code(config):
+        run_training(Session(config, job, sources, config.text()), job, folder, design, stored)
+
+
+def main() -> None:
+    with exit_on_error():
+        arguments = parse_arguments(sys.argv[1:])
+        given = {key_of(override): override.partition("=")[2] for override in arguments.overrides}
+        if given.get("resume", "null").strip("'\"") not in ("auto", "null") and not arguments.multirun:
+            arguments.overrides.append("hydra.run.dir=.")  # the run continues in its own folder
+        sys.exit(launch(train, "config", arguments))

@@ -1,0 +1,98 @@
+"""One training job: the loop with its checkpoints, from a fresh start or from a stored run."""
+
+import contextlib
+import dataclasses
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shem.cli import display
+from shem.cli.application import Job
+from shem.cli.messages import describe, say
+from shem.cli.session import Session
+from shem.cli.signals import Interrupted, stop
+from shem.errors import ShemError
+from shem.store.folder import WriteError
+from shem.store.results import Run
+from shem.train import checkpoint
+from shem.train.objective import remedy
+from shem.train.runtime import on_any_host
+from shem.train.trainer import Start, Trainer
+
+
+def run_training(
+    session: Session, job: Job, folder: Path, design: Mapping[str, np.ndarray], stored: Run | None
+) -> None:
+    config = session.config
+    training = dataclasses.replace(config.train, freeze=[*config.train.freeze, *session.study.frozen])
+    trainer = Trainer(
+        session.experiment, training, config.optimizer, session.unlabelled(design, config.design or folder)
+    )
+    if stored is not None:
+        trainer.state = checkpoint.from_tree(stored.tree["checkpoint"])
+
+    def save(status: str, **more: Any) -> None:
+        start = trainer.state.starts[0]
+        designs = {"initial": trainer.space.initial, "final": trainer.state.searched or trainer.space.decode(start.raw)}
+        session.save(status, designs, _progress(trainer, start) | more)
+
+    with session.writing(folder, resuming=config.resume is not None):
+        try:
+            save("running")
+            _loop(session, trainer, save, live=job.neighbours == 1)
+            start, chosen = trainer.chosen()
+            _warn_of_failures(session, trainer, start)
+            session.finish({"initial": trainer.space.initial, "final": chosen}, _progress(trainer, start))
+        except Interrupted:
+            save("interrupted")
+            command = shlex.join(["shem-train", f"resume={folder.absolute()}"])
+            if session.leads:
+                say("stopped", f"Saved a checkpoint at step {trainer.state.step}. Continue with:\n  {command}")
+            raise
+        except WriteError:
+            raise
+        except Exception as error:
+            with contextlib.suppress(ShemError):
+                save("failed", error=describe(error, config.paradigm.get("file")) or repr(error))
+            raise
+
+
+def _loop(session: Session, trainer: Trainer, save: Any, live: bool) -> None:
+    state, steps, every = trainer.state, trainer.training.steps, trainer.training.checkpoint_every
+    done = state.step + (state.rounds if state.step >= steps else 0)
+    shown = display.progress(done, steps + trainer.rounds, live) if session.leads else contextlib.nullcontext()
+    with shown as show, stop.deferred():
+        while not (stopped := on_any_host(bool(stop.number))) and not trainer.finished:
+            trainer.advance()
+            if state.step % every == 0 or state.step == steps:
+                save("running")
+            if show is not None:
+                loss = f"loss {min(start.losses[-1] for start in state.starts):.4g}"
+                starts = f" (best of {len(state.starts)} starts)" if len(state.starts) > 1 else ""
+                show(state.step + state.rounds, "searching hard levels" if state.rounds else loss + starts)
+    if stopped or stop.number:
+        raise Interrupted
+
+
+def _warn_of_failures(session: Session, trainer: Trainer, start: Start) -> None:
+    if sum(start.failed):
+        session.warn(f"{sum(start.failed)} training samples failed, and were left out. {remedy(session.experiment)}")
+    if trainer.state.diverged:
+        session.warn(f"{trainer.state.diverged} starts diverged, and were given up. {remedy(session.experiment)}")
+
+
+def _progress(trainer: Trainer, start: Start) -> dict[str, Any]:
+    saved = checkpoint.to_tree(trainer.state)
+    own = saved["starts"][str(start.number)]
+    train = {
+        "loss": own["losses"],
+        "step_seconds": saved["seconds"],
+        "start": start.number,
+        **{key: own[key] for key in ("failed", "history", "history_steps")},
+    }
+    if start.validation:
+        train |= {"validation_steps": own["validation"][:, 0].astype(int), "validation_loss": own["validation"][:, 1]}
+    return {"train": train, "checkpoint": saved}
