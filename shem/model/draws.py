@@ -1,7 +1,8 @@
 """Counter-based random numbers.
 
 Every number is a hash of (key, sample number, position), so it does not depend on chunks, devices or resuming. The
-hash is Threefry-2x32, as in `jax.random`, but unrolled so that XLA fuses it with whatever uses it.
+hash is Threefry-2x32, as in `jax.random`, but unrolled so that XLA makes one SIMD loop of it. Barriers keep
+XLA from running that loop again for each reader.
 """
 
 import hashlib
@@ -85,14 +86,14 @@ class Draw:
     def _signed(self, shape: Shape) -> Array:
         """Uniform in the open interval (-1, 1). Exact in float32, so both precisions see the same chips."""
         odd = (lax.bitcast_convert_type(self.bits(shape), jnp.int32) >> 7) | 1
-        return odd.astype(float) * 2.0**-24
+        return lax.optimization_barrier(odd.astype(float) * 2.0**-24)
 
     def uniform(self, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
         return (low + high) / 2 + self._signed(shape) * ((high - low) / 2)
 
     def normal(self, shape: Shape = ()) -> Array:
         """Standard normal; the tails end at 5.4 standard deviations."""
-        return math.sqrt(2) * lax.erf_inv(self._signed(shape))
+        return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(self._signed(shape)))
 
     def gumbel(self, shape: Shape = ()) -> Array:
         return -jnp.log(-jnp.log(jnp.abs(self._signed(shape))))

@@ -25,8 +25,8 @@ class System:
     - `output(t, x, p, u)` is what is measured; by default the state.
     - `noise` is a `noiseexp`, or a list of independent ones, read by the `calculus` "ito" or "stratonovich".
     - `breakpoints(p, u)` gives the times at which a source has a corner, so that adaptive steps miss no pulse.
-    - `laplace(p, u, solver)`, for `solver=laplace`, gives a linear model's output without time steps, for all the
-      trials of a chip at once, and NaN where it has not converged.
+    - `laplace(p, u, solver, gradient)`, for `solver=laplace`, gives a linear model's output without time steps, for
+      all the trials of a chip at once, and NaN where it has not converged.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class System:
         noise: Noise | Sequence[Noise] = (),
         calculus: str = "ito",
         breakpoints: Callable[[dict[str, Array], Any], Any] | None = None,
-        laplace: Callable[[dict[str, Array], Any, Any], PyTree] | None = None,
+        laplace: Callable[[dict[str, Array], Any, Any, str], PyTree] | None = None,
     ) -> None:
         check_choice("calculus", calculus, ("ito", "stratonovich"))
         self.parameters = Parameters(parameters)

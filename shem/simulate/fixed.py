@@ -48,7 +48,7 @@ def _march(tableau: Tableau, increment: Callable[[Array, Array, PyTree], PyTree]
         step, position = lax.div(number, jnp.int32(count)), lax.rem(number, jnp.int32(count))
         node, weight, next_node = lax.dynamic_index_in_dim(table, position, keepdims=False)
         last = position == count - 1
-        change = increment(step, node, y)
+        change = lax.optimization_barrier(increment(step, node, y))
         total = jax.tree.map(lambda total, change: total + weight * change, total, change)
         start = jax.tree.map(lambda start, total: jnp.where(last, total, start), start, total)
         return (start, jax.tree.map(lambda start, change: start + next_node * change, start, change), total), None

@@ -5,11 +5,13 @@ the samples to the front at the first broadcast, and the transposes that follow 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type cos cosh div eq erf erf_inv exp
@@ -18,7 +20,9 @@ _ELEMENTWISE = frozenset(
     xor""".split()  # noqa: SIM905
 )
 # Their parameters name axes from the front, so one more axis at the back changes nothing.
-_AXES_FROM_FRONT = frozenset(("concatenate", "stack", "split", "squeeze", "rev", "reduce_sum", "reduce_max"))
+_AXES_FROM_FRONT = frozenset(
+    ("concatenate", "stack", "split", "squeeze", "rev", "reduce_sum", "reduce_max", "optimization_barrier")
+)
 
 
 class _Value(NamedTuple):
@@ -49,7 +53,7 @@ def bind(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
 
 
 def _widen(value: _Value, shape: tuple[int, ...], width: int) -> Any:
-    rank = jax.numpy.ndim(value.array) - value.batched
+    rank = jnp.ndim(value.array) - value.batched
     axes = (*range(rank), len(shape)) if value.batched else tuple(range(rank))
     return lax.broadcast_in_dim(value.array, (*shape, width), axes)
 
@@ -106,5 +110,18 @@ def _batched(equation: JaxprEqn, inputs: list[_Value], width: int) -> list[Any]:
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(shapes[2])))
         wider = {**params, "dimension_numbers": numbers}
         return bind(equation.replace(params=wider), [widened(0), inputs[1].array, widened(2)])
+    if name == "custom_jvp_call" and all(jnp.issubdtype(jnp.result_type(v.array), jnp.floating) for v in inputs):
+        return _with_custom_derivative(equation, [widened(position) for position in range(len(inputs))])
     axes = tuple(-1 if value.batched else None for value in inputs)
     return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*(value.array for value in inputs))
+
+
+def _with_custom_derivative(equation: JaxprEqn, arrays: list[Any]) -> list[Any]:
+    """Keeps the samples last in the function's own derivative too."""
+
+    def with_tangents(primals: tuple, tangents: tuple) -> tuple:
+        return jax.jvp(lambda *values: bind(equation, values), primals, tangents)
+
+    function = jax.custom_jvp(partial(lanewise, jaxpr_as_fun(equation.params["call_jaxpr"])))
+    function.defjvp(partial(lanewise, with_tangents))
+    return function(*arrays)

@@ -78,7 +78,7 @@ class Chunk:
     def _one_chip(self, p: Any, u: Any, draw: Draw, conditions: Conditions) -> tuple[PyTree, Array]:
         laplace = self.simulator.equation.system.laplace
         if self.simulator.solver.name == "laplace" and laplace is not None:
-            y = laplace(p, u, self.simulator.solver)
+            y = laplace(p, u, self.simulator.solver, self.simulator.gradient)
             return y, all_finite(y)
         trials = len(jax.tree.leaves(u)[0])
         groups = math.ceil(trials / self.lanes)

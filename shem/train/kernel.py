@@ -1,7 +1,7 @@
 """Run a function of one chunk of samples over a whole batch, on all devices of all hosts.
 
-Each device loops over its own chunks, so memory is bounded by the chunk. The chunks' sums meet on the host, in one order
-for any number of devices. (XLA's CPU back end aborts a collective operation if one device waits long for another.)
+Each device loops over its own chunks, so memory is bounded by the chunk. The chunks' sums meet on the host, in one
+order for any number of devices. (XLA's CPU back end aborts a collective operation if one device waits long.)
 """
 
 import functools
@@ -28,6 +28,8 @@ ChunkFunction = Callable[[Any, Array, Array], tuple[PyTree, PyTree]]
 _CHUNKS_PER_CALL = 16
 _LARGE_CONSTANT = 4096  # elements; more are passed as an argument, to keep data out of the compiled code
 _KEPT_PROGRAMS = 12
+# XLA's CPU back end recomputes a fused value for each of its readers. Barriers stop that, if this pass leaves them in.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 _programs: OrderedDict[tuple, Any] = OrderedDict()
 
 
@@ -114,12 +116,13 @@ class Kernel:
         lowered = jax.jit(sharded, in_shardings=tuple(NamedSharding(self._mesh, spec) for spec in specs)).lower(
             self._constants, shared, *dealt, jax.ShapeDtypeStruct((self._mesh.size,), np.int32)
         )
+        on_cpu = self._mesh.devices.flat[0].platform == "cpu"
         # Jobs of a sweep that lower to the same text share one program.
         key = (hashlib.sha256(lowered.as_text().encode()).digest(), lowered.in_tree, lowered.out_tree, self._mesh)
-        _programs[key] = self._program = _programs.pop(key, None) or lowered.compile()
+        _programs[key] = self._program = _programs.pop(key, None) or lowered.compile(_CPU_OPTIONS if on_cpu else None)
         while len(_programs) > _KEPT_PROGRAMS:
             _programs.popitem(last=False)
-        if self._mesh.devices.flat[0].platform == "cpu":
+        if on_cpu:
             check_memory(self.memory() * self._mesh.size)
 
     def memory(self) -> int:

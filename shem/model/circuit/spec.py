@@ -12,7 +12,7 @@ OWN_PROCESS = ""
 
 @dataclass(frozen=True)
 class ParameterSpec:
-    """An analog trainable (`bounds`), a discrete one (`levels`), or else an expression of other parameters (`value`)."""
+    """An analog trainable (`bounds`), a discrete one (`levels`), or an expression of other parameters (`value`)."""
 
     value: Expression | None = None
     init: float | None = None

@@ -25,7 +25,7 @@ def take(values: Array, index: np.ndarray) -> Array:
 
 
 class Columns:
-    """Builds the system's `parameters`. The number of JAX operations depends on the kinds of value, not on their count."""
+    """Builds the system's `parameters`. Their JAX operations grow with the kinds of value, not with their count."""
 
     def __init__(self) -> None:
         self.parameters: dict[str, Parameter] = {}

@@ -84,7 +84,7 @@ class Paradigm:
         at_least: int = 0,
         at_most: int | None = None,
     ) -> None:
-        """Limit how many such edges come "in" to each such node, go "out" of it, or "any"; to `other` nodes, if given."""
+        """Limit how many such edges come "in" to each such node, go "out" of it, or "any", with `other` nodes."""
         check_choice("direction", direction, ("in", "out", "any"))
         self._requirements.append(_Requirement(node, edge, direction, other, at_least, at_most))
 

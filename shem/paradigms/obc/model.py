@@ -76,7 +76,7 @@ def sin_cos_pi(x: Array) -> tuple[Array, Array]:
     sine, cosine = math.pi * _SINE[0] * jnp.ones_like(r), _COSINE[0] * jnp.ones_like(r)
     for odd, even in zip(_SINE[1:], _COSINE[1:], strict=True):
         sine, cosine = sine * (r * r) + math.pi * odd, cosine * (r * r) + even
-    return r * sine, cosine
+    return jax.lax.optimization_barrier((r * sine, cosine))
 
 
 @sin_cos_pi.defjvp

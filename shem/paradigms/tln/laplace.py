@@ -6,6 +6,7 @@ averaging sums its tail as soon as the terms are smooth, which is past the highe
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ _CHECK_SHIFT = 3  # the convergence check ends the series this many terms earlie
 _CLEARANCE = 3  # terms between the highest resonance and the first averaged one
 _FASTEST_SECTION = 200  # 2 / √(1e-10 · 1e-10), in units of the readout time: the corner of the bounds
 _MISMATCH_ROOM = 4
+_SMALLEST_SIGNAL = 1e-3  # of the pulse's current times the readout time, over the centre capacitance
 
 
 def _euler_weights(shift: int) -> np.ndarray:
@@ -66,39 +68,60 @@ def _admittances(links: Array, real: float, imaginary: Array) -> tuple[Array, Ar
     return lax.scan(next_link, (open_end, open_end), links, reverse=True)[0]
 
 
-def centre_voltages(
-    p: dict[str, Array], challenges: Float[Array, "trials branches"], solver: Solver
-) -> Float[Array, "trials 2"]:
-    """Adds blocks of terms until two ends of the series agree within `solver.rtol` of the largest voltage, or gives NaN."""
-    links = couplings(p)
-    # The sum aliases the future with weight exp(-2γ), and magnifies rounding by exp(γ).
-    gamma = -math.log(max(solver.rtol / 10, float(jnp.finfo(links.dtype).eps) ** (2 / 3))) / 2
-    most = _MISMATCH_ROOM * _FASTEST_SECTION * math.sqrt(challenges.shape[1] + 3) / math.pi
+def _table(gamma: float, branches: int) -> Float[np.ndarray, "blocks 3 terms"]:
+    """For each term its frequency, and the real and imaginary part of all in it that the design does not change."""
+    most = _MISMATCH_ROOM * _FASTEST_SECTION * math.sqrt(branches + 3) / math.pi
     k = np.arange((int(most) // _BLOCK + 2) * _BLOCK).reshape(-1, _BLOCK)
     s, edge, width = gamma + 1j * np.pi * k, PULSE_EDGE / READOUT, PULSE_WIDTH / READOUT
     pulse = np.expm1(-s * edge) * np.expm1(-s * (edge + width)) / (edge * s**2)
     factors = math.exp(gamma) * (-1.0) ** k * np.where(k == 0, 0.5, 1) * pulse
-    table = jnp.asarray(np.stack([s.imag, factors.real, factors.imag], 1))
-    switches = challenges.T
+    return np.stack([s.imag, factors.real, factors.imag], 1)
 
-    def block_sums(links: Array, row: Array) -> Array:
-        real, imaginary = (
-            jnp.einsum("sbk,bt->skt", y, switches, precision="highest") for y in _admittances(links, gamma, row[0])
-        )
-        real, imaginary = real + gamma, imaginary + row[0][:, None]
-        terms = (row[1][:, None] * real + row[2][:, None] * imaginary) / (real * real + imaginary * imaginary)
-        return jnp.einsum("wk,skt->wst", jnp.asarray(_WEIGHTS), terms, precision="highest")
 
-    def add_block(total: Array, row: Array) -> tuple[Array, Array]:
-        plain, averaged, check = total + jax.checkpoint(block_sums, prevent_cse=False)(links, row)
-        smooth = above_resonances(lax.stop_gradient(links), row[0, -_AVERAGED - _CHECK_SHIFT - _CLEARANCE])
-        done = smooth & (abs(averaged - check).max(1) <= solver.rtol * abs(averaged).max(1).clip(min=1e-3)).all()
-        return jnp.where(done, averaged, plain), done
+def _terms(gamma: float, row: Array, switches: Array, links: Array) -> Float[Array, "2 terms trials"]:
+    parts = _admittances(links, gamma, row[0])
+    real, imaginary = (jnp.einsum("sbk,bt->skt", part, switches, precision="highest") for part in parts)
+    real, imaginary = real + gamma, imaginary + row[0][:, None]
+    return (row[1][:, None] * real + row[2][:, None] * imaginary) / (real * real + imaginary * imaginary)
 
-    def step(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-        return lax.cond(state[1], lambda: state, lambda: add_block(state[0], row)), None
 
-    total, done = lax.scan(step, (jnp.zeros((2, len(challenges))), jnp.array(False)), table)[0]
+def centre_voltages(
+    p: dict[str, Array], challenges: Float[Array, "trials branches"], solver: Solver, gradient: str
+) -> Float[Array, "trials 2"]:
+    """Adds terms until two ends of the series agree within `solver.rtol` of the largest voltage, or gives NaN."""
+    links = couplings(p)
+    # The sum aliases the future with weight exp(-2γ), and magnifies rounding by exp(γ).
+    gamma = -math.log(max(solver.rtol / 10, float(jnp.finfo(links.dtype).eps) ** (2 / 3))) / 2
+    table = _table(gamma, challenges.shape[1])
+
+    def converge(links: Array, switches: Array) -> tuple[Array, tuple]:
+        def add_block(state: tuple) -> tuple:
+            total, count, _ = state
+            row = jnp.asarray(table)[count]
+            sums = jnp.einsum("wk,skt->wst", _WEIGHTS, _terms(gamma, row, switches, links), precision="highest")
+            plain, averaged, check = total + sums
+            smooth = above_resonances(links, row[0, -_AVERAGED - _CHECK_SHIFT - _CLEARANCE])
+            allowed = solver.rtol * abs(averaged).max(1).clip(min=_SMALLEST_SIGNAL)
+            done = smooth & (abs(averaged - check).max(1) <= allowed).all()
+            return jnp.where(done, averaged, plain), count + 1, done
+
+        nothing = (jnp.zeros((2, switches.shape[1])), 0, False)
+        total, count, done = lax.while_loop(lambda state: ~state[2] & (state[1] < len(table)), add_block, nothing)
+        return jnp.where(done, total, jnp.nan), (links, switches, count)
+
+    def backward(saved: tuple, adjoint: Array) -> tuple[Array, None]:
+        """Reverse mode cannot go through a loop of unknown length, but the gradient of a sum is another such sum."""
+        links, switches, count = saved
+
+        def add_block(number: Array, total: Array) -> Array:
+            weights = jnp.where(number == count - 1, _WEIGHTS[1], _WEIGHTS[0])
+            pull_back = jax.vjp(partial(_terms, gamma, jnp.asarray(table)[number], switches), links)[1]
+            return total + pull_back(adjoint[:, None] * weights[:, None])[0]
+
+        return lax.fori_loop(0, count, add_block, jnp.zeros_like(links)), None
+
+    reversible = jax.custom_vjp(lambda links, switches: converge(links, switches)[0])
+    reversible.defvjp(converge, backward)
+    total = converge(links, challenges.T)[0] if gradient == "forward" else reversible(links, challenges.T)
     # A value that mismatch has made negative puts a pole to the right of the line.
-    stable = (links > 0).all()
-    return jnp.where(done & stable, total.T * (READOUT / p["C"][0, :, 0]), jnp.nan)
+    return jnp.where((links > 0).all(), total.T * (READOUT / p["C"][0, :, 0]), jnp.nan)
