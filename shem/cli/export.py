@@ -1,0 +1,28 @@
+"""shem-export: a run's design in physical units, as JSON, CSV or a SPICE netlist."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from shem.cli.messages import exit_on_error, say
+from shem.report.export import FORMATS, export
+from shem.report.output import save
+from shem.report.spreadsheet import printable
+from shem.store.results import read_run
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="shem-export", description="Write a run's design in physical units.")
+    parser.add_argument("run", metavar="RUN", help="a run folder")
+    parser.add_argument("--format", choices=FORMATS, required=True)
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="the default is standard output")
+    arguments = parser.parse_args()
+    with exit_on_error():
+        run = read_run(arguments.run)
+        text = export(run, arguments.format)
+        if run.status != "finished":
+            say("warning", printable(f"{run.folder} is {run.status}, so this is the design at its last checkpoint."))
+        if arguments.output:
+            save(arguments.output, text)
+        else:
+            sys.stdout.buffer.write(text.encode())

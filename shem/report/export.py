@@ -1,0 +1,42 @@
+"""A run's design as JSON, CSV or a netlist."""
+
+import json
+
+import numpy as np
+
+from shem.errors import ShemError
+from shem.paradigms.registry import part
+from shem.report.runs import check
+from shem.report.spreadsheet import to_csv
+from shem.store.results import Run
+
+FORMATS = ("json", "csv", "spice")
+
+
+def export(run: Run, kind: str) -> str:
+    check(run, only="design")
+    design = run.design
+    for name, value in design.items():
+        if not np.isfinite(value).all():
+            raise ShemError(f"{run.folder}: the design's {name!r} is not finite. Export another run.")
+    if kind == "json":
+        lines = [f"  {json.dumps(name)}: {json.dumps(value.tolist())}" for name, value in design.items()]
+        return "{\n" + ",\n".join(lines) + "\n}\n"
+    if kind == "csv":
+        rows = [
+            (element_name(name, index), element.item())
+            for name, value in design.items()
+            for index, element in np.ndenumerate(value)
+        ]
+        return to_csv([("name", "value"), *rows])
+    netlist = part(run.paradigm, "netlist").netlist
+    try:
+        return netlist(run.config, design, run.get("sources", {}), run.get("example", {}))
+    except ShemError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise ShemError(f"{run.folder} is damaged: it lacks a part of its {run.paradigm} model ({error!r}).") from None
+
+
+def element_name(name: str, index: tuple[int, ...]) -> str:
+    return name + "".join(f"[{each}]" for each in index)
