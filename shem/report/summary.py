@@ -30,7 +30,7 @@ class Spread(NamedTuple):
     kind: str
 
     def __str__(self) -> str:
-        return f"{self.mean:.4g}" + (f" ± {self.spread:.2g} {self.kind}" if math.isfinite(self.spread) else "")
+        return f"{self.mean:.4g}" + (f" ± {self.spread:.2g} {self.kind}" if 0 < self.spread < math.inf else "")
 
 
 @dataclass(frozen=True)

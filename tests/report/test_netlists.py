@@ -88,7 +88,7 @@ def test_every_function_and_source(circuit, tmp_path):
         "w**0",
     ]
     drifts += ["pulse(-1, 2, 0.1, 0.1, 0.2, 0.1)", "pulse(0, w, 0.05, 0, 0, 0.1, 0.3)", "pulse(0, 1, 0.2, 0.1, 0.1, 0)"]
-    drifts += ["pwl(0.1, 1, 0.4, u, 0.4, -1, 0.8, 0.5)", "pulse(0, 1e4, 0.5, 0, 0, 1e-4)", "u / (2 + w)"]
+    drifts += ["pwl(0.1, 1, 0.4, u, 0.4, -1, 0.8, 0.5)", "u / (2 + w)"]
     text = (
         "readout: 1\nloss: r\ninputs: {u: 3}\nsignals: {w: r - 0.8}\n"
         "parameters: {n: {init: 2, bounds: [1, 4]}, d: '(1 - n)**n + log(n) + sigmoid(-n) + min(n, 1) + (-n)**3'}\n"
@@ -130,3 +130,8 @@ def test_names_that_spice_folds_or_reserves(circuit):
 def test_a_python_circuit_is_refused(ngspice):
     with pytest.raises(ShemError, match="Python has no netlist"):
         ngspice("circuit", {}, {"file": "mine.py"})
+
+
+def test_a_pulse_narrower_than_a_step_is_not_missed(circuit):
+    text = "readout: 1\nloss: v\nstates: {v: {drift: 'pulse(0, 1e5, 0.50003, 0, 0, 1e-5)'}}"
+    assert circuit(text) == pytest.approx({"v": 1}, rel=1e-3)

@@ -70,7 +70,7 @@ def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping,
         body.append("* This source drives nothing. It makes the analysis step on each corner of the sources.")
         body.append(f"Vcorners corners 0 PWL(0 0 {' '.join(f'{spice.number(time)} 0' for time in times)})")
     # ngspice adds gmin × 1e-20 to every divisor, which would show beside a product of small capacitances.
-    options = f"method=gear trtol=0.03 gmin=1e-60 vntol=1e-9 abstol=1e-9 chgtol={1e-3 * span:g} itl4=100"
+    options = f"method=gear trtol=0.005 gmin=1e-60 vntol=1e-9 abstol=1e-9 chgtol={1e-3 * span:g} itl4=100"
     measures = {nodes[name]: f"out_{nodes[name]}" for name in circuit.states}
     return spice.deck("a circuit file with its inputs at their mean", body, span, measures, 5000, options)
 
