@@ -15,6 +15,7 @@ paradigm:
   noise_per_coupling: true
   corruption: uniform  # or flip
   flip_probability: 0.1
+  train_readout: null  # an earlier time at which training reads the phases
 
 nonideality: {mismatch: {rstd: 0.1}, noise: {amplitude: 0.025}}
 default_steps: {euler: 200, heun: 50, rk4: 50, adaptive: 50}
@@ -23,6 +24,7 @@ train:
   steps: 64
   batch_size: 512
   select: best
-  validate_every: 1
+  validation_samples: 4096
+  validate_every: 2
   gumbel: {start: 10.0, end: 1.0}
 test: {samples: 8192}

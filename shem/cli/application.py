@@ -135,7 +135,8 @@ def _run_job(work: Callable[[Job], None], config: DictConfig) -> Outcome:
         list(hydra.overrides.task),
         hydra.mode == RunMode.MULTIRUN,
     )
-    name, values = f"job {hydra.job.num} ({' '.join(overrides)})" if in_sweep else "", {}
+    name = f"job {hydra.job.num} ({' '.join(overrides)})" if in_sweep else ""
+    values: Any = {}
     stop.defer_outside_jobs()
     stop.listen()
     try:
@@ -144,7 +145,7 @@ def _run_job(work: Callable[[Job], None], config: DictConfig) -> Outcome:
                 raise Interrupted
             if in_sweep:
                 print(f"Starting {name}", flush=True)
-            values = dict(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))  # type: ignore[arg-type]
+            values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
             work(Job(values, folder, overrides, in_sweep, (hydra.launcher.get("n_jobs") or 1) if in_sweep else 1))
     except Interrupted:
         return Outcome(name, folder, signal=stop.number or signal.SIGTERM)

@@ -81,7 +81,9 @@ def _warn_of_failures(session: Session, trainer: Trainer, start: Start) -> None:
     if sum(start.failed):
         session.warn(f"{sum(start.failed)} training samples failed, and were left out. {remedy(session.experiment)}")
     if trainer.state.diverged:
-        session.warn(f"{trainer.state.diverged} starts diverged, and were given up. {remedy(session.experiment)}")
+        session.warn(
+            f"{trainer.state.diverged} starts were given up: a sample or gradient was not finite. {remedy(session.experiment)}"
+        )
 
 
 def _progress(trainer: Trainer, start: Start) -> dict[str, Any]:

@@ -88,7 +88,7 @@ class Draw:
         odd = (lax.bitcast_convert_type(self.bits(shape), jnp.int32) >> 7) | 1
         return lax.optimization_barrier(odd.astype(float) * 2.0**-24)
 
-    def uniform(self, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
+    def uniform(self, shape: Shape = (), low: float | Array = 0.0, high: float | Array = 1.0) -> Array:
         return (low + high) / 2 + self._signed(shape) * ((high - low) / 2)
 
     def normal(self, shape: Shape = ()) -> Array:

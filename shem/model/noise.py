@@ -57,9 +57,9 @@ class _Amplitudes(Noise):
             for name in amplitude.keys() - x.keys():
                 raise ShemError(f"The noise names '{name}', which is no state. {suggest(name, x)}")
             amplitude = {name: amplitude.get(name, jax.tree.map(lambda _: 0.0, x[name])) for name in x}
-        states, structure = jax.tree.flatten(x)
+        structure: Any = jax.tree.structure(x)
         kicks, first = [], 0
-        for state, size in zip(states, structure.flatten_up_to(amplitude), strict=True):
+        for state, size in zip(jax.tree.leaves(x), structure.flatten_up_to(amplitude), strict=True):
             if self.processes:
                 shape = (*state.shape, self.processes)
                 kicks.append((jnp.broadcast_to(jnp.asarray(size), shape) * jnp.broadcast_to(dw, shape)).sum(-1))

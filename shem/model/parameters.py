@@ -62,7 +62,7 @@ def mismatch(
     if (std < 0).any() or (common < 0).any():
         raise ShemError(f"Mismatch cannot be negative, but its std is {std} and its common part is {common}.")
     if area is not None and not isinstance(area, Derived | Element | Mismatch):
-        least = area.low if isinstance(area, AnalogTrainable) else getattr(area, "levels", area)
+        least: Any = area.low if isinstance(area, AnalogTrainable) else getattr(area, "levels", area)
         if (as_numbers(least, "The area") <= 0).any():
             raise ShemError(f"The area of a mismatched device must stay above 0, but it can be {np.min(least):g}.")
     return Mismatch(value, std, kind, common, group, area, tuple(copies), name)

@@ -15,12 +15,16 @@ Loss = Callable[[Any, dict[str, Array], Any], Array]
 class Task:
     """`sample(draw)` gives one sample's input `u`, and `loss(y, p, u)` scores the output `y` with one number.
 
-    Training follows the `surrogate` in place of a loss that has no useful gradient. With `trials`, a sample is one
-    chip that is run many times, with fresh noise: every array in `u` has a first axis over the trials, the system sees
-    one row of each, and `y` has that first axis too.
+    Where the loss has no useful gradient, training follows the `surrogate` in its place, or reads the output at the
+    earlier time `train_readout`. A `penalty` is added while designs are trained and chosen, but not to the test loss.
+
+    With `trials`, a sample is one chip that is run many times, with fresh noise: `trials(u)` gives the system's input
+    for each run along a first axis, and `y` has that axis too.
     """
 
     loss: Loss
     sample: Callable[[Draw], Any] | None = None
     surrogate: Loss | None = None
-    trials: bool = False
+    train_readout: float | None = None
+    penalty: Loss | None = None
+    trials: Callable[[Any], Any] | None = None

@@ -185,7 +185,7 @@ class DiscreteTrainable(Trainable):
         super().__init__(rate, name)
         self.levels = np.unique(as_numbers(levels, "levels"))
         if np.ndim(levels) != 1 or len(self.levels) != np.size(levels) or len(self.levels) < 2:
-            raise ShemError(f"levels must be a list of two or more different numbers, but they are {levels}.")
+            raise ShemError(f"levels must be a list of two or more different numbers, but they are {levels!r}.")
         if init is None:
             self.shape, self.init = tuple(shape), None
         else:

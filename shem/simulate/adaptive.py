@@ -67,12 +67,15 @@ def integrate(
     def solve(start: Array, arguments: tuple) -> Array:
         # The implicit method's interpolation is too coarse for its tolerance, so it lands on each readout.
         stops = jnp.asarray(saved if solver.name == "stiff" else [1.0])
+        shortest = None
         if equation.system.breakpoints is not None:
+            # Rounding blurs the time of a hard edge, so one tiny step, taken whatever its error, goes across it.
+            blur = 4 * float(jnp.finfo(stops.dtype).eps)
             corners = jnp.ravel(jnp.asarray(equation.system.breakpoints(*arguments[:2]), float)) / span
-            stops = jnp.concatenate([stops, jax.lax.stop_gradient(corners)])
+            stops, shortest = jax.lax.stop_gradient(jnp.concatenate([stops, corners - blur, corners + blur])), 3 * blur
 
         def controller(norm: Callable[..., Array]) -> diffrax.AbstractStepSizeController:
-            steps = diffrax.PIDController(solver.rtol, solver.atol, dtmax=_LONGEST_STEP, norm=norm)
+            steps = diffrax.PIDController(solver.rtol, solver.atol, dtmin=shortest, dtmax=_LONGEST_STEP, norm=norm)
             return diffrax.ClipStepSizeController(steps, stops, jnp.asarray(jumps) if len(jumps) else None)
 
         adjoint: diffrax.AbstractAdjoint = diffrax.ForwardMode()
@@ -93,7 +96,7 @@ def integrate(
             saveat=diffrax.SaveAt(ts=jnp.asarray(saved)),
             stepsize_controller=controller(optimistix.max_norm),
             adjoint=adjoint,
-            max_steps=solver.max_steps + 4 * (len(jumps) + len(stops)),
+            max_steps=solver.max_steps + 4 * len(jumps) + 16 * len(stops),
             throw=False,
         )
         return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan)

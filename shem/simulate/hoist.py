@@ -62,6 +62,6 @@ def hoist(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., An
     def rest(invariants: list[Any], *arguments: Any) -> Any:
         known = {**constants, **dict(zip(boundary, invariants, strict=True))}
         known.update(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
-        return structure.unflatten(_read(_run(inside, known), jaxpr.outvars))
+        return jax.tree.unflatten(structure, _read(_run(inside, known), jaxpr.outvars))
 
     return rest, _read(_run(before, closure), boundary)

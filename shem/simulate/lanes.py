@@ -37,7 +37,7 @@ def lanewise(function: Callable[..., Any], *arguments: Any) -> Any:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane(arguments))
     results = _evaluate(traced, [_Value(leaf, True) for leaf in leaves], width)
     outputs, structure = jax.tree.flatten(shapes)
-    return structure.unflatten(_widen(value, out.shape, width) for value, out in zip(results, outputs, strict=True))
+    return jax.tree.unflatten(structure, [_widen(a, out.shape, width) for a, out in zip(results, outputs, strict=True)])
 
 
 def one_lane(tree: Any) -> Any:

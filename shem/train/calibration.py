@@ -85,7 +85,7 @@ class Calibration:
         """The slope, the initial state, and the times between which the slope is smooth."""
         system, processes = self._equation.system, self._equation.processes
         p, u = self._chip(design, number)
-        corners = [] if system.breakpoints is None else np.ravel(system.breakpoints(p, u)) / self._span
+        corners: Any = [] if system.breakpoints is None else np.ravel(system.breakpoints(p, u)) / self._span
         knots = np.unique(np.clip(np.nan_to_num([*np.linspace(0, 1, _INTERVALS + 1), *corners]), 0, 1))
         noise = np.random.default_rng(number).normal(0, math.sqrt(self._span * _INTERVALS), (len(knots), processes))
 

@@ -51,7 +51,7 @@ class Chunk:
 
     @property
     def by_chip(self) -> bool:
-        return self.task.trials or self.simulator.solver.name == "laplace"
+        return self.task.trials is not None or self.simulator.solver.name == "laplace"
 
     @property
     def width(self) -> int:
@@ -80,13 +80,16 @@ class Chunk:
         if self.simulator.solver.name == "laplace" and laplace is not None:
             y = laplace(p, u, self.simulator.solver, self.simulator.gradient)
             return y, all_finite(y)
-        trials = len(jax.tree.leaves(u)[0])
+        rows = jax.tree.map(jnp.asarray, self.task.trials(u) if self.task.trials else u)
+        trials = len(jax.tree.leaves(rows)[0])
         groups = math.ceil(trials / self.lanes)
         lanes = math.ceil(trials / groups)
 
         def group(numbers: Array) -> tuple[PyTree, Array]:
-            runs = lanewise(lambda n: (p, jax.tree.map(lambda leaf: leaf[n], u), draw.fork(n)), numbers)
-            y, finite = self.simulator(*runs, conditions.noise, conditions.sizes)
+            chips, inputs, draws = lanewise(
+                lambda n: (p, jax.tree.map(lambda leaf: leaf[n], rows), draw.fork(n)), numbers
+            )
+            y, finite = self.simulator(chips, inputs, draws, conditions.noise, conditions.sizes)
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), y), finite
 
         # The loss needs every trial, so reverse mode simulates each group again, and holds only one at a time.
@@ -101,6 +104,8 @@ class Chunk:
             value = jnp.asarray(loss(y, p, u), float)
             if value.size != 1:
                 raise ShemError(f"The loss must be one number for a sample, but it has the shape {value.shape}.")
+            if self.task.penalty is not None and self.split != "test":
+                value = value + self.task.penalty(y, p, u)
             return jnp.where(finite, value.reshape(()), jnp.nan)
 
         if self.by_chip:

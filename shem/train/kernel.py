@@ -28,8 +28,9 @@ ChunkFunction = Callable[[Any, Array, Array], tuple[PyTree, PyTree]]
 _CHUNKS_PER_CALL = 16
 _LARGE_CONSTANT = 4096  # elements; more are passed as an argument, to keep data out of the compiled code
 _KEPT_PROGRAMS = 12
-# XLA's CPU back end recomputes a fused value for each of its readers. Barriers stop that, if this pass leaves them in.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+# XLA's CPU back end recomputes a fused value for each of its readers. Barriers stop that, but the first of these
+# passes would remove them, and the second cannot handle them.
+_CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 _programs: OrderedDict[tuple, Any] = OrderedDict()
 
 
@@ -70,10 +71,11 @@ class Kernel:
     def _block(self, shared: Any, index: np.ndarray, weight: np.ndarray) -> tuple[PyTree, PyTree]:
         """Chunks are dealt to the devices in turn."""
         devices, count = self._mesh.size * jax.process_count(), len(index)
+        slots = _CHUNKS_PER_CALL * devices
         mine = slice(jax.process_index() * self._mesh.size, (jax.process_index() + 1) * self._mesh.size)
 
         def deal(values: np.ndarray, padding: Any) -> np.ndarray:
-            padded = np.full(_CHUNKS_PER_CALL * devices * self.width, padding, values.dtype)
+            padded = np.full(slots * self.width, padding, values.dtype)
             padded[:count] = values
             return padded.reshape(_CHUNKS_PER_CALL, devices, self.width).swapaxes(0, 1)[mine]
 
@@ -84,10 +86,10 @@ class Kernel:
             each, sums = multihost_utils.process_allgather((each, sums), tiled=True)
 
         def collect(leaf: np.ndarray) -> np.ndarray:
-            return np.moveaxis(leaf, (1, 0), (-3, -2)).reshape(*leaf.shape[2:-1], -1)[..., :count]
+            return np.moveaxis(leaf, (1, 0), (-3, -2)).reshape(*leaf.shape[2:-1], slots * self.width)[..., :count]
 
         def by_chunk(leaf: np.ndarray) -> np.ndarray:
-            return leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[: chunks.sum()]
+            return leaf.swapaxes(0, 1).reshape(slots, *leaf.shape[2:])[: chunks.sum()]
 
         return jax.tree.map(collect, each), jax.tree.map(by_chunk, sums)
 

@@ -145,7 +145,11 @@ class MonteCarlo:
     ) -> Chunk:
         """The chunk that suits this many samples, differentiated by the method `gradient` or not at all."""
         times = self.system.readout if times is None else times
-        simulator = Simulator(self._equation, self.resolved_solver, gradient or "forward", times, halved)
+        solver = self.resolved_solver
+        if solver.steps is not None:  # the length of a step does not depend on when the output is read
+            steps = math.ceil(solver.steps * (times.max() / self.system.readout.max()) - 1e-6)
+            solver = dataclasses.replace(solver, steps=max(1, steps))
+        simulator = Simulator(self._equation, solver, gradient or "forward", times, halved)
         stepping = self.solver.name != "laplace"
         numbers = simulator.footprint(self._states, gradient is not None) if stepping else 1
         lanes = self.chunk or _lanes(numbers, None if self.task.trials else samples)
@@ -185,7 +189,7 @@ class MonteCarlo:
         """The parameters and input of one simulation, with the flaws as declared."""
         strengths = None if self.flaws.mismatch is None else self.system.parameters.strengths(1.0)
         p, u = draw_chip(self.system, self.task, design, strengths, Draw(stream_key(0, "pilot"), number, "train"))
-        return p, jax.tree.map(lambda leaf: leaf[0], u) if self.task.trials else u
+        return p, jax.tree.map(lambda leaf: leaf[0], self.task.trials(u)) if self.task.trials else u
 
     @cached_property
     def _shapes(self) -> tuple:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from shem.errors import ShemError
 from shem.model.draws import Draw
+from shem.model.system import checked_times
 from shem.train.chunk import Chunk
 from shem.train.kernel import Kernel
 from shem.train.montecarlo import MonteCarlo
@@ -49,11 +50,13 @@ class Objective:
     def __init__(self, experiment: MonteCarlo, space: Space, training: Training) -> None:
         self._experiment, self._space, self._training = experiment, space, training
         worst = int(np.ceil(training.batch_size * training.tail))
-        self._differentiated = experiment.chunk_for("train", worst, experiment.resolved_gradient)
-        self._plain = experiment.chunk_for("train", training.batch_size)
+        early = experiment.task.train_readout
+        times = None if early is None else checked_times(early)
+        self._differentiated = experiment.chunk_for("train", worst, experiment.resolved_gradient, times)
+        self._plain = experiment.chunk_for("train", training.batch_size, None, times)
         self.kernel = Kernel(self._with_gradient, self._differentiated.width)
         self._forward = Kernel(
-            lambda shared, index, _: (self._losses(self._plain, *shared, index), ()), self._plain.width
+            lambda shared, index, _: (self._losses(self._plain, shared, index), ()), self._plain.width
         )
 
     def __call__(self, raw: Raw, step: int) -> Batch:
@@ -86,17 +89,19 @@ class Objective:
         gradient = {name: np.where(free, gradient[name], 0.0) for name, free in self._space.free.items()}
         return Batch(float(weights @ losses[finite]), gradient, failed)
 
-    def _losses(self, chunk: Chunk, raw: Any, temperature: Array, conditions: Any, index: Array) -> Array:
+    def _losses(self, chunk: Chunk, shared: tuple, index: Array) -> Array:
+        raw, temperature, conditions = shared
+
         def design_of(draw: Draw) -> dict:
             return self._space.relax(raw, draw, temperature, self._training.gumbel.straight_through)
 
         return chunk.losses(chunk.task.surrogate or chunk.task.loss, chunk.run(design_of, conditions, index))
 
     def _with_gradient(self, shared: tuple, index: Array, weight: Array) -> tuple[Array, Any]:
-        raw, temperature, conditions = shared
+        raw = shared[0]
 
         def total(raw: Any) -> tuple[Array, Array]:
-            losses = self._losses(self._differentiated, raw, temperature, conditions, index)
+            losses = self._losses(self._differentiated, (raw, *shared[1:]), index)
             return losses @ weight, losses
 
         if self._experiment.resolved_gradient != "forward":

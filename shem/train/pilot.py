@@ -36,7 +36,7 @@ def _follow(slope: Slope, x: np.ndarray, knots: np.ndarray, sizes: np.ndarray) -
 
     method = LSODA if len(x) <= 1000 else RK45  # LSODA keeps a dense Jacobian
     peaks, visits, budget = np.nan_to_num(abs(x), posinf=0), [(0.0, x)], _STEP_BUDGET + 20 * len(knots)
-    for interval in np.flatnonzero(np.diff(knots) > 1e-12) if np.isfinite(x).all() else ():
+    for interval in np.flatnonzero(np.diff(knots) > 1e-12).tolist() if np.isfinite(x).all() else ():
         start, end = knots[interval : interval + 2]
         stepper = method(partial(scaled_slope, interval), start, x / sizes, end, rtol=1e-3, atol=1e-6)
         highest = peaks
@@ -46,7 +46,7 @@ def _follow(slope: Slope, x: np.ndarray, knots: np.ndarray, sizes: np.ndarray) -
         if stepper.status != "finished" or not np.isfinite(highest).all():
             # A pilot that blows up says nothing of the usual sizes, but one that is merely slow does.
             slow = budget <= 0 and np.isfinite(highest).all() and stepper.t - start > 1e-3 * (end - start)
-            return (np.where((peaks == 0) & slow, highest, peaks), visits)
+            return (np.where(slow & (peaks == 0), np.asarray(highest), np.asarray(peaks)), visits)
         x, peaks = stepper.y * sizes, highest
         visits.append((float(stepper.t), x))
     return peaks, visits

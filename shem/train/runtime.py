@@ -38,13 +38,13 @@ def configure(precision: str = "float32", devices: int | None = None, cache: str
 
 
 def precision() -> str:
-    return "float64" if jax.config.jax_enable_x64 else "float32"
+    return "float64" if jax.config.read("jax_enable_x64") else "float32"
 
 
 def _split_processor() -> None:
     """XLA runs a loop of small operations on one core, so each core becomes a device, unless the user has chosen."""
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if not chosen and jax.config.jax_num_cpu_devices < 0:
+    if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):  # JAX has started already
             jax.config.update("jax_num_cpu_devices", max(_wanted or 1, min(cores(), _MOST_HOST_DEVICES)))
 

@@ -80,7 +80,7 @@ def arrange(
     paradigm: Paradigm, nodes: Sequence[Node], edges: Sequence[Edge], columns: Columns
 ) -> tuple[list[Block], list[Group]]:
     """The blocks in the order of evaluation, and the groups of contributions to them."""
-    kinds = {element.type for element in (*nodes, *edges)}
+    kinds = {node.type for node in nodes} | {edge.type for edge in edges}
     if len({kind.name for kind in kinds}) < len(kinds):
         raise ShemError(f"Each type in a graph needs its own name, but they are {sorted(map(str, kinds))}.")
     depths, by_block = _depths(paradigm, nodes, edges), defaultdict(list)

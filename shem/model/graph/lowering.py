@@ -44,7 +44,7 @@ class _Instant:
     def __init__(self, network: "Network", t: Array, x: State, p: Mapping[str, Array], u: Any) -> None:
         self._network, self._t, self._p, self._u = network, t, p, u
         self.values = {
-            block: dict(zip(("x", "dx"), map(x.get, _keys(block)), strict=False)) for block in network.blocks
+            block: dict(zip(("x", "dx"), map(x.__getitem__, _keys(block)), strict=False)) for block in network.blocks
         }
         for block in network.blocks:
             if block.type.order == 0:
@@ -127,7 +127,7 @@ class Network(Noise):
         }
 
     def drift(self, t: Array, x: State, p: Mapping[str, Array], u: Any) -> State:
-        instant, rates = _Instant(self, t, x, p, u), {}
+        instant, rates = _Instant(self, t, x, p, u), dict(x)
         for block in self._stateful:
             keys = _keys(block)
             rates |= dict(zip(keys, [*map(x.__getitem__, keys[1:]), instant.total(block)], strict=True))

@@ -65,7 +65,11 @@ class Attribute:
             reach, whole = (trainable.low.flat[position], trainable.high.flat[position]), False
         elif isinstance(trainable, DiscreteTrainable):
             reach, whole = tuple(trainable.levels[[0, -1]]), not (trainable.levels % 1).any()
-        elif isinstance(nominal, Real | np.bool_ | np.ndarray) and np.ndim(nominal) == 0 and math.isfinite(nominal):
+        elif (
+            isinstance(nominal, Real | np.bool_ | np.ndarray)
+            and np.asarray(nominal).ndim == 0
+            and math.isfinite(nominal)
+        ):
             reach, whole = (float(nominal), float(nominal)), float(nominal).is_integer()
         else:
             raise ShemError(f"{what} must be one finite number, a trainable or an Input, but it is {nominal!r}.")

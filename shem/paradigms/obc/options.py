@@ -21,6 +21,7 @@ class Options(FlawLevels):
     noise_per_coupling: bool = True
     corruption: str = "uniform"
     flip_probability: float = 0.1
+    train_readout: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -30,3 +31,5 @@ class Options(FlawLevels):
         check_range("paradigm.lock", self.lock, *LOCK_BOUNDS)
         check_choice("paradigm.corruption", self.corruption, ("uniform", "flip"))
         check_range("paradigm.flip_probability", self.flip_probability, 0, 1)
+        if self.train_readout is not None:
+            check_range("paradigm.train_readout", self.train_readout, 0, READOUT, above=True)

@@ -56,7 +56,8 @@ def build(options: Options, sources: Sources) -> Study:
     couplings = {"hebbian": hebbian(patterns, edges, options.bits), "no_couplings": np.zeros(len(edges))}
     return Study(
         network(options, patterns, edges),
-        Task(loss, sample),
+        # Under a strong lock every phase has long settled at the readout, where the loss has no slope left to follow.
+        Task(loss, sample, train_readout=options.train_readout),
         frozen=() if options.train_lock else ("lock",),
         labels={"edges": edges},
         example={"phases": patterns[0] + np.random.default_rng(0).uniform(-0.4, 0.4, shape)},

@@ -7,7 +7,7 @@ averaging sums its tail as soon as the terms are smooth, which is past the highe
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,13 @@ _CLEARANCE = 3  # terms between the highest resonance and the first averaged one
 _FASTEST_SECTION = 200  # 2 / √(1e-10 · 1e-10), in units of the readout time: the corner of the bounds
 _MISMATCH_ROOM = 4
 _SMALLEST_SIGNAL = 1e-3  # of the pulse's current times the readout time, over the centre capacitance
+
+
+class Challenges(NamedTuple):
+    """A chip's trials: the `references` [count, bits], and each of them with each of the `flipped` bits changed."""
+
+    references: Any
+    flipped: Any
 
 
 def _euler_weights(shift: int) -> np.ndarray:
@@ -78,50 +85,56 @@ def _table(gamma: float, branches: int) -> Float[np.ndarray, "blocks 3 terms"]:
     return np.stack([s.imag, factors.real, factors.imag], 1)
 
 
-def _terms(gamma: float, row: Array, switches: Array, links: Array) -> Float[Array, "2 terms trials"]:
-    parts = _admittances(links, gamma, row[0])
-    real, imaginary = (jnp.einsum("sbk,bt->skt", part, switches, precision="highest") for part in parts)
-    real, imaginary = real + gamma, imaginary + row[0][:, None]
-    return (row[1][:, None] * real + row[2][:, None] * imaginary) / (real * real + imaginary * imaginary)
+def _terms(gamma: float, row: Array, u: Challenges, links: Array) -> Float[Array, "2 terms trials"]:
+    """A flipped bit adds or removes one branch, so the work grows with the trials, not with trials times branches."""
+    changes = 1 - 2 * u.references.T[jnp.append(0, u.flipped)]
+
+    def at_centre(admittances: Array, own: Any) -> Array:
+        branches = jnp.swapaxes(admittances, 1, 2)
+        references = jnp.einsum("skb,rb->skr", branches, u.references, precision="highest") + own
+        flipped = jnp.pad(branches[..., u.flipped], ((0, 0), (0, 0), (1, 0)))
+        return references[:, :, None] + flipped[..., None] * changes
+
+    real, imaginary = map(at_centre, _admittances(links, gamma, row[0]), (gamma, row[0][:, None]))
+    terms = (row[1][:, None, None] * real + row[2][:, None, None] * imaginary) / (real * real + imaginary * imaginary)
+    return terms.reshape(2, _BLOCK, -1)
 
 
-def centre_voltages(
-    p: dict[str, Array], challenges: Float[Array, "trials branches"], solver: Solver, gradient: str
-) -> Float[Array, "trials 2"]:
+def centre_voltages(p: dict[str, Array], u: Challenges, solver: Solver, gradient: str) -> Float[Array, "trials 2"]:
     """Adds terms until two ends of the series agree within `solver.rtol` of the largest voltage, or gives NaN."""
     links = couplings(p)
     # The sum aliases the future with weight exp(-2γ), and magnifies rounding by exp(γ).
     gamma = -math.log(max(solver.rtol / 10, float(jnp.finfo(links.dtype).eps) ** (2 / 3))) / 2
-    table = _table(gamma, challenges.shape[1])
+    table = _table(gamma, u.references.shape[1])
 
-    def converge(links: Array, switches: Array) -> tuple[Array, tuple]:
+    def converge(links: Array, u: Challenges) -> tuple[Array, tuple]:
         def add_block(state: tuple) -> tuple:
             total, count, _ = state
             row = jnp.asarray(table)[count]
-            sums = jnp.einsum("wk,skt->wst", _WEIGHTS, _terms(gamma, row, switches, links), precision="highest")
+            sums = jnp.einsum("wk,skt->wst", _WEIGHTS, _terms(gamma, row, u, links), precision="highest")
             plain, averaged, check = total + sums
             smooth = above_resonances(links, row[0, -_AVERAGED - _CHECK_SHIFT - _CLEARANCE])
             allowed = solver.rtol * abs(averaged).max(1).clip(min=_SMALLEST_SIGNAL)
             done = smooth & (abs(averaged - check).max(1) <= allowed).all()
             return jnp.where(done, averaged, plain), count + 1, done
 
-        nothing = (jnp.zeros((2, switches.shape[1])), 0, False)
+        nothing = (jnp.zeros((2, len(u.references) * (len(u.flipped) + 1))), 0, False)
         total, count, done = lax.while_loop(lambda state: ~state[2] & (state[1] < len(table)), add_block, nothing)
-        return jnp.where(done, total, jnp.nan), (links, switches, count)
+        return jnp.where(done, total, jnp.nan), (links, u, count)
 
     def backward(saved: tuple, adjoint: Array) -> tuple[Array, None]:
         """Reverse mode cannot go through a loop of unknown length, but the gradient of a sum is another such sum."""
-        links, switches, count = saved
+        links, u, count = saved
 
         def add_block(number: Array, total: Array) -> Array:
             weights = jnp.where(number == count - 1, _WEIGHTS[1], _WEIGHTS[0])
-            pull_back = jax.vjp(partial(_terms, gamma, jnp.asarray(table)[number], switches), links)[1]
+            pull_back = jax.vjp(partial(_terms, gamma, jnp.asarray(table)[number], u), links)[1]
             return total + pull_back(adjoint[:, None] * weights[:, None])[0]
 
         return lax.fori_loop(0, count, add_block, jnp.zeros_like(links)), None
 
-    reversible = jax.custom_vjp(lambda links, switches: converge(links, switches)[0])
+    reversible = jax.custom_vjp(lambda links, u: converge(links, u)[0])
     reversible.defvjp(converge, backward)
-    total = converge(links, challenges.T)[0] if gradient == "forward" else reversible(links, challenges.T)
+    total = converge(links, u)[0] if gradient == "forward" else reversible(links, u)
     # A value that mismatch has made negative puts a pole to the right of the line.
     return jnp.where((links > 0).all(), total.T * (READOUT / p["C"][0, :, 0]), jnp.nan)

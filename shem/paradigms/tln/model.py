@@ -48,6 +48,22 @@ def thermal_noise(t: Array, x: State, p: dict[str, Array], u: Array) -> State:
     }
 
 
+def readout_noise(p: dict[str, Array], challenges: Array) -> Array:
+    """Roughly, the deviation of the stars' difference for each challenge, under noise of amplitude 1.
+
+    A star is lossless, so the noise's energy adds up. The mode that the centre sees holds half of its energy in the
+    centre capacitor, and half in the first inductors.
+    """
+    first = {name: values[0] for name, values in p.items()}
+    centre, inductance = first["C"][:, :1] / READOUT, first["L"] / READOUT  # so that float32 can hold their squares
+    connected = challenges.sum(-1).clip(min=1)
+    direct = (first["gc_s"] / centre) ** 2
+    inductors = (first["gl_t"] ** 2 + first["gl_s"] ** 2) * first["gc_s"] / (first["gl_t"] * inductance * centre)
+    return (
+        jnp.sqrt(challenges @ direct.sum(0) + (challenges @ inductors.sum(0)) / connected + 1e-6) / (2 * READOUT) ** 0.5
+    )
+
+
 def stars(options: Options) -> System:
     sections, copies = options.sections, (2, options.branches)
 

@@ -21,6 +21,8 @@ class Options(FlawLevels):
     many_challenges: int = 1024
     scale: str = "linear"
     slope: float = 60.0
+    relative_slope: bool = False
+    max_error_rate: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -31,6 +33,7 @@ class Options(FlawLevels):
         check_range("paradigm.many_challenges", self.many_challenges, 0, most)
         check_choice("paradigm.scale", self.scale, ("linear", "log"))
         check_range("paradigm.slope", self.slope, 0, above=True)
+        check_range("paradigm.max_error_rate", self.max_error_rate or 0, 0, 0.5)
 
     def offers_laplace(self) -> bool:
         return True

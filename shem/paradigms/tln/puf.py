@@ -8,16 +8,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from shem import Draw, Task
+from shem.paradigms.tln.laplace import Challenges
+from shem.paradigms.tln.model import readout_noise
+from shem.paradigms.tln.options import Options
+
+_ERROR_WEIGHT = 0.3  # of the bit error rate past its limit, beside the I2O
 
 
 def random_challenges(draw: Draw, count: int, bits: int) -> Float[Array, "count bits"]:
     return draw.integers(2, (count, bits)).astype(float)
 
 
-def with_neighbours(references: Float[Array, "references bits"]) -> Float[Array, "trials bits"]:
-    """All the references, then all with bit 0 flipped, then all with bit 1 flipped, and so on."""
-    bits = references.shape[1]
-    return abs(references - jnp.eye(bits + 1, bits, -1)[:, None]).reshape(-1, bits)
+def challenges_of(u: Challenges) -> Float[Array, "trials bits"]:
+    """All the references, then all of them with the first of the `flipped` bits changed, and so on."""
+    bits = u.references.shape[1]
+    return abs(u.references - jax.nn.one_hot(jnp.append(-1, u.flipped), bits)[:, None]).reshape(-1, bits)
 
 
 def responses(voltages: Any) -> Any:
@@ -41,11 +46,24 @@ def i2o_floor(references: int) -> float:
     return float(np.prod((2 * pairs - 1) / (2 * pairs)) / 2)
 
 
-def i2o_task(references: int, bits: int, slope: float) -> Task:
-    """Tests take hard responses. Training takes a logistic of this `slope`, per volt."""
+def i2o_task(options: Options, references: int) -> Task:
+    """Tests take hard responses, and training a logistic."""
+    bits = options.branches
+
+    def soft_i2o(y: Array, p: Any, u: Any) -> Array:
+        signal = y[:, 0] - y[:, 1]
+        if options.relative_slope:  # otherwise a smaller signal makes every soft response 1/2, which looks ideal
+            signal = signal * jax.lax.rsqrt(jnp.mean(signal**2) + 1e-12)
+        return i2o(jax.nn.sigmoid(options.slope * signal), bits)
+
+    def excess_errors(y: Array, p: Any, u: Challenges) -> Array:
+        margin = abs(y[:, 0] - y[:, 1]).reshape(-1, references) / (options.amplitude * readout_noise(p, u.references))
+        return _ERROR_WEIGHT * jax.nn.relu(jax.scipy.special.ndtr(-margin).mean() - (options.max_error_rate or 0))
+
     return Task(
         loss=lambda y, p, u: i2o(responses(y), bits),
-        sample=lambda draw: with_neighbours(random_challenges(draw, references, bits)),
-        surrogate=lambda y, p, u: i2o(jax.nn.sigmoid(slope * (y[:, 0] - y[:, 1])), bits),
-        trials=True,
+        sample=lambda draw: Challenges(random_challenges(draw, references, bits), jnp.arange(bits)),
+        surrogate=soft_i2o,
+        penalty=excess_errors if options.max_error_rate is not None and options.amplitude else None,
+        trials=challenges_of,
     )
