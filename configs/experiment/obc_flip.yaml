@@ -4,7 +4,7 @@ defaults:
   - override /paradigm: obc
 
 label: obc_flip
-paradigm: {corruption: flip, lock: 0.5}
+paradigm: {corruption: flip}
 train:
   steps: 300
   validate_every: 10

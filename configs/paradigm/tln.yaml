@@ -12,7 +12,6 @@ paradigm:
   many_challenges: 1024  # for a second I2O with less sampling error; 0 for none
   scale: linear          # or log
   slope: 60.0            # of the logistic that stands for the response in training, per volt
-  relative_slope: false  # the slope is per root mean square of the chip's signal instead
   max_error_rate: null   # training pays for an estimated bit error rate above this
 
 nonideality: {mismatch: {rstd: 0.1}, noise: {amplitude: 1.0e-07}}

@@ -20,6 +20,7 @@ import yaml
 from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
@@ -66,7 +67,7 @@ def launch(work: Callable[[Job], None], config_name: str, arguments: Namespace) 
     for folder in filter(None, (arguments.config_dir, arguments.config_path)):
         if not Path(folder).is_dir():
             raise ShemError(f"The config folder {folder} does not exist.")
-        search_path.append("command-line", f"file://{Path(folder).absolute()}")
+        search_path.prepend("command-line", f"file://{Path(folder).absolute()}", SearchPathQuery(provider="schema"))
     hydra, name = Hydra.create_main_hydra2("shem", search_path), arguments.config_name or config_name
     try:
         return _dispatch(hydra, name, arguments, partial(_run_job, work))

@@ -63,8 +63,10 @@ def evaluate(run: Run, job: Job) -> None:
     if (job.folder / FILE_NAME).exists():
         raise occupied(job.folder)
     # A file that is named again is read again. Otherwise the run's own copy serves.
-    renamed = {f"paradigm.{key}" for key in _stored_config(run).paths()} & set(map(key_of, job.overrides))
-    sources = Sources(None if renamed or config.paths() != _stored_config(run).paths() else run.tree["sources"])
+    renamed = {f"paradigm.{key}" for key in _stored_config(run).paths() | config.paths()} & set(
+        map(key_of, job.overrides)
+    )
+    sources = Sources(None if renamed else run.tree["sources"])
     config.check_inputs(sources)
 
     from shem.cli.robustness import curves, ranking

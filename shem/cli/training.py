@@ -82,7 +82,7 @@ def _warn_of_failures(session: Session, trainer: Trainer, start: Start) -> None:
         session.warn(f"{sum(start.failed)} training samples failed, and were left out. {remedy(session.experiment)}")
     if trainer.state.diverged:
         session.warn(
-            f"{trainer.state.diverged} starts were given up: a sample or gradient was not finite. {remedy(session.experiment)}"
+            f"{trainer.state.diverged} starts were given up, as they were not finite. {remedy(session.experiment)}"
         )
 
 

@@ -21,7 +21,6 @@ class Options(FlawLevels):
     many_challenges: int = 1024
     scale: str = "linear"
     slope: float = 60.0
-    relative_slope: bool = False
     max_error_rate: float | None = None
 
     def __post_init__(self) -> None:

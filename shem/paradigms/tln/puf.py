@@ -50,12 +50,6 @@ def i2o_task(options: Options, references: int) -> Task:
     """Tests take hard responses, and training a logistic."""
     bits = options.branches
 
-    def soft_i2o(y: Array, p: Any, u: Any) -> Array:
-        signal = y[:, 0] - y[:, 1]
-        if options.relative_slope:  # otherwise a smaller signal makes every soft response 1/2, which looks ideal
-            signal = signal * jax.lax.rsqrt(jnp.mean(signal**2) + 1e-12)
-        return i2o(jax.nn.sigmoid(options.slope * signal), bits)
-
     def excess_errors(y: Array, p: Any, u: Challenges) -> Array:
         margin = abs(y[:, 0] - y[:, 1]).reshape(-1, references) / (options.amplitude * readout_noise(p, u.references))
         return _ERROR_WEIGHT * jax.nn.relu(jax.scipy.special.ndtr(-margin).mean() - (options.max_error_rate or 0))
@@ -63,7 +57,7 @@ def i2o_task(options: Options, references: int) -> Task:
     return Task(
         loss=lambda y, p, u: i2o(responses(y), bits),
         sample=lambda draw: Challenges(random_challenges(draw, references, bits), jnp.arange(bits)),
-        surrogate=soft_i2o,
+        surrogate=lambda y, p, u: i2o(jax.nn.sigmoid(options.slope * (y[:, 0] - y[:, 1])), bits),
         penalty=excess_errors if options.max_error_rate is not None and options.amplitude else None,
         trials=challenges_of,
     )

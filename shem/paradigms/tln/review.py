@@ -92,6 +92,12 @@ def review(options: Options, experiment: MonteCarlo, designs: Designs, samples: 
             findings.warnings.append(f"The metrics of the {stage} design leave out chips whose simulation failed.")
         if stage == "final" and kept.any():
             _compare(clean.y[kept], summed.y[:few, :_STEPPED_CHALLENGES][kept], findings)
+    before, after = (findings.metrics[stage]["bit_error_rate"] for stage in ("initial", "final"))
+    if after.value - before.value > 3 * math.hypot(before.stderr, after.stderr):
+        findings.warnings.append(
+            f"Training has shrunk the signal: noise now flips {after.value:.0%} of the responses, where it flipped "
+            f"{before.value:.0%}. Set paradigm.max_error_rate, as experiment=tln_robust does."
+        )
     return findings
 
 
