@@ -1,0 +1,1 @@
+"""Benchmarks, reproductions and stress tests. Run each as `python -m scripts.NAME`."""
