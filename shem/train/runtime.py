@@ -1,6 +1,7 @@
 """The state of the process: precision, devices and the compilation cache."""
 
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -30,7 +31,11 @@ def configure(precision: str = "float32", devices: int | None = None, cache: str
         check_range("devices", devices, 1, 1024)
     _wanted = devices
     _split_processor()
-    jax.config.update("jax_enable_x64", precision == "float64")
+    if jax.config.read("jax_enable_x64") != (precision == "float64"):
+        jax.config.update("jax_enable_x64", precision == "float64")
+        # JAX remembers a NumPy array in the precision of its first use, for as long as any trace of that use lives.
+        jax.clear_caches()
+        gc.collect()
     jax.config.update("jax_enable_compilation_cache", cache is not None)
     if cache is not None:
         jax.config.update("jax_compilation_cache_dir", str(cache))

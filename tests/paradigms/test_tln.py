@@ -82,13 +82,15 @@ def test_laplace_and_the_time_domain_agree_in_voltage_and_gradient(objective):
 
 
 def test_an_unstable_or_unconverged_chip_is_never_returned():
-    study = shem.load_study("tln", branches=3, sections=2, challenges=2, rstd=0.5)
+    study = shem.load_study("tln", branches=3, sections=2, challenges=2, rstd=0.4)
     outcome = shem.MonteCarlo(study.system, study.task, shem.Solver("laplace"), flaws=QUIET).simulate(samples=16)
     chips = [{name: values[chip] for name, values in outcome.p.items()} for chip in range(16)]
     growth = [max(np.linalg.eigvals(star_matrix(p, star, np.ones(3))).real.max() for star in (0, 1)) for p in chips]
     unstable = np.array(growth) > 1e3
-    assert 0 < unstable.sum() < 16
-    assert np.isnan(outcome.y).all(axis=(1, 2)).tolist() == unstable.tolist()
+    passive = np.array([all((value > 0).all() for value in p.values()) for p in chips])
+    assert unstable.any() and passive.any()
+    assert np.isnan(outcome.y[unstable]).all()
+    assert np.isfinite(outcome.y[passive]).all()
     study = shem.load_study("tln", branches=3, sections=2, challenges=2)
     experiment = shem.MonteCarlo(study.system, study.task, shem.Solver("laplace"), flaws=QUIET)
     assert experiment.test({"C": np.full(3, 1e-14)}, 4).failed == 4

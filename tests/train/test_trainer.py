@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -129,6 +130,17 @@ def exploding():
     )
     task = shem.Task(lambda y, p, u: y, lambda draw: jnp.where(draw.index % 8 == 3, 5.0, 0.2))
     return MonteCarlo(system, task, shem.Solver("rk4", 100))
+
+
+@pytest.mark.parametrize("precisions", [("float32", "float64"), ("float64", "float32")])
+def test_a_constant_array_follows_a_change_of_precision(use, precisions):
+    thirds = np.full(2, 1 / 3)
+    read = jax.jit(lambda x: x * thirds)
+    system = shem.System({}, lambda t, x, p, u: 0, [1.0, 1.0], 1.0, output=lambda t, x, p, u: read(x))
+    for precision in precisions:
+        use(precision)
+        y = shem.MonteCarlo(system, shem.Task(None), shem.Solver("euler", 1)).simulate().y
+        assert y.tolist() == [thirds.astype(precision).tolist()]
 
 
 def test_a_diverging_sample_is_counted_and_never_applied(objective):

@@ -136,5 +136,5 @@ def centre_voltages(p: dict[str, Array], u: Challenges, solver: Solver, gradient
     reversible = jax.custom_vjp(lambda links, u: converge(links, u)[0])
     reversible.defvjp(converge, backward)
     total = converge(links, u)[0] if gradient == "forward" else reversible(links, u)
-    # A value that mismatch has made negative puts a pole to the right of the line.
+    # A value that mismatch has made negative can put a pole to the right of the line.
     return jnp.where((links > 0).all(), total.T * (READOUT / p["C"][0, :, 0]), jnp.nan)
