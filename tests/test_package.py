@@ -1,0 +1,95 @@
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import shem
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["errors", "files", "model", "simulate", "train", "paradigms", "store", "report", "cli"]
+
+
+def test_imports_point_one_way_and_only_the_commands_know_hydra():
+    for path in (ROOT / "shem").glob("*/**/*.py"):
+        layer = path.relative_to(ROOT / "shem").parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
+            for top, _, rest in (name.partition(".") for name in names):
+                assert top not in ("hydra", "omegaconf") or layer == "cli", path
+                assert top != "shem" or not rest or LAYERS.index(rest.partition(".")[0]) <= LAYERS.index(layer), path
+
+
+def test_every_public_name_loads_and_is_documented():
+    manual = (ROOT / "docs/python.md").read_text()
+    for name in shem.__all__:
+        assert getattr(shem, name).__name__ == name
+        assert f"`{name}" in manual
+
+
+def test_every_package_ships_and_the_python_range_is_stated():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    found = {".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("shem/**/__init__.py")}
+    assert set(project["tool"]["setuptools"]["packages"]) == found | {"shem.configs"}
+    assert "<3.14" in project["project"]["requires-python"]
+
+
+def test_the_installed_wheel_runs_from_another_folder(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "installed"
+    for name in ("shem", "configs"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
+    subprocess.run([*pip, "--target", target, source], check=True)
+    shutil.rmtree(source)
+    # -S leaves out the editable install, so that only the wheel's files can be found.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), sysconfig.get_path("purelib")])}
+    for line in (
+        "shem-train paradigm=obc train.steps=0 test.samples=2 test.review=false test.pictures=false "
+        "test.check_step=false hydra.run.dir=run",
+        "shem-report run -o report.html",
+    ):
+        name, *words = line.split()
+        subprocess.run([sys.executable, "-S", target / "bin" / name, *words], cwd=tmp_path, env=environment, check=True)
+    assert "final loss" in (tmp_path / "report.html").read_text().lower()
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+def test_the_tutorial_runs_as_written(tmp_path):
+    (tmp_path / "rc.yaml").write_text(blocks("tutorial.md", "yaml")[0])
+    assert blocks("tutorial.md", "yaml")[0] in (ROOT / "examples/rc_sampler.yaml").read_text()
+    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
+        name, *words = shlex.split(line)
+        if name.startswith("shem-") or shutil.which(name):
+            subprocess.run(
+                [Path(sys.executable).with_name(name) if name.startswith("shem-") else name, *words],
+                cwd=tmp_path,
+                check=True,
+            )
+    trained, noise = (shem.read_run(tmp_path / "outputs" / name) for name in ("rc", "rc-noise"))
+    assert 70e-15 < trained.design["C"] < 110e-15
+    assert noise.get("test/final/loss") == pytest.approx(4.14e-21 / trained.design["C"], rel=0.05)
+
+
+@pytest.mark.parametrize("page", ["python.md", "graph-language.md"])
+def test_the_manuals_python_runs(page):
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert names["score"].loss < names["experiment"].test().loss / 3
