@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.headers import is_time, is_unit, name_and_power, time_power
+from shem.files.headers import is_time, is_unit, name_and_power, names_time, time_power
 from shem.files.numbers import looks_like_number, may_be_thousands, parse_number
 from shem.files.table import Table, find_table
 from shem.files.text import decode, shorten
@@ -70,6 +70,8 @@ def _heading(table: Table, name: str) -> tuple[list[str], list[str], list[Decima
     units = blank
     if len(above) > 1 and len(above[-2]) >= len(above[-1]) and is_unit(above[-1][0]):
         units = above.pop()
+    elif annotated := _annotated_header(above, width):
+        above, units = [annotated[0]], annotated[1]
     if not above:
         return blank, blank, []
     headers = above[-1]
@@ -82,6 +84,18 @@ def _heading(table: Table, name: str) -> tuple[list[str], list[str], list[Decima
             raise ShemError(f"{name}: the time {shorten(headers[0])} above line {table.lines[0]} is not a number.")
         return blank, blank, []
     return headers, (units + [""] * len(headers))[: len(headers)], []
+
+
+def _annotated_header(above: list[list[str]], width: int) -> tuple[list[str], list[str]] | None:
+    """A header that names the time, and its units, where rows of units or comments follow it, as Origin writes them."""
+    for index in reversed(range(len(above))):
+        row, below = above[index], above[index + 1 :]
+        if any(map(names_time, row)) and len(row) >= width and not any(cell[:1].isdigit() for cell in row):
+            below = [cells for cells in below if 1 < len(cells) <= len(row) or is_unit(cells[0])]
+            return (row, next((cells for cells in below if any(map(is_unit, cells))), below[0])) if below else None
+        if any(map(looks_like_number, row)) or any(is_time(cell) and not is_unit(cell) for cell in row):
+            break
+    return None
 
 
 def _padded(table: Table, width: int, name: str) -> list[list[str]]:
