@@ -24,8 +24,7 @@ def curves(session: Session, design: Design, levels: list[float]) -> dict[str, A
         for level in levels:
             changed = dataclasses.replace(experiment.flaws, **{flaw: level * getattr(experiment.flaws, flaw)})
             score = experiment.replace(flaws=changed).test(design, test.samples)
-            if score.failed:
-                session.warn(f"{score.failed} of {test.samples} samples failed at {level:g} times the {flaw}.")
+            session.warn_of_divergence(score, f"at {level:g} times the {flaw}")
             points.append(scored(score, test.spec))
         found[flaw] = {"levels": np.array(levels)} | {
             key: np.array([each[key] for each in points]) for key in points[0]

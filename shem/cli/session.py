@@ -23,7 +23,7 @@ from shem.paradigms.study import Designs, Findings
 from shem.store.folder import RunFolder
 from shem.train import runtime
 from shem.train.montecarlo import MonteCarlo
-from shem.train.objective import Divergence, remedy
+from shem.train.objective import UNSTABLE, Divergence, remedy
 from shem.train.robustness import step_warning
 from shem.train.space import Space
 from shem.train.statistics import QUANTILES, Score
@@ -136,6 +136,19 @@ class Session:
             display.summary(whole, list(designs["final"]))
             print(f"\nResults are in {self._writer.path}", flush=True)
 
+    def warn_of_divergence(self, score: Score, where: str) -> None:
+        samples = f"of {len(score.samples)} test samples {where}"
+        if score.failed:
+            self.warn(
+                f"{score.failed} {samples} failed. They are left out of the mean, and count against the yield. "
+                f"{remedy(self.experiment)}"
+            )
+        if score.runaway:
+            self.warn(
+                f"{score.runaway} {samples} have over a million times the median loss, and may be diverging. A few "
+                f"of them decide the mean, so prefer the yield and the quantiles. {UNSTABLE}"
+            )
+
     def _assess(self, designs: Designs) -> dict[str, Any]:
         experiment, test = self.experiment, self.config.test
         final = experiment.test(designs["final"], test.samples)
@@ -144,11 +157,7 @@ class Session:
         if final.failed == test.samples:
             raise Divergence(f"All {test.samples} test samples failed: they were not finite. {remedy(experiment)}")
         for stage, score in scores.items():
-            if score.failed:
-                self.warn(
-                    f"{score.failed} of {test.samples} test samples of the {stage} design failed. They are left out "
-                    f"of its mean, and count against its yield. {remedy(experiment)}"
-                )
+            self.warn_of_divergence(score, f"of the {stage} design")
         checks = {}
         if test.check_step and experiment.solver.name != "laplace":
             halved = experiment.test(designs["final"], test.samples, halved=True)

@@ -18,8 +18,9 @@ from shem.errors import ShemError
 from shem.store.folder import WriteError
 from shem.store.results import Run
 from shem.train import checkpoint
-from shem.train.objective import remedy
+from shem.train.objective import UNSTABLE, remedy
 from shem.train.runtime import on_any_host
+from shem.train.statistics import count_runaway
 from shem.train.trainer import Start, Trainer
 
 
@@ -80,6 +81,11 @@ def _loop(session: Session, trainer: Trainer, save: Any, live: bool) -> None:
 def _warn_of_failures(session: Session, trainer: Trainer, start: Start) -> None:
     if sum(start.failed):
         session.warn(f"{sum(start.failed)} training samples failed, and were left out. {remedy(session.experiment)}")
+    if start.losses and (runaway := count_runaway(start.losses, usual=start.losses[0])):
+        session.warn(
+            f"In {runaway} training steps the loss was over a million times the usual one. Diverging samples may have "
+            f"steered the design, which optimizer.clip limits. {UNSTABLE}"
+        )
     if trainer.state.diverged:
         session.warn(
             f"{trainer.state.diverged} starts were given up, as they were not finite. {remedy(session.experiment)}"

@@ -20,6 +20,11 @@ from shem.train.statistics import tail_weights
 
 _TANGENTS = 8  # directions that forward mode follows at once
 
+UNSTABLE = (
+    "If the circuit itself is unstable, narrow its bounds or lower the flaws. A lognormal mismatch never makes a "
+    "value negative."
+)
+
 
 class Divergence(ShemError):
     """Simulations, or their gradient, were not finite."""
@@ -43,7 +48,7 @@ def remedy(experiment: MonteCarlo) -> str:
         first = "Raise solver.max_steps" + (", choose solver=stiff" if solver.name != "stiff" else "")
     else:
         first = f"Raise solver.steps (now {solver.steps}), choose solver=stiff"
-    return f"{first} or precision=float64. If the circuit itself is unstable, narrow its bounds or lower the flaws."
+    return f"{first} or precision=float64. {UNSTABLE}"
 
 
 class Objective:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
+_RUNAWAY = 1e6  # times the usual loss
 
 
 class Estimate(NamedTuple):
@@ -18,8 +19,12 @@ class Estimate(NamedTuple):
     def of(cls, samples: ArrayLike) -> "Estimate":
         """The mean of independent samples. One sample leaves the error unknown: NaN."""
         values = np.asarray(samples, np.float64)
+        if not values.size:
+            return cls(math.nan, math.nan)
+        power = math.frexp(abs(values).max())[1]  # an exact scaling, so that no sum or square overflows
+        values = np.ldexp(values, -power)
         stderr = values.std(ddof=1) / math.sqrt(values.size) if values.size > 1 else math.nan
-        return cls(float(values.mean()) if values.size else math.nan, float(stderr))
+        return cls(float(np.ldexp(values.mean(), power)), float(np.ldexp(stderr, power)))
 
 
 class Yield(NamedTuple):
@@ -45,6 +50,11 @@ class Score:
         return len(self.samples) - len(self.finite)
 
     @property
+    def runaway(self) -> int:
+        """Samples that are still finite, and so in the mean, but have grown as an unstable chip's do."""
+        return count_runaway(self.finite)
+
+    @property
     def loss(self) -> float:
         return Estimate.of(self.finite).value
 
@@ -63,6 +73,17 @@ class Score:
         low = betaincinv(passed, count - passed + 1, 0.025) if passed else 0.0
         high = betaincinv(passed + 1, count - passed, 0.975) if passed < count else 1.0
         return Yield(passed / count, float(low), float(high))
+
+
+def count_runaway(losses: ArrayLike, usual: float = 0.0) -> int:
+    """How many losses are over a million times both their median size and the `usual` one. Zeros set no scale.
+
+    None are, unless the worst is a tenth of the sum: a bistable circuit's errors are as far apart, but many and alike.
+    """
+    sizes = np.abs(losses)
+    if not sizes.any() or (sizes / sizes.max()).sum() > 10:
+        return 0
+    return int((sizes / _RUNAWAY > max(np.median(sizes[sizes > 0]), abs(usual))).sum())
 
 
 def tail_weights(losses: np.ndarray, tail: float) -> np.ndarray:

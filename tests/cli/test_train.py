@@ -157,6 +157,22 @@ def test_a_diverging_run_fails_and_keeps_its_checkpoint(command, tmp_path):
     assert np.isfinite([*run.get("train/loss"), run.design["g"]]).all()
 
 
+def test_an_unstable_chip_that_stays_finite_is_never_averaged_silently(command, tmp_path):
+    # The loss exp(-40 g) has a median of exp(-40), and is a million times that where g < 0.655: on 12.5% of chips.
+    (tmp_path / "decay.yaml").write_text(
+        "readout: 20\nparameters: {g: {value: 1, mismatch: 0.3}, a: {init: 1, bounds: [1, 2]}}\n"
+        "states: {v: {initial: a, drift: -g * v}}\nloss: v**2\n"
+    )
+    line = "shem-train paradigm=circuit paradigm.file=decay.yaml solver=rk4 solver.steps=100 test.pictures=false"
+    err = command(f"{line} seed=1 train.steps=100 train.batch_size=1 test.samples=4000 hydra.run.dir=run").err
+    warnings = shem.read_run("run").get("warnings").splitlines()
+    assert "training steps the loss was over a million times" in warnings[0]
+    assert "of 4000 test samples of the final design have over a million" in warnings[2]
+    assert int(warnings[2].split()[0]) == pytest.approx(500, abs=80)
+    assert "prefer the yield" in err
+    assert not command(f"{line} train.steps=0 nonideality.mismatch.scale=0.1").err
+
+
 def test_an_error_in_the_users_python_is_given_with_its_line(command, tmp_path):
     (tmp_path / "own.py").write_text(
         "import shem\nsystem = shem.System({}, lambda t, x, p, u: -x, 1.0, 1.0)\n"

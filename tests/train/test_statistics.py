@@ -20,3 +20,11 @@ def test_mean_error_and_yield_agree_with_scipy(losses, spec):
 def test_cvar_is_rockafellar_and_uryasevs_minimum(losses, tail):
     expected = min(level + np.maximum(losses - level, 0).mean() / tail for level in losses)
     assert tail_mean(losses, tail) == pytest.approx(expected, abs=1e-6)
+
+
+def test_huge_losses_do_not_overflow_and_are_counted():
+    score = Score(np.array([1.0, 2, 3, 1e300, np.nan]))
+    assert (score.loss, score.stderr) == pytest.approx((2.5e299, 2.5e299))
+    assert (score.failed, score.runaway) == (1, 1)
+    assert Score(np.array([0.0, 0, 0, 1])).runaway == Score(np.zeros(3)).runaway == 0
+    assert Score(np.repeat([1e-14, 1.0], [900, 100])).runaway == 0
