@@ -30,7 +30,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from shem.cli.config import flattened
 from shem.cli.messages import describe, say
-from shem.cli.overrides import key_of, mend
+from shem.cli.overrides import key_of, mend, quote
 from shem.cli.signals import Interrupted, stop
 from shem.errors import ShemError, suggest
 from shem.store.folder import RunFolder
@@ -107,8 +107,10 @@ def _sweep(hydra: Hydra, name: str, overrides: list[str], task: Callable, settin
         stop.defer_outside_jobs()
         stop.pass_on_to_workers()
     folder = Path(settings.sweep.dir)
+    # Hydra composes the config again, and would read another time into the folder's name.
+    fixed = f"hydra.sweep.dir={quote(str(folder))}"
     try:
-        batches = hydra.multirun(name, task, [*overrides, "hydra.mode=MULTIRUN"])
+        batches = hydra.multirun(name, task, [*overrides, fixed, "hydra.mode=MULTIRUN"])
         outcomes = [result.return_value for batch in batches for result in batch]
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError):
         raise

@@ -12,6 +12,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from shem.report.summary import shown_share
+
 _PLAIN_LINES, _PLAIN_SECONDS = 10, 30
 _SHOWN_ELEMENTS, _SHOWN_NAMES = 12, 30
 
@@ -88,7 +90,7 @@ def summary(tree: Mapping[str, Any], trainables: list[str]) -> None:
         tables.append(table := _table("mismatch of", "loss added alone", "share", "loss saved without it"))
         for name, row in tree["sensitivity"].items():
             alone, removed = (_estimate(row[key], row[f"{key}_stderr"]) for key in ("alone", "removed"))
-            table.add_row(name, alone, f"{row['share']:.0%}", removed)
+            table.add_row(name, alone, shown_share(row["share"]), removed)
     console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 160)
     for table in tables:
         console.print("", table)

@@ -34,14 +34,16 @@ def curves(session: Session, design: Design, levels: list[float]) -> dict[str, A
 
 def ranking(session: Session, design: Design) -> dict[str, Any]:
     ranked = rank_mismatch(session.experiment, design, session.config.test.samples)
-    total = sum(source.alone.value for source in ranked.values())
+    added = [source.alone for source in ranked.values()]
+    # Shares of nothing but sampling error would mislead.
+    total = sum(max(each.value, 0) for each in added) if any(each.value > 2 * each.stderr for each in added) else 0
     return {
         name: {
             "alone": alone.value,
             "alone_stderr": alone.stderr,
             "removed": removed.value,
             "removed_stderr": removed.stderr,
-            "share": alone.value / total if total else np.nan,
+            "share": max(alone.value, 0) / total if total else np.nan,
         }
         for name, (alone, removed) in ranked.items()
     }

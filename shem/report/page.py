@@ -12,7 +12,7 @@ import numpy as np
 from shem.report.charts import Chart, Line, chart, histogram
 from shem.report.export import element_name
 from shem.report.spreadsheet import printable
-from shem.report.summary import LEGEND, Setting, Table, settings, shown, shown_yield, tables, unfinished
+from shem.report.summary import LEGEND, Setting, Table, settings, shown, shown_share, shown_yield, tables, unfinished
 from shem.store.results import Run
 
 _STAGES = {"initial": "before", "final": "after"}
@@ -117,7 +117,11 @@ def _tables(setting: Setting, run: Run) -> Iterator[Table]:
         )
     yield Table("Baselines", ["", "loss", "with"], rows)
     rows = [
-        [name, *(f"{each[k]:.3g} ± {each[f'{k}_stderr']:.2g} se" for k in ("alone", "removed")), f"{each['share']:.1%}"]
+        [
+            name,
+            *(f"{each[k]:.3g} ± {each[f'{k}_stderr']:.2g} se" for k in ("alone", "removed")),
+            shown_share(each["share"]),
+        ]
         for name, each in run.get("sensitivity", {}).items()
     ]
     yield Table("Sources of mismatch, the worst first", ["", "loss added alone", "saved if removed", "share"], rows)

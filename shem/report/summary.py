@@ -117,6 +117,10 @@ def shown(value: object) -> str:
     return "null" if value is None else str(value).lower() if isinstance(value, bool) else printable(value)
 
 
+def shown_share(share: float) -> str:
+    return f"{share:.0%}" if np.isfinite(share) else "unclear"
+
+
 def shown_yield(passing: tuple[float, float, float] | None) -> str:
     return "{:.2%} [{:.2%}, {:.2%}]".format(*passing) if passing else ""
 

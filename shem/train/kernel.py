@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from shem.errors import ShemError
-from shem.train.runtime import local_devices
+from shem.train.runtime import local_devices, mesh_devices
 
 ChunkFunction = Callable[[Any, Array, Array], tuple[PyTree, PyTree]]
 
@@ -51,7 +51,7 @@ class Kernel:
     def __init__(self, function: ChunkFunction, width: int) -> None:
         self._function, self.width = function, width
         self._program: Any = None
-        self._mesh = Mesh(np.array(local_devices()), "devices")
+        self._mesh, self._busy = Mesh(np.array(mesh_devices()), "devices"), len(local_devices())
 
     def __call__(self, shared: Any, index: np.ndarray, weight: np.ndarray | None = None) -> tuple[PyTree, PyTree]:
         """The results for each sample, with the samples on the last axis, and the sum over all chunks in float64."""
@@ -60,7 +60,7 @@ class Kernel:
         if self._program is None:
             self._compile(shared)
         weight = np.ones(len(index)) if weight is None else weight
-        block = self._mesh.size * jax.process_count() * _CHUNKS_PER_CALL * self.width
+        block = self._busy * jax.process_count() * _CHUNKS_PER_CALL * self.width
         each, total = [], None
         for first in range(0, len(index), block):
             part, sums = self._block(shared, index[first : first + block], weight[first : first + block].astype(real))
@@ -70,9 +70,9 @@ class Kernel:
 
     def _block(self, shared: Any, index: np.ndarray, weight: np.ndarray) -> tuple[PyTree, PyTree]:
         """Chunks are dealt to the devices in turn."""
-        devices, count = self._mesh.size * jax.process_count(), len(index)
+        devices, count = self._busy * jax.process_count(), len(index)
         slots = _CHUNKS_PER_CALL * devices
-        mine = slice(jax.process_index() * self._mesh.size, (jax.process_index() + 1) * self._mesh.size)
+        mine = jax.process_index() * self._busy + np.arange(self._mesh.size) % self._busy
 
         def deal(values: np.ndarray, padding: Any) -> np.ndarray:
             padded = np.full(slots * self.width, padding, values.dtype)
@@ -80,8 +80,9 @@ class Kernel:
             return padded.reshape(_CHUNKS_PER_CALL, devices, self.width).swapaxes(0, 1)[mine]
 
         chunks = (math.ceil(count / self.width) + devices - 1 - np.arange(devices, dtype=np.int32)) // devices
-        arguments = (self._constants, shared, deal(index.astype(np.int32), index[0]), deal(weight, 0), chunks[mine])
-        each, sums = jax.device_get(self._program(*arguments))
+        counts = chunks[mine] * (np.arange(self._mesh.size) < self._busy)
+        arguments = (self._constants, shared, deal(index.astype(np.int32), index[0]), deal(weight, 0), counts)
+        each, sums = jax.tree.map(lambda leaf: leaf[: self._busy], jax.device_get(self._program(*arguments)))
         if jax.process_count() > 1:
             each, sums = multihost_utils.process_allgather((each, sums), tiled=True)
 
@@ -125,7 +126,7 @@ class Kernel:
         while len(_programs) > _KEPT_PROGRAMS:
             _programs.popitem(last=False)
         if on_cpu:
-            check_memory(self.memory() * self._mesh.size)
+            check_memory(self.memory() * self._busy)
 
     def memory(self) -> int:
         """The bytes that the compiled program takes on one device."""

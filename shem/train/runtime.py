@@ -51,7 +51,7 @@ def _split_processor() -> None:
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):  # JAX has started already
-            jax.config.update("jax_num_cpu_devices", max(_wanted or 1, min(cores(), _MOST_HOST_DEVICES)))
+            jax.config.update("jax_num_cpu_devices", max(_wanted or 1, 2, min(cores(), _MOST_HOST_DEVICES)))
 
 
 def local_devices() -> list:
@@ -60,6 +60,12 @@ def local_devices() -> list:
     if _wanted is not None and _wanted > len(available):
         raise ShemError(f"devices={_wanted} asks for more than the {len(available)} that JAX has in this process.")
     return available[:_wanted]
+
+
+def mesh_devices() -> list:
+    """The local devices, and an idle one beside a lone core: XLA's code for one device rounds differently."""
+    devices = local_devices()
+    return jax.local_devices()[:2] if len(devices) == 1 and devices[0].platform == "cpu" else devices
 
 
 def join_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

@@ -49,3 +49,12 @@ def test_robustness_curves_and_the_ranking_have_their_closed_form(command):
     assert list(run.tree["sensitivity"]) == ["b", "a"]
     assert run.get("sensitivity/b/share") == pytest.approx(0.9, abs=0.02)
     assert Path("run/waveforms.png").exists()
+
+
+def test_mismatch_that_adds_only_sampling_error_gets_no_share(command):
+    Path("linear.yaml").write_text(
+        "readout: 1\nparameters: {a: {value: 1, mismatch: 0.1}}\nstates: {v: {drift: a}}\nloss: v"
+    )
+    command("shem-train paradigm=circuit paradigm.file=linear.yaml solver=euler test.pictures=false hydra.run.dir=run")
+    assert "unclear" in command("shem-eval run hydra.run.dir=ranked").out
+    assert np.isnan(shem.read_run("ranked").get("sensitivity/a/share"))

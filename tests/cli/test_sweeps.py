@@ -40,6 +40,11 @@ def test_seeds_rates_and_strengths_compile_once_and_finished_jobs_are_skipped(co
     assert command(line).out.count("finished already") == 4
 
 
+def test_a_sweep_names_the_folder_that_it_wrote(command, tiny):
+    out = command(f"shem-train -m {tiny} seed=1").out
+    assert shem.read_run(Path(out.split()[-1], "0")).status == "finished"
+
+
 def test_each_job_sets_its_own_precision(command, tiny):
     command(f"shem-train -m {tiny} precision=float32,float64 hydra.sweep.dir=sweep")
     single, double = (shem.read_run(f"sweep/{job}").get("test/initial/samples") for job in range(2))

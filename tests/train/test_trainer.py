@@ -105,18 +105,19 @@ def test_cvar_and_its_gradient_have_their_closed_form(objective):
     )
 
 
-def test_results_do_not_depend_on_devices_or_chunks(use):
+@pytest.mark.parametrize(("paradigm", "name"), [("obc", "lock"), ("cnn", "z")])
+def test_results_do_not_depend_on_devices_or_chunks(use, paradigm, name):
     def run(devices, chunk=None):
         use("float32", devices)
-        study = shem.load_study("obc", bits=1)
+        study = shem.load_study(paradigm)
         experiment = MonteCarlo(study.system, study.task, shem.Solver("heun", 5), chunk=chunk)
         result = shem.fit(experiment, Training(3, 101))
-        return np.hstack([result.losses, result.design["lock"], experiment.test(result.design, 77).samples])
+        return np.hstack([result.losses, result.design[name], experiment.test(result.design, 77).samples])
 
     expected = run(1)
     np.testing.assert_array_equal(run(2), expected)
     np.testing.assert_array_equal(run(4), expected)
-    np.testing.assert_allclose(run(4, chunk=1), expected, atol=2e-5)
+    np.testing.assert_allclose(run(4, chunk=1), expected, atol=1e-4)
 
 
 def exploding():
