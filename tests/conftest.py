@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import equinox  # noqa: F401  # reads its settings now, so that no command run in this process changes them
 import jax
 import numpy as np
 import pytest

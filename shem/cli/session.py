@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -49,6 +50,8 @@ def _start_runtime(config: Config, job: Job) -> None:
         devices = max(1, runtime.cores() // neighbours)
     # A damaged or read-only cache only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # Diffrax's checks call back into Python, which keeps a program out of the cache. As NaN they are failed samples.
+    os.environ.setdefault("EQX_ON_ERROR", "nan")
     runtime.configure(config.precision, devices, cache)
     if config.distributed.wanted:
         runtime.join_hosts(config.distributed.coordinator, config.distributed.processes, config.distributed.process_id)

@@ -173,6 +173,17 @@ def test_an_unstable_chip_that_stays_finite_is_never_averaged_silently(command, 
     assert not command(f"{line} train.steps=0 nonideality.mismatch.scale=0.1").err
 
 
+def test_an_adaptive_solvers_program_is_kept_in_the_cache(spawn, tmp_path):
+    (tmp_path / "decay.yaml").write_text("readout: 1\nstates: {v: {initial: 1, drift: -v}}\nloss: v")
+    environment = {key: value for key, value in os.environ.items() if key != "EQX_ON_ERROR"}
+    line = "shem-train paradigm=circuit paradigm.file=decay.yaml test.pictures=false test.check_step=false"
+    process = spawn(f"{line} hydra.run.dir=run", env=environment | {"SHEM_CACHE_DIR": str(tmp_path)})
+    assert "Results are in" in process.communicate()[0]
+    run = shem.read_run(tmp_path / "run")
+    assert (run.get("solver/name"), run.get("test/final/loss")) == ("tsit5", pytest.approx(np.exp(-1), rel=1e-4))
+    assert list(tmp_path.glob("compiled/*on_device*"))
+
+
 def test_an_error_in_the_users_python_is_given_with_its_line(command, tmp_path):
     (tmp_path / "own.py").write_text(
         "import shem\nsystem = shem.System({}, lambda t, x, p, u: -x, 1.0, 1.0)\n"
