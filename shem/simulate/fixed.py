@@ -1,8 +1,8 @@
 """Fixed-step Runge-Kutta solvers for a chunk of samples, with each gradient method.
 
-The loop runs over *stages*, not steps. That compiles the drift once, and keeps XLA from fusing one stage into the next,
-which recomputes every value for each neighbour that reads it. Reverse mode then is the discrete adjoint: it keeps each
-stage's state alone, and sums the gradients of the hoisted invariants in place.
+Barriers keep XLA from fusing one stage into the next, which recomputes every value for each neighbour that reads it.
+Reverse mode is the discrete adjoint: it keeps each stage's state alone, and sums the gradients of the hoisted
+invariants in place.
 """
 
 import math
@@ -38,22 +38,20 @@ TABLEAUS = {
 }
 
 
-def _march(tableau: Tableau, increment: Callable[[Array, Array, PyTree], PyTree], x: PyTree, steps: int) -> PyTree:
+def _march(tableau: Tableau, increment: Callable[[Array, float, PyTree], PyTree], x: PyTree, steps: int) -> PyTree:
     """Take `steps` steps, where `increment(step, node, y)` is a whole step's change along the slope at `y`."""
-    count = len(tableau.nodes)
-    table = jnp.array([tableau.nodes, tableau.weights, (*tableau.nodes[1:], 0.0)]).T
 
-    def stage(carry: tuple, number: Array) -> tuple[tuple, None]:
-        start, y, total = carry
-        step, position = lax.div(number, jnp.int32(count)), lax.rem(number, jnp.int32(count))
-        node, weight, next_node = lax.dynamic_index_in_dim(table, position, keepdims=False)
-        last = position == count - 1
-        change = lax.optimization_barrier(increment(step, node, y))
-        total = jax.tree.map(lambda total, change: total + weight * change, total, change)
-        start = jax.tree.map(lambda start, total: jnp.where(last, total, start), start, total)
-        return (start, jax.tree.map(lambda start, change: start + next_node * change, start, change), total), None
+    def moved(x: PyTree, share: float, change: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, change: x + share * change, x, change)
 
-    return lax.scan(stage, (x, x, x), jnp.arange(steps * count, dtype=jnp.int32))[0][0]
+    def take_step(start: PyTree, step: Array) -> tuple[PyTree, None]:
+        y = total = start
+        for node, weight, next_node in zip(tableau.nodes, tableau.weights, tableau.nodes[1:], strict=False):
+            change = lax.optimization_barrier(increment(step, node, y))
+            total, y = moved(total, weight, change), lax.optimization_barrier(moved(start, next_node, change))
+        return lax.optimization_barrier(moved(total, tableau.weights[-1], increment(step, tableau.nodes[-1], y))), None
+
+    return lax.scan(take_step, x, jnp.arange(steps, dtype=jnp.int32))[0]
 
 
 def _parts(grid: Grid, gradient: str, noisy: bool) -> int:
@@ -86,7 +84,7 @@ def integrate(
     z = jax.ShapeDtypeStruct((equation.processes, *draw.index.shape), scalar.dtype) if equation.processes else None
     change, invariants = hoist(change_of_chunk, scalar, scalar, x0, z)
 
-    def change_at(invariants: list, piece: Piece, step: Array, node: Array, x: PyTree, z: Array | None) -> PyTree:
+    def change_at(invariants: list, piece: Piece, step: Array, node: float, x: PyTree, z: Array | None) -> PyTree:
         """`z` holds the normals of the whole piece, or of this step alone. A short piece is padded with empty steps."""
         z = None if z is None else z[0] if len(z) == 1 else lax.dynamic_index_in_dim(z, step, keepdims=False)
         time = piece.start + (jnp.minimum(step, piece.steps - 1) + node) * piece.dt
@@ -97,7 +95,7 @@ def integrate(
         recomputed = jax.checkpoint(change_at, prevent_cse=False)
         return _march(tableau, lambda step, node, y: recomputed(invariants, piece, step, node, y, z), x, length)
 
-    def replayed(invariants: list, piece: Piece, draw: Draw, step: Array, node: Array, x: PyTree) -> PyTree:
+    def replayed(invariants: list, piece: Piece, draw: Draw, step: Array, node: float, x: PyTree) -> PyTree:
         return change_at(invariants, piece, step, node, x, normals(draw, (piece.first + step)[None]))
 
     if gradient == "adjoint":
@@ -128,7 +126,7 @@ def _with_continuous_adjoint(tableau: Tableau, change: Callable[..., PyTree], le
         end, invariants, piece, draw = saved
         real = {i: value for i, value in enumerate(invariants) if jnp.issubdtype(value.dtype, jnp.inexact)}
 
-        def augmented(step: Array, node: Array, state: tuple) -> tuple:
+        def augmented(step: Array, node: float, state: tuple) -> tuple:
             def onwards(x: PyTree, real: dict) -> PyTree:
                 merged = [real.get(i, value) for i, value in enumerate(invariants)]
                 return change(merged, piece, draw, length - 1 - step, 1 - node, x)

@@ -29,7 +29,9 @@ saturate.defjvps(lambda tangent, _, x: jnp.where(jnp.abs(x) < 1, tangent, 0))
 
 def convolve(template: Float[Array, "3 3 *cells"], values: Plane) -> Plane:
     """Cell (i, j) weighs cell (k, l) by template[1 + i - k, 1 + j - l]."""
-    weights = {(1 - m, 1 - n): jnp.broadcast_to(template[m, n], values.shape) for m in range(3) for n in range(3)}
+    # The gradient of one split is one concatenation, where that of nine slices would be nine arrays of full size.
+    planes = jnp.split(template.reshape(9, *template.shape[2:]), 9)
+    weights = {(1 - i // 3, 1 - i % 3): jnp.broadcast_to(p.squeeze(0), values.shape) for i, p in enumerate(planes)}
     return neighbour_sum(weights, values)
 
 
