@@ -6,7 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from scripts.bench.measure import RECIPES, isolated, median_seconds, table, trainer_for
+from scripts.bench.measure import RECIPES, table, trainer_for
+from scripts.bench.race import Race
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -22,12 +23,11 @@ WORK = {
 
 
 def ours(name):
-    """Seconds for a step; then some chips, their noiseless outputs, and the converged ones in the time domain."""
+    """The step; then some chips, their noiseless outputs, and the converged ones in the time domain."""
     import shem
 
     trainer = trainer_for(name)
     experiment, design = trainer.experiment, trainer.space.initial
-    seconds = median_seconds(trainer.advance, most=24 if name == "tln" else 200)
     quiet = experiment.replace(flaws=shem.Flaws(experiment.flaws.mismatch, None))
     if name == "tln":
         study = shem.load_study("tln", challenges=4)
@@ -35,17 +35,18 @@ def ours(name):
     y, p, u, _ = quiet.simulate(design, 2 if name == "tln" else 64)
     exact = quiet.replace(solver=shem.Solver("rk4", 2000)).simulate(design, len(y)).y
     if name == "tln":
-        return seconds, design, None, (p, u, y[:, :4], exact[:, :4])
+        return trainer.advance, (design, None, p, u, y[:, :4], exact[:, :4])
     if name == "obc":
         data = (np.unique(u["pattern"].reshape(len(y), -1), axis=0), shem.load_study("obc").labels["edges"])
-        return seconds, {"k": trainer.space.raw["k"], "lock": 1.0}, data, (p, u, y, exact)
-    return seconds, design, np.stack([u, exact], 1), (p, u, y, exact)
+        return trainer.advance, ({"k": trainer.space.raw["k"], "lock": 1.0}, data, p, u, y, exact)
+    return trainer.advance, (design, np.stack([u, exact], 1), p, u, y, exact)
 
 
 def theirs(name, design, data, p, u):
     from scripts.bench import stock
 
-    return stock.step_seconds(name, design, data), stock.outputs(name, p, u, data)
+    share = stock.TLN_SHARE if name == "tln" else 1
+    return stock.training_step(name, design, data), (share, stock.outputs(name, p, u, data))
 
 
 def from_graph(name):
@@ -61,37 +62,57 @@ def from_graph(name):
     else:
         system = models["obc"](design, study.labels["edges"], (10, 6), [-1, -0.5, 0, 0.5])
         task = shem.Task(lambda y, p, u: study.task.loss(y["phases"], p, u), study.task.sample)
-    return median_seconds(trainer_for(name, SimpleNamespace(system=system, task=task)).advance)
+    return trainer_for(name, SimpleNamespace(system=system, task=task)).advance, None
 
 
-def rates():
-    """Operations a second in a large matrix product, and normal draws a second, on all cores."""
+def matrix_product():
+    """It sets the processor's rate of operations, on all cores."""
     import jax.numpy as jnp
 
+    matrix = jnp.ones((2048, 2048))
+    return lambda: (matrix @ matrix).block_until_ready(), 2 * 2048**3
+
+
+def normal_draws():
     from shem import Draw
     from shem.simulate.lanes import lanewise
     from shem.train.kernel import Kernel
 
     draws = Kernel(lambda key, index, _: (lanewise(lambda n: Draw(key, n).normal(4096)[0], index), ()), 32)
-    drawing = median_seconds(lambda: draws(np.zeros(2, np.uint32), np.arange(4096)), 1)
-    matrix = jnp.ones((2048, 2048))
-    return 2 * 2048**3 / median_seconds(lambda: (matrix @ matrix).block_until_ready(), 1), 4096**2 / drawing
+    return lambda: draws(np.zeros(2, np.uint32), np.arange(4096)), 4096**2
+
+
+def milliseconds(seconds):
+    return f"{1e3 * np.median(seconds):,.1f}"
+
+
+def ratio(slow, fast):
+    low, middle, high = np.quantile(slow / fast, [0.25, 0.5, 0.75])
+    digits = int(middle < 100)
+    return f"{middle:,.{digits}f}× ({low:,.{digits}f} to {high:,.{digits}f})"
 
 
 def against_stock():
-    operations, draws = isolated(rates)
-    rows, graphs = [], []
+    rows, graphs, rates = [], [], []
     for name in RECIPES:
-        seconds, design, data, (p, u, y, exact) = isolated(ours, name)
-        slow, stock_y = isolated(theirs, name, design, data, p, u)
+        with Race() as race:
+            design, data, p, u, y, exact = race.add("ours", ours, name)
+            share, stock_y = race.add("stock", theirs, name, design, data, p, u)
+            if name != "tln":
+                race.add("graph", from_graph, name)
+            operations, draws = race.add("product", matrix_product), race.add("draws", normal_draws)
+            times = race.run()
+        fast, slow = times["ours"], times["stock"] / share
+        rates.append([operations / times["product"], draws / times["draws"]])
+        limit = WORK[name][0] / rates[-1][0] + WORK[name][1] / rates[-1][1]
         errors = [f"{np.sqrt(np.mean((each - exact) ** 2)):.1e}" for each in (y, stock_y)]
-        limit = WORK[name][0] / operations + WORK[name][1] / draws
-        times = [f"{1e3 * each:,.1f}" for each in (slow, seconds)]
-        rows.append([name, *times, f"{slow / seconds:,.0f}×", *errors, f"{1e3 * limit:.2f}", f"{seconds / limit:.1f}×"])
+        above = f"{np.median(fast / limit):.1f}×"
+        rows.append([name, *map(milliseconds, (slow, fast)), ratio(slow, fast), *errors, milliseconds(limit), above])
         if name != "tln":
-            graph = isolated(from_graph, name)
-            graphs.append([name, f"{1e3 * graph:.1f}", f"{slow / graph:.1f}×"])
+            graphs.append([name, milliseconds(times["graph"]), ratio(slow, times["graph"])])
     header = ["study", "stock (ms)", "Shem (ms)", "ratio", "Shem's error", "stock's error", "limit (ms)", "above it"]
     table("One training step. The TLN's stock time is 64 times that of 4 references on one chip.", header, rows)
-    print(f"\nThe limit is at {operations / 1e9:.0f} GFLOP/s and {draws / 1e6:.0f} million normal draws a second.")
+    print("\nEach ratio is the median of rounds that time both sides in turn, with their quartiles.")
+    operations, draws = np.median(rates, axis=(0, 2))
+    print(f"The limit is at {operations / 1e9:.0f} GFLOP/s and {draws / 1e6:.0f} million normal draws a second.")
     table("The same hardware in the graph language.", ["study", "Shem (ms)", "against stock"], graphs)

@@ -11,7 +11,7 @@ import lineax
 import numpy as np
 import optax
 
-from scripts.bench.measure import RECIPES, median_seconds
+from scripts.bench.measure import RECIPES
 
 TLN_REFERENCES = 4  # of one chip; the paper's batch is 8 chips with 32 each
 TLN_SHARE = TLN_REFERENCES / (8 * 32)
@@ -96,8 +96,8 @@ def _tln_loss(design, key, _):
     return abs((r[0] * (1 - r[1:]) + r[1:] * (1 - r[0])).mean(1) - 0.5).mean()
 
 
-def step_seconds(name, design, data):
-    """One step of Adam on the paper's batch. For the TLN, a part of the batch is timed, and scaled up."""
+def training_step(name, design, data):
+    """One step of Adam on the paper's batch. For the TLN it takes only the share `TLN_SHARE` of it."""
     loss = {"cnn": _cnn_loss, "obc": _obc_loss, "tln": _tln_loss}[name]
     batch, optimizer = 1 if name == "tln" else RECIPES[name][4], optax.adam(1e-3)
     design = jax.tree.map(lambda value: jnp.asarray(value, float), design)
@@ -112,7 +112,7 @@ def step_seconds(name, design, data):
         return value, optax.apply_updates(design, updates), state
 
     arguments = (design, optimizer.init(design), jax.random.key(0))
-    return median_seconds(lambda: jax.block_until_ready(step(*arguments))) / (TLN_SHARE if name == "tln" else 1)
+    return lambda: jax.block_until_ready(step(*arguments))
 
 
 def outputs(name, p, u, data):
