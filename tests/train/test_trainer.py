@@ -105,11 +105,11 @@ def test_cvar_and_its_gradient_have_their_closed_form(objective):
     )
 
 
-@pytest.mark.parametrize(("paradigm", "name"), [("obc", "lock"), ("cnn", "z")])
-def test_results_do_not_depend_on_devices_or_chunks(use, paradigm, name):
+@pytest.mark.parametrize(("paradigm", "options", "name"), [("obc", {"bits": 1}, "lock"), ("cnn", {}, "z")])
+def test_results_do_not_depend_on_devices_or_chunks(use, paradigm, options, name):
     def run(devices, chunk=None):
         use("float32", devices)
-        study = shem.load_study(paradigm)
+        study = shem.load_study(paradigm, **options)
         experiment = MonteCarlo(study.system, study.task, shem.Solver("heun", 5), chunk=chunk)
         result = shem.fit(experiment, Training(3, 101))
         return np.hstack([result.losses, result.design[name], experiment.test(result.design, 77).samples])
@@ -117,7 +117,7 @@ def test_results_do_not_depend_on_devices_or_chunks(use, paradigm, name):
     expected = run(1)
     np.testing.assert_array_equal(run(2), expected)
     np.testing.assert_array_equal(run(4), expected)
-    np.testing.assert_allclose(run(4, chunk=1), expected, atol=1e-4)
+    np.testing.assert_allclose(run(4, chunk=1), expected, atol=2e-5)
 
 
 def exploding():
