@@ -25,9 +25,13 @@ def cnn_data() -> str:
     return "caltech" if (folder / "caltech101_silhouettes_16_split1.mat").exists() else "shapes"
 
 
+def fresh_process() -> ProcessPoolExecutor:
+    """It has its own JAX settings, compiled code and peak memory."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call it in a fresh process, which has its own JAX settings, compiled code and peak memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with fresh_process() as pool:
         return pool.submit(function, *arguments).result()
 
 

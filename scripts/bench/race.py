@@ -1,6 +1,5 @@
 """Time several programs in turn, round after round, since a shared machine's speed drifts by the minute."""
 
-import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scripts.bench.measure import median_seconds
+from scripts.bench.measure import fresh_process, median_seconds
 
 _ROUNDS = 21
 _step: Callable[[], Any]  # in each runner's process
@@ -33,7 +32,7 @@ class Race(ExitStack):
 
     def add(self, name: str, function: Callable[..., tuple], *arguments: Any) -> Any:
         """`function(*arguments)` gives the step to time, and any details, which are returned."""
-        self._runners[name] = self.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+        self._runners[name] = self.enter_context(fresh_process())
         return self._runners[name].submit(_set_up, function, *arguments).result()
 
     def run(self) -> dict[str, np.ndarray]:
