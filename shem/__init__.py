@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     from shem.model.system import System
     from shem.model.task import Task
     from shem.model.trainables import AnalogTrainable, DiscreteTrainable
+    from shem.montecarlo.experiment import MonteCarlo
+    from shem.montecarlo.flaws import Flaws
+    from shem.montecarlo.robustness import rank_mismatch
+    from shem.montecarlo.runtime import configure
     from shem.paradigms.registry import load_study
     from shem.simulate.solver import Solver
     from shem.store.results import read_run
-    from shem.train.montecarlo import MonteCarlo
-    from shem.train.robustness import rank_mismatch
-    from shem.train.runtime import configure
-    from shem.train.settings import Flaws, Gumbel, Optimizer, Search, Training
+    from shem.train.settings import Gumbel, Optimizer, Search, Training
     from shem.train.trainer import fit
 
 __all__ = [
@@ -71,10 +72,11 @@ _MODULES = {
     "paradigms.registry": ("load_study",),
     "store.results": ("read_run",),
     "simulate.solver": ("Solver",),
-    "train.montecarlo": ("MonteCarlo",),
-    "train.robustness": ("rank_mismatch",),
-    "train.runtime": ("configure",),
-    "train.settings": ("Flaws", "Gumbel", "Optimizer", "Search", "Training"),
+    "montecarlo.flaws": ("Flaws",),
+    "montecarlo.experiment": ("MonteCarlo",),
+    "montecarlo.robustness": ("rank_mismatch",),
+    "montecarlo.runtime": ("configure",),
+    "train.settings": ("Gumbel", "Optimizer", "Search", "Training"),
     "train.trainer": ("fit",),
 }
 

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, settings
 
 import shem
 from shem.cli import evaluate, train
-from shem.cli.signals import stop
+from shem.job.stopping import stop
 
 jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))

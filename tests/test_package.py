@@ -14,7 +14,7 @@ import pytest
 import shem
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "files", "model", "simulate", "train", "paradigms", "store", "report", "cli"]
+LAYERS = "errors files model circuit simulate montecarlo train paradigms store job report cli".split()  # noqa: SIM905
 
 
 def test_imports_point_one_way_and_only_the_commands_know_hydra():
@@ -40,10 +40,8 @@ def test_every_public_name_loads_and_is_documented():
         assert f"`{name}" in manual
 
 
-def test_every_package_ships_and_the_python_range_is_stated():
+def test_the_python_range_is_stated():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    found = {".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("shem/**/__init__.py")}
-    assert set(project["tool"]["setuptools"]["packages"]) == found | {"shem.configs"}
     assert "<3.14" in project["project"]["requires-python"]
 
 
@@ -56,6 +54,7 @@ def test_the_installed_wheel_runs_from_another_folder(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
     subprocess.run([*pip, "--target", target, source], check=True)
     shutil.rmtree(source)
+    assert all((target / path.relative_to(ROOT)).exists() for path in ROOT.glob("shem/**/*.py"))
     # -S leaves out the editable install, so that only the wheel's files can be found.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), sysconfig.get_path("purelib")])}
     for line in (

@@ -1,1 +1,1 @@
-"""The commands: config to objects, progress, errors to messages. The only package that knows Hydra."""
+"""The commands: Hydra, signals and the terminal."""

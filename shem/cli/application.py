@@ -28,11 +28,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from shem.cli.config import flattened
-from shem.cli.messages import describe, say
+from shem.cli import signals
+from shem.cli.messages import say
 from shem.cli.overrides import key_of, mend, quote
-from shem.cli.signals import Interrupted, stop
 from shem.errors import ShemError, suggest
+from shem.job.blame import describe
+from shem.job.config import flattened
+from shem.job.stopping import Interrupted, stop
 from shem.store.folder import RunFolder
 
 
@@ -105,7 +107,7 @@ def _dispatch(hydra: Hydra, name: str, arguments: Namespace, task: Callable[[Dic
 def _sweep(hydra: Hydra, name: str, overrides: list[str], task: Callable, settings: DictConfig) -> int:
     if "joblib" in settings.launcher._target_:
         stop.defer_outside_jobs()
-        stop.pass_on_to_workers()
+        signals.pass_on_to_workers()
     folder = Path(settings.sweep.dir)
     # Hydra composes the config again, and would read another time into the folder's name.
     fixed = f"hydra.sweep.dir={quote(str(folder))}"
@@ -141,7 +143,7 @@ def _run_job(work: Callable[[Job], None], config: DictConfig) -> Outcome:
     name = f"job {hydra.job.num} ({' '.join(overrides)})" if in_sweep else ""
     values: Any = {}
     stop.defer_outside_jobs()
-    stop.listen()
+    signals.listen()
     try:
         with stop.deferred(False):
             if stop.number:

@@ -1,9 +1,11 @@
 """What a job shows in the terminal: progress, and the tables at its end."""
 
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +14,37 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from shem.cli.messages import say
+from shem.job.observer import Observer
 from shem.report.summary import shown_share
 
 _PLAIN_LINES, _PLAIN_SECONDS = 10, 30
 _SHOWN_ELEMENTS, _SHOWN_NAMES = 12, 30
 
 
+class Terminal(Observer):
+    """Only a job that has the terminal to itself is `live`, and may redraw its lines."""
+
+    def __init__(self, live: bool) -> None:
+        self._live = live
+
+    def warn(self, message: str) -> None:
+        say("warning", message)
+
+    def progress(self, done: int, total: int) -> AbstractContextManager[Callable[[int, str], None]]:
+        return _progress(done, total, self._live)
+
+    def stopped(self, folder: Path, step: int) -> None:
+        command = shlex.join(["shem-train", f"resume={folder.absolute()}"])
+        say("stopped", f"Saved a checkpoint at step {step}. Continue with:\n  {command}")
+
+    def finished(self, folder: Path, tree: Mapping[str, Any], trainables: list[str]) -> None:
+        summary(tree, trainables)
+        print(f"\nResults are in {folder}", flush=True)
+
+
 @contextmanager
-def progress(done: int, total: int, live: bool) -> Iterator[Callable[[int, str], None]]:
+def _progress(done: int, total: int, live: bool) -> Iterator[Callable[[int, str], None]]:
     """Gives `show(done, text)`: a bar if `live` and in a terminal, and otherwise a plain line now and then."""
     if live and sys.stdout.isatty() and done < total:
         columns = (BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}"), TimeRemainingColumn())

@@ -10,11 +10,12 @@ import numpy as np
 from hydra.core.config_store import ConfigStore
 
 from shem.cli.application import Job, launch, parse_arguments
-from shem.cli.config import Config, DistributedConfig
 from shem.cli.messages import exit_on_error
 from shem.cli.overrides import key_of
-from shem.cli.typed import build
 from shem.errors import ShemError, check_range
+from shem.job.blame import blaming_users_code
+from shem.job.config import Config, DistributedConfig
+from shem.job.typed import build
 from shem.paradigms.sources import Sources
 from shem.store.folder import occupied
 from shem.store.results import FILE_NAME, Run, read_run
@@ -69,12 +70,12 @@ def evaluate(run: Run, job: Job) -> None:
     sources = Sources(None if renamed else run.tree["sources"])
     config.check_inputs(sources)
 
-    from shem.cli.robustness import curves, ranking
-    from shem.cli.session import Session, blaming_users_code
+    from shem.cli.hosting import open_session
+    from shem.job.curves import curves, ranking
 
-    with blaming_users_code(config):
+    with blaming_users_code(config.paradigm.get("file")):
         text = config.text(eval={"run": str(run.folder.absolute()), **dataclasses.asdict(settings)})
-        session = Session(config, job, sources, text)
+        session = open_session(config, job, sources, text)
         designs = {
             stage: session.buildable(session.unlabelled(run.tree[group], run.folder))
             for stage, group in (("initial", "initial"), ("final", "design"))

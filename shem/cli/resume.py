@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from shem.cli.application import Job
-from shem.cli.config import Config, flattened
 from shem.cli.overrides import key_of
-from shem.cli.typed import build
 from shem.errors import ShemError
+from shem.job.config import Config, flattened
+from shem.job.typed import build
 from shem.store.results import FILE_NAME, Run, read_run
 
 # These say how a job runs, not what it computes.

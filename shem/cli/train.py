@@ -7,13 +7,14 @@ import numpy as np
 
 from shem.cli import resume
 from shem.cli.application import Job, launch, parse_arguments
-from shem.cli.config import Config
 from shem.cli.messages import exit_on_error
 from shem.cli.overrides import key_of
-from shem.cli.typed import build
 from shem.errors import ShemError
 from shem.files.design import parse_design
 from shem.files.text import read_bytes
+from shem.job.blame import blaming_users_code
+from shem.job.config import Config
+from shem.job.typed import build
 from shem.paradigms.sources import Sources
 from shem.store.folder import occupied
 from shem.store.results import FILE_NAME, read_run
@@ -47,11 +48,11 @@ def train(job: Job) -> None:
         sources, design = Sources(stored.tree["sources"], stored.tree["fingerprints"]), stored.tree["initial"]
     config.check_inputs(sources)
 
-    from shem.cli.session import Session, blaming_users_code
-    from shem.cli.training import run_training
+    from shem.cli.hosting import open_session
+    from shem.job.loop import run_training
 
-    with blaming_users_code(config):
-        run_training(Session(config, job, sources, config.text()), job, folder, design, stored)
+    with blaming_users_code(config.paradigm.get("file")):
+        run_training(open_session(config, job, sources, config.text()), folder, design, stored)
 
 
 def main() -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from shem.model.parameters import Design
 from shem.model.system import System
 from shem.model.task import Task
-from shem.train.montecarlo import MonteCarlo
-from shem.train.statistics import Estimate
+from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.statistics import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

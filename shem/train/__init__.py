@@ -1,1 +1,1 @@
-"""Monte Carlo batches over devices, the optimiser loop, testing and statistics."""
+"""Improve a design: objectives, gradient estimates, the optimiser, search."""

@@ -10,13 +10,13 @@ from jaxtyping import Array
 
 from shem.errors import ShemError
 from shem.model.draws import Draw
+from shem.model.space import Raw, Space
 from shem.model.system import checked_times
-from shem.train.chunk import Chunk
-from shem.train.kernel import Kernel
-from shem.train.montecarlo import MonteCarlo
+from shem.montecarlo.chunk import Chunk
+from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.kernel import Kernel
+from shem.montecarlo.statistics import tail_weights
 from shem.train.settings import Training
-from shem.train.space import Raw, Space
-from shem.train.statistics import tail_weights
 
 _TANGENTS = 8  # directions that forward mode follows at once
 

@@ -14,13 +14,13 @@ from jaxtyping import Array
 
 from shem.model.draws import Draw
 from shem.model.parameters import Design
+from shem.model.space import Space
 from shem.model.trainables import DiscreteTrainable
+from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.kernel import Kernel
+from shem.montecarlo.statistics import tail_mean
 from shem.simulate.lanes import lanewise
-from shem.train.kernel import Kernel
-from shem.train.montecarlo import MonteCarlo
 from shem.train.settings import Training
-from shem.train.space import Space
-from shem.train.statistics import tail_mean
 
 _MOVED_PER_SAMPLE = 4
 _TRIED_SHARES = (1, 1 / 2, 1 / 4, 1 / 8)  # of the promising moves, from the best

@@ -1,29 +1,13 @@
-"""The settings of a Monte Carlo experiment and of its training. Does not load JAX."""
+"""The settings of training. Does not load JAX."""
 
 import math
 from dataclasses import dataclass, field
 
 from shem.errors import check_choice, check_range
+from shem.montecarlo.flaws import MAX_SAMPLES
 
-MAX_SAMPLES = 50_000_000
 MAX_BATCH = 1_000_000
 MAX_TRAINING_STEPS = 10_000_000
-
-
-@dataclass(frozen=True)
-class Flaws:
-    """Factors on all the mismatch and all the noise that a system declares. None leaves that flaw out.
-
-    `sources` keeps only the named sources of mismatch.
-    """
-
-    mismatch: float | None = 1.0
-    noise: float | None = 1.0
-    sources: tuple[str, ...] | None = None
-
-    def __post_init__(self) -> None:
-        check_range("nonideality.mismatch.scale", self.mismatch or 0, 0)
-        check_range("nonideality.noise.scale", self.noise or 0, 0)
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from shem.model.parameters import Design
-from shem.train.montecarlo import MonteCarlo
+from shem.model.space import Raw, Space
+from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.statistics import tail_mean
 from shem.train.objective import Divergence, Objective
 from shem.train.search import LevelSearch
 from shem.train.settings import Optimizer, Training
-from shem.train.space import Raw, Space
-from shem.train.statistics import tail_mean
 from shem.train.update import Update
 
 _HISTORY_RECORDS, _HISTORY_NUMBERS = 200, 200_000

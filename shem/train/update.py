@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from shem.model.space import Raw, Space
 from shem.train.settings import Optimizer
-from shem.train.space import Raw, Space
 
 
 def _direction(optimizer: Optimizer) -> optax.GradientTransformation:

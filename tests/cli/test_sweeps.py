@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import shem
-from shem.train import kernel
+from shem.montecarlo import kernel
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])

@@ -12,9 +12,9 @@ import pytest
 import yaml
 
 import shem
-from shem.cli.config import Config
 from shem.cli.overrides import mend
-from shem.cli.typed import build
+from shem.job.config import Config
+from shem.job.typed import build
 from shem.paradigms import registry
 
 MISTAKES = [

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from shem.circuit.reader import read_circuit
+from shem.circuit.spec import Circuit
 from shem.errors import ShemError
 from shem.files.text import read_bytes
-from shem.model.circuit.reader import read_circuit
-from shem.model.circuit.spec import Circuit
 from shem.paradigms.options import ParadigmOptions, path_or
 from shem.paradigms.sources import Sources
 

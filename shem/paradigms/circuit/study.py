@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from shem import MonteCarlo, System, Task
+from shem.circuit.lowering import lower
 from shem.errors import ShemError
 from shem.files.text import read_bytes
-from shem.model.circuit.lowering import lower
 from shem.paradigms.circuit.options import Options, load_circuit
 from shem.paradigms.figures import TITLES, panels
 from shem.paradigms.sources import Sources

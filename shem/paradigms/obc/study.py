@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from shem import Draw, MonteCarlo, Task
 from shem.files.patterns import read_patterns
+from shem.montecarlo.statistics import Estimate, tail_mean
 from shem.paradigms.figures import TITLES, image_grid
 from shem.paradigms.obc.model import edges_of, hebbian, network
 from shem.paradigms.obc.options import READOUT, Options
 from shem.paradigms.sources import Sources
 from shem.paradigms.study import Baseline, Designs, Findings, Study
-from shem.train.statistics import Estimate, tail_mean
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

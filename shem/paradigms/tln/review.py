@@ -11,11 +11,11 @@ from jaxtyping import Array
 from shem import Draw, MonteCarlo, Solver, Task
 from shem.model.draws import stream_key
 from shem.model.parameters import Design
+from shem.montecarlo.statistics import Estimate
 from shem.paradigms.study import Baseline, Designs, Findings
 from shem.paradigms.tln import puf
 from shem.paradigms.tln.laplace import Challenges
 from shem.paradigms.tln.options import READOUT, Options
-from shem.train.statistics import Estimate
 
 _CHIPS, _CHALLENGES = 128, 512
 _STEPPED_CHIPS, _STEPPED_CHALLENGES = (4, 32), 32

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from shem.circuit.entry import Entry
+from shem.circuit.expression import Expression, names, nodes
+from shem.circuit.spec import OWN_PROCESS, Circuit, InputSpec, ParameterSpec, StateSpec
 from shem.errors import ShemError, suggest
 from shem.files.structured import parse_yaml
 from shem.files.text import shorten
 from shem.files.waveform import parse_waveform
-from shem.model.circuit.entry import Entry
-from shem.model.circuit.expression import Expression, names, nodes
-from shem.model.circuit.spec import OWN_PROCESS, Circuit, InputSpec, ParameterSpec, StateSpec
 
 MAX_NAMES = 5_000
 MAX_OPERATIONS = 200_000

@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from shem.errors import ShemError
-from shem.train.runtime import local_devices, mesh_devices
+from shem.montecarlo.runtime import local_devices, mesh_devices
 
 ChunkFunction = Callable[[Any, Array, Array], tuple[PyTree, PyTree]]
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from shem.circuit.corners import corner_times
+from shem.circuit.entry import Entry
+from shem.circuit.evaluate import evaluate
+from shem.circuit.expression import Expression, names
+from shem.circuit.spec import OWN_PROCESS, Circuit, InputSpec, ParameterSpec
 from shem.model.adc import ADC
-from shem.model.circuit.corners import corner_times
-from shem.model.circuit.entry import Entry
-from shem.model.circuit.evaluate import evaluate
-from shem.model.circuit.expression import Expression, names
-from shem.model.circuit.spec import OWN_PROCESS, Circuit, InputSpec, ParameterSpec
 from shem.model.draws import Draw, stream_key
 from shem.model.noise import Noise, noiseexp
 from shem.model.parameters import Parameter, Parameters, derived, mismatch

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from shem.cli.session import Session, scored
 from shem.errors import ShemError
+from shem.job.session import Session, scored
 from shem.model.parameters import Design
-from shem.train.robustness import rank_mismatch
+from shem.montecarlo.robustness import rank_mismatch
 
 
 def curves(session: Session, design: Design, levels: list[float]) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shem import ShemError
-from shem.model.circuit.evaluate import evaluate
-from shem.model.circuit.expression import FUNCTIONS, parse
+from shem.circuit.evaluate import evaluate
+from shem.circuit.expression import FUNCTIONS, parse
 
 
 @pytest.mark.parametrize(

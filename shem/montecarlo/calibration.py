@@ -16,9 +16,9 @@ from jaxtyping import Array
 
 from shem.errors import ShemError
 from shem.model.parameters import Design
+from shem.montecarlo.pilot import Slope, rk4_suffices, typical_sizes
 from shem.simulate.equation import Equation
 from shem.simulate.solver import ANCHORS, Solver
-from shem.train.pilot import Slope, rk4_suffices, typical_sizes
 
 _CHIPS = 3  # pilots at the starting design
 _CORNERS = 16  # random corners of the bounds, at which the fastest rate is taken too

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shem.train.montecarlo import MonteCarlo
-from shem.train.statistics import Estimate, Score
+from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.statistics import Estimate, Score
 
 _STEP_TOLERANCE = 0.01
 

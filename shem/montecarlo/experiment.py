@@ -16,18 +16,18 @@ from shem.errors import ShemError, check_range, suggest
 from shem.model.draws import Draw, stream_key
 from shem.model.noise import state_count
 from shem.model.parameters import Design
+from shem.model.space import Space, shaped_design
 from shem.model.system import System, checked_times
 from shem.model.task import Task
+from shem.montecarlo import runtime
+from shem.montecarlo.calibration import Calibration
+from shem.montecarlo.chunk import Chunk, Conditions, Outcome, draw_chip
+from shem.montecarlo.flaws import MAX_SAMPLES, Flaws
+from shem.montecarlo.kernel import Kernel, check_memory, device_count
+from shem.montecarlo.statistics import Score
 from shem.simulate.equation import Equation
 from shem.simulate.simulator import Simulator
 from shem.simulate.solver import Solver
-from shem.train import runtime
-from shem.train.calibration import Calibration
-from shem.train.chunk import Chunk, Conditions, Outcome, draw_chip
-from shem.train.kernel import Kernel, check_memory, device_count
-from shem.train.settings import MAX_SAMPLES, Flaws
-from shem.train.space import Space, shaped_design
-from shem.train.statistics import Score
 
 _CACHE_NUMBERS = 2**17  # a chunk of about this many numbers stays in a core's cache
 _CPU_NUMBERS = 2**26  # and none should hold more than this

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from shem.circuit.evaluate import evaluate
+from shem.circuit.expression import Call, names, sources
+from shem.circuit.spec import Circuit
 from shem.errors import ShemError
-from shem.model.circuit.evaluate import evaluate
-from shem.model.circuit.expression import Call, names, sources
-from shem.model.circuit.spec import Circuit
 
 MAX_PERIODS = 10_000
 _PERIOD_ROOM = 4  # how much shorter than at the start a period that is no plain number may become

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from shem.model.circuit.expression import Expression
+from shem.circuit.expression import Expression
 
 OWN_PROCESS = ""
 

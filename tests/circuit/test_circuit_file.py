@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import shem
-from shem.model.circuit.lowering import lower
-from shem.model.circuit.reader import read_circuit
+from shem.circuit.lowering import lower
+from shem.circuit.reader import read_circuit
 
 FULL = """
 readout: [1n, 2n]

@@ -2,60 +2,27 @@
 
 import contextlib
 import io
-import os
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from shem.cli import display
-from shem.cli.application import Job
-from shem.cli.config import Config
-from shem.cli.messages import describe, say
-from shem.cli.signals import stop
 from shem.errors import ShemError
-from shem.files.cache import cache_dir
+from shem.job.config import Config
+from shem.job.observer import Observer
+from shem.job.stopping import stop
 from shem.model.parameters import Design
+from shem.model.space import Space
+from shem.montecarlo import runtime
+from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.robustness import step_warning
+from shem.montecarlo.statistics import QUANTILES, Score
 from shem.paradigms import registry
 from shem.paradigms.sources import Sources
 from shem.paradigms.study import Designs, Findings
 from shem.store.folder import RunFolder
-from shem.train import runtime
-from shem.train.montecarlo import MonteCarlo
 from shem.train.objective import UNSTABLE, Divergence, remedy
-from shem.train.robustness import step_warning
-from shem.train.space import Space
-from shem.train.statistics import QUANTILES, Score
-
-
-@contextlib.contextmanager
-def blaming_users_code(config: Config) -> Iterator[None]:
-    """An error in the user's Python file may surface long after it was loaded, when a function of it is traced."""
-    try:
-        yield
-    except Exception as error:
-        message = describe(error, config.paradigm.get("file"))
-        if message is None:
-            raise
-        raise ShemError(message) from None
-
-
-def _start_runtime(config: Config, job: Job) -> None:
-    """Workers of a launcher run many jobs, so each job sets all of the process's state."""
-    devices, cache = config.devices, cache_dir() / "compiled" if config.cache else None
-    if devices is None and job.neighbours != 1:
-        neighbours = job.neighbours if job.neighbours > 0 else max(1, runtime.cores() + 1 + job.neighbours)
-        devices = max(1, runtime.cores() // neighbours)
-    # A damaged or read-only cache only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    # Diffrax's checks call back into Python, which keeps a program out of the cache. As NaN they are failed samples.
-    os.environ.setdefault("EQX_ON_ERROR", "nan")
-    runtime.configure(config.precision, devices, cache)
-    if config.distributed.wanted:
-        runtime.join_hosts(config.distributed.coordinator, config.distributed.processes, config.distributed.process_id)
-        stop.listen()  # JAX has taken SIGTERM for itself
 
 
 def scored(score: Score, spec: float | None) -> dict[str, Any]:
@@ -69,8 +36,7 @@ def scored(score: Score, spec: float | None) -> dict[str, Any]:
 class Session:
     """Of several hosts, only the first `leads`: it alone writes and prints."""
 
-    def __init__(self, config: Config, job: Job, sources: Sources, text: str) -> None:
-        _start_runtime(config, job)
+    def __init__(self, config: Config, sources: Sources, text: str, observer: Observer) -> None:
         self.config, self._sources, self._text = config, sources, text
         self.study = registry.part(config.name, "study").build(config.options, sources)
         self.experiment = MonteCarlo(
@@ -83,19 +49,13 @@ class Session:
             config.chunk,
         )
         self.leads = runtime.is_first_host()
+        self.observer = observer if self.leads else Observer()
         self.warnings: list[str] = []
         self._writer: RunFolder | None = None
-        for flaw, level in (("mismatch", "rstd"), ("noise", "amplitude")):
-            keys = {f"nonideality.{flaw}.{level}", f"nonideality.{flaw}.scale"}
-            if getattr(config.flaws, flaw) is None and any(each.partition("=")[0] in keys for each in job.overrides):
-                self.warn(
-                    f"The {flaw} is off, so its strength has no effect. Set nonideality={flaw} or mismatch_noise."
-                )
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)
-        if self.leads:
-            say("warning", message)
+        self.observer.warn(message)
 
     def unlabelled(self, design: Mapping[str, np.ndarray], origin: object) -> dict[str, np.ndarray]:
         """A stored design without its labels, which must be this study's."""
@@ -136,8 +96,7 @@ class Session:
         results["pictures"] = self._draw(designs) if self.config.test.pictures else {}
         whole = self.save("finished", designs, {**tree, **results, "warnings": "\n".join(self.warnings)})
         if self._writer is not None:
-            display.summary(whole, list(designs["final"]))
-            print(f"\nResults are in {self._writer.path}", flush=True)
+            self.observer.finished(self._writer.path, whole, list(designs["final"]))
 
     def warn_of_divergence(self, score: Score, where: str) -> None:
         samples = f"of {len(score.samples)} test samples {where}"

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from shem.model.circuit.expression import OPERATORS, Expression, sources
-from shem.model.circuit.spec import Circuit
+from shem.circuit.expression import OPERATORS, Expression, sources
+from shem.circuit.spec import Circuit
 
 _STEPS = 200
 _MOST_CORNERS = 40_000

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from shem.model.circuit.expression import OPERATORS, Expression
+from shem.circuit.expression import OPERATORS, Expression
 
 _LARGEST_INTEGER_POWER = 64
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from shem.circuit.expression import Expression, parse
 from shem.errors import ShemError, check_choice, suggest
 from shem.files.numbers import parse_number
 from shem.files.text import shorten
-from shem.model.circuit.expression import Expression, parse
 
 
 @dataclass(frozen=True)

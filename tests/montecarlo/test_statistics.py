@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from shem.train.statistics import Score, tail_mean
+from shem.montecarlo.statistics import Score, tail_mean
 
 LOSSES = st.lists(st.floats(-10, 10), min_size=2, max_size=60).map(np.array)
 

@@ -2,31 +2,26 @@
 
 import contextlib
 import dataclasses
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from shem.cli import display
-from shem.cli.application import Job
-from shem.cli.messages import describe, say
-from shem.cli.session import Session
-from shem.cli.signals import Interrupted, stop
 from shem.errors import ShemError
+from shem.job.blame import describe
+from shem.job.session import Session
+from shem.job.stopping import Interrupted, stop
+from shem.montecarlo.runtime import on_any_host
+from shem.montecarlo.statistics import count_runaway
 from shem.store.folder import WriteError
 from shem.store.results import Run
 from shem.train import checkpoint
 from shem.train.objective import UNSTABLE, remedy
-from shem.train.runtime import on_any_host
-from shem.train.statistics import count_runaway
 from shem.train.trainer import Start, Trainer
 
 
-def run_training(
-    session: Session, job: Job, folder: Path, design: Mapping[str, np.ndarray], stored: Run | None
-) -> None:
+def run_training(session: Session, folder: Path, design: Mapping[str, np.ndarray], stored: Run | None) -> None:
     config = session.config
     training = dataclasses.replace(config.train, freeze=[*config.train.freeze, *session.study.frozen])
     trainer = Trainer(
@@ -43,15 +38,13 @@ def run_training(
     with session.writing(folder, resuming=config.resume is not None):
         try:
             save("running")
-            _loop(session, trainer, save, live=job.neighbours == 1)
+            _loop(session, trainer, save)
             start, chosen = trainer.chosen()
             _warn_of_failures(session, trainer, start)
             session.finish({"initial": trainer.space.initial, "final": chosen}, _progress(trainer, start))
         except Interrupted:
             save("interrupted")
-            command = shlex.join(["shem-train", f"resume={folder.absolute()}"])
-            if session.leads:
-                say("stopped", f"Saved a checkpoint at step {trainer.state.step}. Continue with:\n  {command}")
+            session.observer.stopped(folder, trainer.state.step)
             raise
         except WriteError:
             raise
@@ -61,19 +54,17 @@ def run_training(
             raise
 
 
-def _loop(session: Session, trainer: Trainer, save: Any, live: bool) -> None:
+def _loop(session: Session, trainer: Trainer, save: Any) -> None:
     state, steps, every = trainer.state, trainer.training.steps, trainer.training.checkpoint_every
     done = state.step + (state.rounds if state.step >= steps else 0)
-    shown = display.progress(done, steps + trainer.rounds, live) if session.leads else contextlib.nullcontext()
-    with shown as show, stop.deferred():
+    with session.observer.progress(done, steps + trainer.rounds) as show, stop.deferred():
         while not (stopped := on_any_host(bool(stop.number))) and not trainer.finished:
             trainer.advance()
             if state.step % every == 0 or state.step == steps:
                 save("running")
-            if show is not None:
-                loss = f"loss {min(start.losses[-1] for start in state.starts):.4g}"
-                starts = f" (best of {len(state.starts)} starts)" if len(state.starts) > 1 else ""
-                show(state.step + state.rounds, "searching hard levels" if state.rounds else loss + starts)
+            loss = f"loss {min(start.losses[-1] for start in state.starts):.4g}"
+            starts = f" (best of {len(state.starts)} starts)" if len(state.starts) > 1 else ""
+            show(state.step + state.rounds, "searching hard levels" if state.rounds else loss + starts)
     if stopped or stop.number:
         raise Interrupted
 

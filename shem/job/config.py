@@ -9,14 +9,15 @@ from typing import Any
 
 import yaml
 
-from shem.cli.typed import build
 from shem.errors import ShemError, check_choice, check_range
 from shem.files.text import read_bytes
+from shem.job.typed import build
+from shem.montecarlo.flaws import MAX_SAMPLES, Flaws
 from shem.paradigms import registry
 from shem.paradigms.options import FlawLevels
 from shem.paradigms.sources import Sources
 from shem.simulate.solver import Solver
-from shem.train.settings import MAX_SAMPLES, Flaws, Optimizer, Training
+from shem.train.settings import Optimizer, Training
 
 
 @dataclass(frozen=True)

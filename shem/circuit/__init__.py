@@ -1,0 +1,1 @@
+"""The circuit file's language: reading, expressions, lowering, SPICE export."""

@@ -1,0 +1,39 @@
+"""Set up this process for one job of a command."""
+
+import os
+import warnings
+
+from shem.cli import signals
+from shem.cli.application import Job
+from shem.cli.display import Terminal
+from shem.files.cache import cache_dir
+from shem.job.config import Config
+from shem.job.session import Session
+from shem.montecarlo import runtime
+from shem.paradigms.sources import Sources
+
+
+def _start_runtime(config: Config, job: Job) -> None:
+    """Workers of a launcher run many jobs, so each job sets all of the process's state."""
+    devices, cache = config.devices, cache_dir() / "compiled" if config.cache else None
+    if devices is None and job.neighbours != 1:
+        neighbours = job.neighbours if job.neighbours > 0 else max(1, runtime.cores() + 1 + job.neighbours)
+        devices = max(1, runtime.cores() // neighbours)
+    # A damaged or read-only cache only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # Diffrax's checks call back into Python, which keeps a program out of the cache. As NaN they are failed samples.
+    os.environ.setdefault("EQX_ON_ERROR", "nan")
+    runtime.configure(config.precision, devices, cache)
+    if config.distributed.wanted:
+        runtime.join_hosts(config.distributed.coordinator, config.distributed.processes, config.distributed.process_id)
+        signals.listen()  # JAX has taken SIGTERM for itself
+
+
+def open_session(config: Config, job: Job, sources: Sources, text: str) -> Session:
+    _start_runtime(config, job)
+    session = Session(config, sources, text, Terminal(live=job.neighbours == 1))
+    for flaw, level in (("mismatch", "rstd"), ("noise", "amplitude")):
+        keys = {f"nonideality.{flaw}.{level}", f"nonideality.{flaw}.scale"}
+        if getattr(config.flaws, flaw) is None and any(each.partition("=")[0] in keys for each in job.overrides):
+            session.warn(f"The {flaw} is off, so its strength has no effect. Set nonideality={flaw} or mismatch_noise.")
+    return session

@@ -1,0 +1,1 @@
+"""One stored run from start to finish: checkpoints, the test, checks, warnings."""

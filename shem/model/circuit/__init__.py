@@ -1,1 +1,0 @@
-"""The circuit file, lowered to a System."""

@@ -1,0 +1,1 @@
+"""Score a design on many chips: devices, pilots, statistics, ranking."""
