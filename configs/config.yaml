@@ -28,8 +28,8 @@ solver:
   name: auto
   steps: null        # null: set by the system's fastest rate
   rtol: 1.0e-05
-  atol: 1.0e-07      # relative to each state's typical size
-  max_steps: 20000
+  atol: 1.0e-07      # relative to how far each state has moved
+  max_steps: 200000
 
 # A paradigm's own solver.steps for each solver.
 default_steps: {euler: null, heun: null, rk4: null, adaptive: null}
@@ -58,6 +58,7 @@ train:
   checkpoint_every: 50
   gumbel: {start: 2.0, end: 0.2, schedule: exponential, straight_through: false}
   search: {rounds: 0, samples: 4096}
+  check_gradient: true  # now and then, compare the slope with the change of the loss
 
 test:
   samples: 4096

@@ -7,11 +7,13 @@ if TYPE_CHECKING:
     from shem.errors import ShemError
     from shem.model.adc import ADC
     from shem.model.draws import Draw
+    from shem.model.events import Event
     from shem.model.graph.graph import Graph
     from shem.model.graph.paradigm import Paradigm
     from shem.model.graph.types import Attribute, EdgeType, Input, NodeType
     from shem.model.noise import noiseexp
     from shem.model.parameters import derived, mismatch
+    from shem.model.sources import pulse, pwl
     from shem.model.system import System
     from shem.model.task import Task
     from shem.model.trainables import AnalogTrainable, DiscreteTrainable
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from shem.montecarlo.flaws import Flaws
     from shem.montecarlo.robustness import rank_mismatch
     from shem.montecarlo.runtime import configure
+    from shem.notices import ShemWarning
     from shem.paradigms.registry import load_study
     from shem.simulate.solver import Solver
     from shem.store.results import read_run
@@ -32,6 +35,7 @@ __all__ = [
     "DiscreteTrainable",
     "Draw",
     "EdgeType",
+    "Event",
     "Flaws",
     "Graph",
     "Gumbel",
@@ -42,6 +46,7 @@ __all__ = [
     "Paradigm",
     "Search",
     "ShemError",
+    "ShemWarning",
     "Solver",
     "System",
     "Task",
@@ -52,6 +57,8 @@ __all__ = [
     "load_study",
     "mismatch",
     "noiseexp",
+    "pulse",
+    "pwl",
     "rank_mismatch",
     "read_run",
 ]
@@ -60,6 +67,9 @@ __all__ = [
 _MODULES = {
     "errors": ("ShemError",),
     "model.adc": ("ADC",),
+    "notices": ("ShemWarning",),
+    "model.events": ("Event",),
+    "model.sources": ("pulse", "pwl"),
     "model.draws": ("Draw",),
     "model.graph.graph": ("Graph",),
     "model.graph.paradigm": ("Paradigm",),

@@ -16,6 +16,8 @@ import shem
 from shem.cli import evaluate, train
 from shem.job.stopping import stop
 
+# Most of the tests' time goes to compiling, which this cuts to a third. XLA_FLAGS= tests the code as users run it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
@@ -125,11 +127,12 @@ def same():
 
 @pytest.fixture
 def circuit(tmp_path):
-    """The Monte Carlo experiment of a circuit file's text."""
+    """The Monte Carlo experiment of a circuit file's text, or of a file in tests/circuits by its name."""
 
     def build(text, solver=None, **arguments):
-        path = tmp_path / "circuit.yaml"
-        path.write_text(text, encoding="utf-8")
+        path = Path(__file__).parent / "circuits" / f"{text}.yaml" if text.isidentifier() else tmp_path / "circuit.yaml"
+        if not text.isidentifier():
+            path.write_text(text, encoding="utf-8")
         study = shem.load_study("circuit", file=str(path))
         return shem.MonteCarlo(study.system, study.task, solver or shem.Solver(), **arguments)
 
@@ -146,3 +149,28 @@ def objective():
         return (lambda raw: trainer.objective(raw, 0)), trainer.space.raw
 
     return build
+
+
+@pytest.fixture
+def trained():
+    """The result of training as the command does for a circuit file."""
+
+    def fit(experiment, steps=200, **training):
+        optimizer = shem.Optimizer("adam", 0.05, "cosine", relative=True)
+        return shem.fit(experiment, shem.Training(steps, **{"select": "auto", **training}), optimizer)
+
+    return fit
+
+
+@pytest.fixture
+def slopes(objective):
+    """The mean loss of a batch, and its derivative in each scalar trainable's own unit."""
+
+    def measure(experiment, **design):
+        function, raw = objective(experiment, design)
+        value, gradient, _ = function(raw)
+        trainables = experiment.system.parameters.trainables
+        reach = {name: abs(float(each.reach(each.decode(raw[name])))) for name, each in trainables.items()}
+        return value, {name: gradient[name].item() / reach[name] for name in raw}
+
+    return measure

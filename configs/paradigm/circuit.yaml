@@ -9,4 +9,4 @@ paradigm:
 # Products of physical units, such as a loss in coulombs squared, leave float32's range.
 precision: float64
 optimizer: {learning_rate: 0.05, schedule: cosine, relative: true}
-train: {steps: 200}
+train: {steps: 200, objective: auto, select: auto, max_failed: auto}

@@ -6,10 +6,13 @@ import platform
 import tempfile
 from importlib.metadata import version
 
-from scripts.bench import commands, scaling, speed
+from scripts.bench import commands, events, scaling, speed, stiff
 
 PARTS = {
     "speed": speed.against_stock,
+    "stiff": stiff.against_others,
+    "events": events.events,
+    "examples": commands.examples,
     "graph": scaling.graph_compilation,
     "adjoint": scaling.adjoint_memory,
     "scaling": scaling.tenfold,

@@ -50,6 +50,22 @@ def startup():
         print(f"\n--help takes {max(seconds for _, seconds in Command('--help', cache)):.1f} s.")
 
 
+def examples():
+    def seconds(line):
+        command = Command(f"{line} cache=false", os.environ["SHEM_BENCH_SCRATCH"])
+        list(command)
+        return command.seconds
+
+    cnn = f"experiment=cnn_paper paradigm.data={cnn_data()}"
+    rows, before = [], seconds(cnn)
+    for path in sorted((Path(__file__).parents[2] / "examples").glob("*.yaml")):
+        own, after = seconds(f"paradigm=circuit paradigm.file={path}"), seconds(cnn)
+        rows.append([path.name, f"{own:.1f}", f"{(before + after) / 2:.1f}", f"{2 * own / (before + after):.2f}×"])
+        before = after
+    header = ["example", "whole run (s)", "cnn_paper before and after it (s)", "ratio"]
+    table("Each circuit file's whole command, with cache=false.", header, rows)
+
+
 def sweep_memory():
     line = (
         "-m seed=range(25) optimizer.learning_rate=0.01,0.02 nonideality.mismatch.rstd=0.05,0.1 train.steps=2 "

@@ -65,6 +65,19 @@ def trainer_for(name: str, study: Any = None, *, batch: int | None = None, **opt
     return Trainer(experiment, training, shem.Optimizer("adam", rate))
 
 
+def circuit_trainer(text: str, design: Any = None, batch: int = 128, **experiment: Any) -> Any:
+    """The trainer of a circuit file's text, at a learning rate of 0."""
+    import shem
+    from shem.train.trainer import Trainer
+
+    shem.configure("float64")
+    path = Path(os.environ["SHEM_BENCH_SCRATCH"]) / f"{os.getpid()}.yaml"
+    path.write_text(text)
+    study = shem.load_study("circuit", file=str(path))
+    training = shem.Training(10_000, batch, check_gradient=False)
+    return Trainer(shem.MonteCarlo(study.system, study.task, **experiment), training, shem.Optimizer("adam", 0), design)
+
+
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """Print it as Markdown."""
     cells = [list(map(str, row)) for row in (header, *rows)]

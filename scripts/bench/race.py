@@ -35,7 +35,7 @@ class Race(ExitStack):
         self._runners[name] = self.enter_context(fresh_process())
         return self._runners[name].submit(_set_up, function, *arguments).result()
 
-    def run(self) -> dict[str, np.ndarray]:
+    def run(self, rounds: int = _ROUNDS) -> dict[str, np.ndarray]:
         """Each runner's seconds for a step, in each round."""
-        rounds = [[runner.submit(_time).result() for runner in self._runners.values()] for _ in range(_ROUNDS)]
-        return dict(zip(self._runners, np.transpose(rounds), strict=True))
+        times = [[runner.submit(_time).result() for runner in self._runners.values()] for _ in range(rounds)]
+        return dict(zip(self._runners, np.transpose(times), strict=True))

@@ -1,6 +1,6 @@
 """A value in a circuit file together with its place, so that every error names the file and the key."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -69,5 +69,5 @@ class Entry:
             raise self.error(f"must be a name, but it is {shorten(self.value)}.")
         return self.value
 
-    def expression(self) -> Expression:
-        return parse(self.value, self.where)
+    def expression(self, defined: Container[str] = ()) -> Expression:
+        return parse(self.value, self.where, defined)

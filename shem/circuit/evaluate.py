@@ -8,32 +8,35 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from shem.circuit.expression import OPERATORS, Expression
+from shem.circuit.expression import COMPARISONS, OPERATORS, Expression
+from shem.model.sources import pulse, pwl
 
 _LARGEST_INTEGER_POWER = 64
 
 
-def _ramp(elapsed: Array, duration: Any) -> Array:
-    """Rises from 0 to 1; at once if it has no duration."""
-    sloped = duration > 0
-    return jnp.where(sloped, jnp.clip(elapsed / jnp.where(sloped, duration, 1), 0, 1), elapsed >= 0)
+def truth(value: Any) -> Array:
+    """Any number but 0 is true."""
+    return value if jnp.result_type(value) == jnp.bool_ else jnp.not_equal(value, 0)
 
 
-def _pulse(t: Array, low: Any, high: Any, delay: Any, rise: Any, fall: Any, width: Any, period: Any = None) -> Array:
-    elapsed = t - delay
-    if period is not None:
-        elapsed = jnp.where(elapsed > 0, elapsed % period, elapsed)
-    return low + (high - low) * (_ramp(elapsed, rise) - _ramp(elapsed - rise - width, fall))
+def _number(value: Any) -> Any:
+    """Logic stays boolean until arithmetic needs it, so that it adds no switches of its own."""
+    return jnp.asarray(value, float) if jnp.result_type(value) == jnp.bool_ else value
 
 
-def _pwl(t: Array, *points: Any) -> Array:
-    times, values = jnp.array(points[::2]), jnp.array(points[1::2])
-    return values[0] + (jnp.diff(values) * _ramp(t - times[:-1], jnp.diff(times))).sum()
-
-
-_SOURCES: dict[str, Callable[..., Array]] = {"pulse": _pulse, "pwl": _pwl}
+_SOURCES: dict[str, Callable[..., Array]] = {
+    "pulse": pulse,
+    "pwl": lambda t, *points: pwl(t, jnp.array(points[::2]), jnp.array(points[1::2])),
+}
+_LOGIC: dict[str, Callable[..., Array]] = {
+    "and": lambda first, second: truth(first) & truth(second),
+    "or": lambda first, second: truth(first) | truth(second),
+    "not": lambda value: ~truth(value),
+    "where": lambda condition, first, second: jnp.where(truth(condition), _number(first), _number(second)),
+}
 _FUNCTIONS: dict[str, Callable[..., Array]] = {
     **OPERATORS,
+    **COMPARISONS,
     "sigmoid": jax.nn.sigmoid,
     "min": lambda *values: reduce(jnp.minimum, values),
     "max": lambda *values: reduce(jnp.maximum, values),
@@ -41,14 +44,22 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
+    """A number, or a boolean for a condition."""
     if isinstance(expression, float):
         return expression
     if isinstance(expression, str):
         return values[expression]
     name, last = expression.function, expression.arguments[-1]
     arguments = [evaluate(argument, values) for argument in expression.arguments]
+    if name in _LOGIC:
+        return _LOGIC[name](*map(jnp.asarray, arguments))
+    arguments = [_number(argument) for argument in arguments]
     if name in _SOURCES:
         return _SOURCES[name](values["t"], *arguments)
     if name == "**" and isinstance(last, float) and last.is_integer() and abs(last) <= _LARGEST_INTEGER_POWER:
         return arguments[0] ** int(last)
     return (_FUNCTIONS.get(name) or getattr(jnp, name))(*arguments)
+
+
+def number(expression: Expression, values: Mapping[str, Any]) -> Array:
+    return jnp.asarray(evaluate(expression, values), float)

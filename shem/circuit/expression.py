@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 
 from shem.errors import ShemError, suggest
@@ -15,9 +15,13 @@ MAX_DEPTH = 64
 
 _MANY = MAX_LENGTH
 # The fewest and the most arguments.
-FUNCTIONS = dict.fromkeys(
-    ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "log10", "sqrt", "abs", "sigmoid"), (1, 1)
-) | {"min": (2, _MANY), "max": (2, _MANY), "clip": (3, 3), "pulse": (6, 7), "pwl": (2, _MANY)}
+FUNCTIONS = (
+    dict.fromkeys(
+        ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "log10", "sqrt", "abs", "sigmoid"), (1, 1)
+    )
+    | dict.fromkeys(("sign", "floor", "round", "not"), (1, 1))
+    | {"where": (3, 3), "min": (2, _MANY), "max": (2, _MANY), "clip": (3, 3), "pulse": (6, 7), "pwl": (2, _MANY)}
+)
 OPERATORS: dict[str, Callable] = {
     "+": operator.add,
     "-": operator.sub,
@@ -26,16 +30,32 @@ OPERATORS: dict[str, Callable] = {
     "**": operator.pow,
     "neg": operator.neg,
 }
+COMPARISONS: dict[str, Callable] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
 
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<number>{NUMBER})(?![\w.])|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[-+*/^(),])|(?P<bad>[\w.]+|\S))"
+    rf"\s*(?:(?P<number>{NUMBER})(?![\w.])|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<bad>[\w.]+|\S))"
 )
-_TYPOGRAPHY = str.maketrans("−–×·", "--**")
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="})
+_HINTS = {
+    "','": "Write decimals with a point.",
+    "'='": "Compare with ==.",
+    "'&'": "Write and.",
+    "'|'": "Write or.",
+    "'!'": "Write not.",
+    "'?'": "Write where(condition, a, b).",
+}
 
 
 @dataclass(frozen=True)
 class Call:
-    """One of the OPERATORS or FUNCTIONS."""
+    """One of the OPERATORS, COMPARISONS or FUNCTIONS, or "and" or "or"."""
 
     function: str
     arguments: tuple["Expression", ...]
@@ -61,7 +81,8 @@ def sources(expression: Expression) -> Iterator[Call]:
     return (node for node in nodes(expression) if isinstance(node, Call) and node.function in ("pulse", "pwl"))
 
 
-def parse(text: object, where: str) -> Expression:
+def parse(text: object, where: str, defined: Container[str] = ()) -> Expression:
+    """A name that the file has `defined` is never a keyword."""
     if not isinstance(text, str):
         return parse_number(text, where)
     if len(text) > MAX_LENGTH:
@@ -70,18 +91,18 @@ def parse(text: object, where: str) -> Expression:
         )
     if re.fullmatch(r"\s*[-+−]?[\d.,]+(?:[eE][-+]?\d+)? ?[^\W\d]*\s*", text):
         return parse_number(text, where)  # alone, a number may have a decimal comma or a unit
-    return _Parser(text, where).whole()
+    return _Parser(text, where, defined).whole()
 
 
 class _Parser:
-    def __init__(self, text: str, where: str) -> None:
-        self._text, self._where = text, where
+    def __init__(self, text: str, where: str, defined: Container[str]) -> None:
+        self._text, self._where, self._defined = text, where, defined
         matches = _TOKEN.finditer(text.translate(_TYPOGRAPHY).rstrip())
         self._tokens = [(str(match.lastgroup), match[0].strip()) for match in matches][::-1]
         self._nesting = 0
 
     def whole(self) -> Expression:
-        expression = self._sum()
+        expression = self._either()
         if self._tokens:
             raise self._unexpected("an operator")
         return expression
@@ -91,11 +112,42 @@ class _Parser:
 
     def _unexpected(self, wanted: str) -> ShemError:
         found = shorten(self._tokens[-1][1]) if self._tokens else "the end"
-        hint = " Write decimals with a point." if found == "','" else ""
-        return self._error(f"{wanted} should stand where {found} is.{hint}")
+        return self._error(f"{wanted} should stand where {found} is. {_HINTS.get(found, '')}".strip())
 
     def _take(self, *signs: str) -> str | None:
         return self._tokens.pop()[1] if self._tokens and self._tokens[-1] in [("sign", s) for s in signs] else None
+
+    def _take_word(self, word: str) -> bool:
+        return bool(self._tokens and self._tokens[-1] == ("name", word) and self._tokens.pop())
+
+    def _either(self) -> Expression:
+        either = self._both()
+        while self._take_word("or"):
+            either = self._call("or", either, self._both())
+        return either
+
+    def _both(self) -> Expression:
+        both = self._negation()
+        while self._take_word("and"):
+            both = self._call("and", both, self._negation())
+        return both
+
+    def _negation(self) -> Expression:
+        negations = 0
+        while "not" not in self._defined and self._take_word("not"):
+            negations += 1
+        negated = self._comparison()
+        for _ in range(negations):
+            negated = self._call("not", negated)
+        return negated
+
+    def _comparison(self) -> Expression:
+        """As in mathematics, a < b < c is a < b and b < c."""
+        left, chain = self._sum(), None
+        while sign := self._take(*COMPARISONS):
+            link = self._call(sign, left, left := self._sum())
+            chain = link if chain is None else self._call("and", chain, link)
+        return left if chain is None else chain
 
     def _sum(self) -> Expression:
         terms = [self._product()]
@@ -126,7 +178,7 @@ class _Parser:
 
     def _atom(self) -> Expression:
         if self._take("("):
-            return self._closed(self._sum())
+            return self._closed(self._either())
         if not self._tokens or self._tokens[-1][0] not in ("number", "name"):
             raise self._unexpected("a number or a name")
         kind, word = self._tokens.pop()
@@ -136,9 +188,9 @@ class _Parser:
             return math.pi if word == "pi" else word
         if word not in FUNCTIONS:
             raise self._error(f"'{word}' is no function. {suggest(word, FUNCTIONS)}")
-        arguments = [self._sum()]
+        arguments = [self._either()]
         while self._take(","):
-            arguments.append(self._sum())
+            arguments.append(self._either())
         fewest, most = FUNCTIONS[word]
         if not fewest <= len(arguments) <= most or (word == "pwl" and len(arguments) % 2):
             wanted = {fewest: f"{fewest}", _MANY: f"{fewest} or more"}.get(most, f"{fewest} or {most}")

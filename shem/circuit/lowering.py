@@ -1,5 +1,6 @@
 """Turn a parsed circuit file into a System and a Task."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from shem.circuit.corners import corner_times
 from shem.circuit.entry import Entry
-from shem.circuit.evaluate import evaluate
+from shem.circuit.evaluate import evaluate, number, truth
 from shem.circuit.expression import Expression, names
-from shem.circuit.spec import OWN_PROCESS, Circuit, InputSpec, ParameterSpec
+from shem.circuit.spec import OWN_PROCESS, Circuit, EventSpec, InputSpec, ParameterSpec
+from shem.circuit.timing import check_timing
 from shem.model.adc import ADC
 from shem.model.draws import Draw, stream_key
+from shem.model.events import Event
 from shem.model.noise import Noise, noiseexp
 from shem.model.parameters import Parameter, Parameters, derived, mismatch
 from shem.model.system import System
@@ -25,7 +27,7 @@ Values = dict[str, Array]
 
 
 def lower(circuit: Circuit) -> tuple[System, Task]:
-    """The state `x` is a vector over the circuit's states. The output is a dictionary of states and signals."""
+    """The state `x` is a dictionary, in the file's order. The output is a dictionary of states and signals."""
     parameters: dict[str, Parameter] = {}
     for name, spec in circuit.parameters.items():
         with Entry(None, circuit.file, f"parameters.{name}").blamed():
@@ -34,41 +36,61 @@ def lower(circuit: Circuit) -> tuple[System, Task]:
     for name, (bits, (low, high)) in circuit.adcs.items():
         with Entry(None, circuit.file, f"adc.{name}").blamed():
             adcs[name] = ADC(int(bits) if bits.is_integer() else bits, (low, high))  # type: ignore[arg-type]
-    corners = corner_times(circuit, _nominal(circuit, parameters))
+    check_timing(circuit, _nominal(circuit, parameters))
 
-    def vector(expressions: list[Expression], values: Mapping[str, Any]) -> Array:
-        return jnp.stack([jnp.asarray(evaluate(expression, values), float) for expression in expressions])
-
-    def output(t: Array, x: Array, p: Values, u: Values) -> Values:
+    def drift(t: Array, x: Values, p: Values, u: Values) -> Values:
         values = _values(circuit, t, x, p, u)
-        measured = {name: jnp.asarray(values[name], float) for name in (*circuit.states, *circuit.signals)}
+        return OrderedDict((name, number(state.drift, values)) for name, state in circuit.states.items())
+
+    def initial(p: Values, u: Values) -> Values:
+        return OrderedDict((name, number(state.initial, p | u)) for name, state in circuit.states.items())
+
+    def output(t: Array, x: Values, p: Values, u: Values) -> Values:
+        values = _values(circuit, t, x, p, u)
+        measured = {name: number(name, values) for name in (*circuit.states, *circuit.signals)}
         return measured | {name: adc(measured[name]) for name, adc in adcs.items()}
 
     def loss(y: Values, p: Values, u: Values) -> Array:
-        at_one_time = jax.vmap(lambda row: jnp.asarray(evaluate(circuit.loss, p | u | row), float))
+        at_one_time = jax.vmap(lambda row: number(circuit.loss, p | u | row))
         return at_one_time(y | circuit.targets | {"t": circuit.readout}).mean()
 
-    states = circuit.states.values()
+    def sample(draw: Draw) -> Values:
+        return {name: _draw(spec, draw.fork(name)) for name, spec in circuit.inputs.items()}
+
     system = System(
         parameters,
-        lambda t, x, p, u: vector([state.drift for state in states], _values(circuit, t, x, p, u)),
-        lambda p, u: vector([state.initial for state in states], p | u),
+        drift,
+        initial,
         circuit.readout,
         output=output,
         noise=_noise(circuit),
         calculus=circuit.calculus,
-        breakpoints=None if corners is None else lambda p, u: corners(p | u),
+        events=[_event(circuit, name, spec) for name, spec in circuit.events.items()],
+        balance=[name for name, state in circuit.states.items() if state.balanced] or None,
+        start=circuit.start,
+        switches=True,
     )
-    return system, Task(
-        loss, lambda draw: {name: _draw(spec, draw.fork(name)) for name, spec in circuit.inputs.items()}
-    )
+    return system, Task(loss, sample)
 
 
-def _values(circuit: Circuit, t: Array, x: Array, p: Values, u: Values) -> Values:
-    values = p | u | dict(zip(circuit.states, x, strict=True)) | {"t": t}
+def _values(circuit: Circuit, t: Array, x: Values, p: Values, u: Values) -> Values:
+    values = p | u | dict(x) | {"t": t}
     for name, signal in circuit.signals.items():
         values[name] = jnp.asarray(evaluate(signal, values))
     return values
+
+
+def _event(circuit: Circuit, name: str, spec: EventSpec) -> Event:
+    def sets(*point: Any) -> Values:
+        values = _values(circuit, *point)
+        return {state: number(value, values) for state, value in spec.sets.items()}
+
+    def of_chip(time: Expression | None) -> Any:
+        return None if time is None else lambda p, u: number(time, p | u)
+
+    if (when := spec.when) is not None:
+        return Event(sets, lambda *point: truth(jnp.asarray(evaluate(when, _values(circuit, *point)))), name=name)
+    return Event(sets, every=of_chip(spec.every), start=of_chip(spec.start), name=name)
 
 
 def _formula(expression: Expression, known: Mapping[str, Parameter]) -> Parameter:
@@ -77,7 +99,7 @@ def _formula(expression: Expression, known: Mapping[str, Parameter]) -> Paramete
     if isinstance(expression, str):
         return known[expression]
     used = sorted(names(expression))
-    return derived(lambda *values: evaluate(expression, dict(zip(used, values, strict=True))), *map(known.get, used))
+    return derived(lambda *values: number(expression, dict(zip(used, values, strict=True))), *map(known.get, used))
 
 
 def _parameter(spec: ParameterSpec, known: Mapping[str, Parameter]) -> Parameter:
@@ -111,21 +133,24 @@ def _nominal(circuit: Circuit, parameters: Mapping[str, Parameter]) -> dict[str,
 
 
 def _noise(circuit: Circuit) -> list[Noise]:
-    def amplitudes(processes: tuple[str, ...], t: Array, x: Array, p: Values, u: Values) -> Array:
-        values = _values(circuit, t, x, p, u)
-        sizes = [[state.noise.get(process, 0.0) for process in processes] for state in circuit.states.values()]
-        return jnp.array([[evaluate(size, values) for size in row] for row in sizes], float)
+    def own(*point: Any) -> Values:
+        values = _values(circuit, *point)
+        return {name: number(state.noise.get(OWN_PROCESS, 0.0), values) for name, state in circuit.states.items()}
 
-    used = {process for state in circuit.states.values() for process in state.noise}
-    terms = [noiseexp(lambda *point: amplitudes((OWN_PROCESS,), *point)[:, 0])] if OWN_PROCESS in used else []
+    def shared(*point: Any) -> Values:
+        values = _values(circuit, *point)
+        return {
+            name: jnp.stack(
+                jnp.broadcast_arrays(*(number(state.noise.get(each, 0.0), values) for each in processes)), -1
+            )
+            for name, state in circuit.states.items()
+        }
+
+    processes, used = circuit.processes, {process for state in circuit.states.values() for process in state.noise}
+    terms = [noiseexp(own)] if OWN_PROCESS in used else []
     if used - {OWN_PROCESS}:
         with Entry(None, circuit.file, "wiener.correlation").blamed():
-            shared = circuit.processes
-            terms.append(
-                noiseexp(
-                    lambda *point: amplitudes(shared, *point), processes=len(shared), correlation=circuit.correlation
-                )
-            )
+            terms.append(noiseexp(shared, processes=len(processes), correlation=circuit.correlation))
     return terms
 
 

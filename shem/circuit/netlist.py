@@ -4,116 +4,142 @@ SPICE's tolerances are absolute, and the same for every node. So each state and 
 size, and each state has a second node in its physical unit, which is the one that is measured.
 """
 
-import math
 from collections.abc import Mapping
-from itertools import pairwise
 
 import numpy as np
 
 from shem.circuit import spice
 from shem.circuit.expression import Expression
-from shem.circuit.sizes import corners, point, sizes, value
-from shem.circuit.spec import Circuit
+from shem.circuit.plain import value
+from shem.circuit.sizes import corners, point, settled, sizes
+from shem.circuit.spec import Circuit, EventSpec
+from shem.circuit.writer import Writer
+from shem.errors import ShemError
 
-_SHORTEST_EDGE = 1e-9  # of the run's length
-# Newton's iterations may stray below 0, where ngspice would stop at a root or a logarithm.
-_FORMS = {
-    "neg": "(0-{})",
-    "sqrt": "sqrt(abs({}))",
-    "log": "ln(abs({}))",
-    "log10": "log10(abs({}))",
-    "sigmoid": "(1/(1+exp(min(0-{}, 200))))",
-    "clip": "min(max({}, {}), {})",
-    **{sign: f"({{}} {sign} {{}})" for sign in "+-*/"},
-}
+_STEPS, _STEPS_WITH_EVENTS = 5000, 50_000  # ngspice finds a condition's crossing only to within a step
+_WINDOW = 1e-6  # of the run's length: how long an event takes
+_MOST_TICKS = 10_000
 
 
 def netlist(circuit: Circuit, design: Mapping[str, np.ndarray]) -> str:
-    span = float(circuit.readout[-1])
-    formulas: dict[str, Expression] = {name: spec.mean for name, spec in circuit.inputs.items()}
-    for name, spec in circuit.parameters.items():
-        formulas[name] = float(design[name].item()) if spec.value is None else spec.value
-    constants: dict[str, float] = {}
     with np.errstate(all="ignore"):
-        for name, formula in formulas.items():
-            constants[name] = value(formula, constants)
-        initial = np.array([value(state.initial, constants) for state in circuit.states.values()])
-        units, start = sizes(circuit, constants, initial), point(circuit, constants, 0.0, initial)
-
-    words, nodes = spice.identifiers(formulas), spice.identifiers(circuit.states, bare=False)
-    signals = spice.identifiers(circuit.signals, bare=False)
-    scaled = {name: f"x_{word}" for name, word in nodes.items()} | {name: f"s_{word}" for name, word in signals.items()}
-    terms = {name: f"{{{word}}}" for name, word in words.items()} | {"t": "time"}
-    terms |= {name: f"({units[name]}*v({node}))" for name, node in scaled.items()}
-    fixed, varying = _Writer(words, span), _Writer(terms, span)
-
-    body = [f"* {word} stands for {name!a}" for name, word in (words | nodes | signals).items() if word != name]
-    for name, formula in formulas.items():
-        text = spice.number(formula) if isinstance(formula, float) else f"{{{fixed.write(formula)}}}"
-        body.append(f".param {words[name]}={text}")
-    body.append("* States x and signals s are in units of their own size. The nodes out are in physical units.")
-    for name, signal in circuit.signals.items():
-        node, first = scaled[name], np.nan_to_num(start[name] / units[name], posinf=0, neginf=0)
-        body += [f"B{node} {node} 0 V={varying.write(signal)} / {units[name]}", f".ic v({node})={spice.number(first)}"]
-    for name, state in circuit.states.items():
-        current = f"{spice.number(span / units[name])} * {varying.write(state.drift)}"
-        body += spice.integrator(scaled[name], current, str(span), f"{fixed.write(state.initial)} / {units[name]}")
-        body.append(f"Eout_{nodes[name]} out_{nodes[name]} 0 {scaled[name]} 0 {units[name]}")
-    if len(times := corners(circuit, constants)):
-        body.append("* This source drives nothing. It makes the analysis step on each corner of the sources.")
-        body.append(f"Vcorners corners 0 PWL(0 0 {' '.join(f'{spice.number(time)} 0' for time in times)})")
-    # ngspice adds gmin × 1e-20 to every divisor, which would show beside a product of small capacitances.
-    options = f"method=gear trtol=0.005 gmin=1e-60 vntol=1e-9 abstol=1e-9 chgtol={1e-3 * span:g} itl4=100"
-    measures = {nodes[name]: f"out_{nodes[name]}" for name in circuit.states}
-    return spice.deck("a circuit file with its inputs at their mean", body, span, measures, 5000, options)
+        return _Netlist(circuit, design).text()
 
 
-class _Writer:
-    """Expressions in the words that .param lines and behavioural sources read alike."""
-
-    def __init__(self, terms: Mapping[str, str], span: float) -> None:
-        self._terms, self._edge = terms, spice.number(span * _SHORTEST_EDGE)
-
-    def write(self, expression: Expression) -> str:
-        if isinstance(expression, float):
-            return spice.number(abs(expression)) if expression >= 0 else f"(0{spice.number(expression)})"
-        if isinstance(expression, str):
-            return self._terms[expression]
-        name, arguments = expression.function, [self.write(argument) for argument in expression.arguments]
-        if name == "**":
-            return _power(arguments[0], arguments[1], expression.arguments[1])
-        if name in ("min", "max"):
-            return _paired(f"{name}({{}}, {{}})", arguments)
-        if name == "pulse":
-            return self._pulse(*arguments)
-        if name == "pwl":
-            slopes = [
-                f"({high} - {low})*{self._ramp(f'time - {start}', f'{end} - {start}')}"
-                for (start, low), (end, high) in pairwise(zip(arguments[::2], arguments[1::2], strict=True))
-            ]
-            return _paired(_FORMS["+"], [arguments[1], *slopes])
-        return _FORMS.get(name, f"{name}({{}})").format(*arguments)
-
-    def _ramp(self, elapsed: str, duration: str) -> str:
-        return f"min(max(({elapsed}) / max({duration}, {self._edge}), 0), 1)"
-
-    def _pulse(self, low: str, high: str, delay: str, rise: str, fall: str, width: str, period: str = "") -> str:
-        """SPICE's own PULSE reads a rise, fall or width of 0 as a default, and its levels cannot vary."""
-        t = f"time - {delay}"
-        t += f" - {period}*floor(max({t}, 0) / {period})" if period else ""
-        return f"({low} + ({high} - {low})*({self._ramp(t, rise)} - {self._ramp(f'{t} - {rise} - {width}', fall)}))"
-
-
-def _paired(form: str, items: list[str]) -> str:
-    half = len(items) // 2
-    return form.format(_paired(form, items[:half]), _paired(form, items[half:])) if half else items[0]
-
-
-def _power(base: str, exponent: str, literal: Expression) -> str:
-    """ngspice drops the sign of the base, and stops at the infinite slope of a root at 0."""
-    if not isinstance(literal, float):
-        return (
-            f"(pow(max(abs({base}), 1e-100), {exponent}) * (1 + min(sgn({base}), 0)*(1 - cos({math.pi}*{exponent}))))"
+class _Netlist:
+    def __init__(self, circuit: Circuit, design: Mapping[str, np.ndarray]) -> None:
+        self._circuit, self._span = circuit, float(circuit.readout[-1])
+        self._formulas: dict[str, Expression] = {name: spec.mean for name, spec in circuit.inputs.items()}
+        for name, spec in circuit.parameters.items():
+            self._formulas[name] = float(design[name].item()) if spec.value is None else spec.value
+        self._constants: dict[str, float] = {}
+        for name, formula in self._formulas.items():
+            self._constants[name] = value(formula, self._constants)
+        guess = np.array([value(state.initial, self._constants) for state in circuit.states.values()])
+        initial = settled(circuit, self._constants, 0.0, guess, circuit.start == "steady")
+        self._units, self._start = (
+            sizes(circuit, self._constants, initial),
+            point(circuit, self._constants, 0.0, initial),
         )
-    size = f"pow(max(abs({base}), 1e-100), {exponent})"
-    return f"(sgn({base})*{size})" if literal % 2 == 1 else size
+
+        self._words, self._nodes = spice.identifiers(self._formulas), spice.identifiers(circuit.states, bare=False)
+        self._signals = spice.identifiers(circuit.signals, bare=False)
+        self._scaled = {name: f"x_{word}" for name, word in self._nodes.items()}
+        self._scaled |= {name: f"s_{word}" for name, word in self._signals.items()}
+        terms = {name: f"{{{word}}}" for name, word in self._words.items()} | {"t": "time"}
+        terms |= {name: f"({self._units[name]}*v({node}))" for name, node in self._scaled.items()}
+        self._fixed, self._varying = Writer(self._words, self._span), Writer(terms, self._span)
+
+    def text(self) -> str:
+        circuit, span = self._circuit, self._span
+        renamed = self._words | self._nodes | self._signals
+        body = [f"* {word} stands for {name!a}" for name, word in renamed.items() if word != name]
+        for name, formula in self._formulas.items():
+            text = spice.number(formula) if isinstance(formula, float) else f"{{{self._fixed.write(formula)}}}"
+            body.append(f".param {self._words[name]}={text}")
+        body.append("* States x and signals s are in units of their own size. The nodes out are in physical units.")
+        for name, signal in circuit.signals.items():
+            node = self._scaled[name]
+            body += [f"B{node} {node} 0 V={self._varying.write(signal)} / {self._units[name]}", self._guess(name)]
+        for name in circuit.states:
+            body += self._state(name)
+        for number, (name, event) in enumerate(circuit.events.items()):
+            body += self._event(number, name, event)
+        if len(times := corners(circuit, self._constants)):
+            body.append("* This source drives nothing. It makes the analysis step on each corner of the sources.")
+            body.append(f"Vcorners corners 0 PWL(0 0 {' '.join(f'{spice.number(time)} 0' for time in times)})")
+        # ngspice adds gmin × 1e-20 to every divisor, which would show beside a product of small capacitances.
+        options = f"method=gear trtol=0.005 gmin=1e-60 vntol=1e-9 abstol=1e-9 chgtol={1e-3 * span:g} itl4=100"
+        if circuit.events:
+            options += " xtrtol=1 chgtol=" + spice.number(span)
+        measures = {word: f"out_{word}" for word in self._nodes.values()}
+        end = span + self._delay(len(circuit.events)) if circuit.events else span
+        steps = _STEPS_WITH_EVENTS if circuit.events else _STEPS
+        title = "a circuit file with its inputs at their mean"
+        return spice.deck(title, body, end, measures, steps, options, steady=circuit.start == "steady")
+
+    def _guess(self, name: str) -> str:
+        first = np.nan_to_num(self._start[name] / self._units[name], posinf=0, neginf=0)
+        return (
+            f"{'.nodeset' if self._circuit.start == 'steady' else '.ic'} v({self._scaled[name]})={spice.number(first)}"
+        )
+
+    def _state(self, name: str) -> list[str]:
+        state, node, unit = self._circuit.states[name], self._scaled[name], self._units[name]
+        measured = f"Eout_{self._nodes[name]} out_{self._nodes[name]} 0 {node} 0 {unit}"
+        if state.balanced:
+            nudged = np.array([self._start[each] + 1e-6 * unit * (each == name) for each in self._circuit.states])
+            change = value(state.drift, point(self._circuit, self._constants, 0.0, nudged)) - value(
+                state.drift, self._start
+            )
+            conductance = spice.number(np.nan_to_num(-1e-6 / change, nan=1, posinf=1, neginf=1))
+            return [
+                f"B{node} 0 {node} I={{{conductance}}} * {self._varying.write(state.drift)}",
+                self._guess(name),
+                measured,
+            ]
+        current = f"{spice.number(self._span / unit)} * {self._varying.write(state.drift)}"
+        lines = spice.integrator(node, current, str(self._span), f"{self._fixed.write(state.initial)} / {unit}")
+        if self._circuit.start == "steady" and state.drift != 0:
+            lines[-1] = self._guess(name)
+        return [*lines, measured]
+
+    def _delay(self, number: int) -> float:
+        """Events that coincide take their turns in the file's order."""
+        return (1 + 3 * number) * _WINDOW * self._span
+
+    def _event(self, number: int, name: str, event: EventSpec) -> list[str]:
+        """A node follows each new value. While the event's pulse is high, that node holds and the state follows it."""
+        fire, window, strong = f"fire{number}", _WINDOW * self._span, spice.number(40 / _WINDOW)
+        edge, delay = spice.number(window / 10), self._delay(number)
+        lines = [f"* The event {name!a}"]
+        if event.when is None:
+            first, period = (
+                value(event.start or 0.0, self._constants),
+                value(event.every or 2 * self._span, self._constants),
+            )
+            if self._span / period > _MOST_TICKS:
+                raise ShemError(
+                    f"events.{name} ticks more than {_MOST_TICKS:,} times, which the netlist cannot follow."
+                )
+            start = f"{{{self._fixed.write(event.start or 0.0)} + {spice.number(delay)}}}"
+            every = f"{{{self._fixed.write(event.every or 2 * self._span + first)}}}"
+            lines.append(f"V{fire} {fire} 0 PULSE(0 1 {start} {edge} {edge} {spice.number(window)} {every})")
+        else:
+            true, armed = f"({self._varying.write(event.when)} != 0)", f"armed{number}"
+            lines += spice.integrator(armed, f"({true} ? 0 : {strong} * (1 - v({armed})))", str(self._span))
+            lines += [
+                f"Bwhen{number} when{number} 0 V=(({true} && (v({armed}) > 0.5)) ? 1 : 0)",
+                f"A{fire} when{number} 0 0 {fire} shot{number}",
+                f".model shot{number} oneshot(cntl_array=[-1 1] pw_array=[{window} {window}] clk_trig=0.5 out_low=0 "
+                f"out_high=1 rise_time={edge} fall_time={edge} rise_delay={spice.number(delay)} fall_delay=0)",
+            ]
+        for state, new in event.sets.items():
+            if self._circuit.states[state].balanced:
+                raise ShemError(f"events.{name} sets the balanced state '{state}', which a netlist cannot do.")
+            node, held = self._scaled[state], f"new{number}_{self._nodes[state]}"
+            wanted = f"{self._varying.write(new)} / {self._units[state]}"
+            following = f"{strong} * max(1 - 2 * v({fire}), 0) * ({wanted} - v({held}))"
+            lines += spice.integrator(held, following, str(self._span))
+            lines.append(f"Bset_{held} 0 {node} I={strong} * max(2 * v({fire}) - 1, 0) * (v({held}) - v({node}))")
+        return lines

@@ -8,7 +8,8 @@ import numpy as np
 
 from shem.circuit.entry import Entry
 from shem.circuit.expression import Expression, names, nodes
-from shem.circuit.spec import OWN_PROCESS, Circuit, InputSpec, ParameterSpec, StateSpec
+from shem.circuit.spec import OWN_PROCESS, Circuit, EventSpec, InputSpec, ParameterSpec, StateSpec
+from shem.circuit.structure import check_structure
 from shem.errors import ShemError, suggest
 from shem.files.structured import parse_yaml
 from shem.files.text import shorten
@@ -18,12 +19,27 @@ MAX_NAMES = 5_000
 MAX_OPERATIONS = 200_000
 MAX_READOUTS = 100_000
 
-_SECTIONS = ("readout", "parameters", "inputs", "signals", "states", "wiener", "calculus", "adc", "targets", "loss")
+_SECTIONS = (
+    "readout",
+    "parameters",
+    "inputs",
+    "signals",
+    "states",
+    "wiener",
+    "calculus",
+    "adc",
+    "targets",
+    "loss",
+    "events",
+    "start",
+)
 
 
 def read_circuit(data: bytes, file: str, read_beside: Callable[[str], bytes]) -> Circuit:
     """`read_beside(name)` gives the bytes of a file that the circuit names."""
-    return _Reader(Entry(parse_yaml(data, file), file), read_beside).circuit()
+    circuit = _Reader(Entry(parse_yaml(data, file), file), read_beside).circuit()
+    check_structure(circuit)
+    return circuit
 
 
 class _Reader:
@@ -51,7 +67,7 @@ class _Reader:
 
     def _expression(self, entry: Entry, *kinds: str) -> Expression:
         """An expression that may use names of these kinds, or of any kind."""
-        expression = entry.expression()
+        expression = entry.expression(self._kinds)
         self._operations += sum(1 for _ in nodes(expression))
         if self._operations > MAX_OPERATIONS:
             raise self._root.error(f"has more than {MAX_OPERATIONS:,} operations. Use the graph language.")
@@ -91,6 +107,10 @@ class _Reader:
             adcs={name: _adc(entry) for name, entry in self._section("adc").fields([*states, *signals]).items()},
             targets=targets,
             loss=self._expression(self._given["loss"]),
+            events={
+                name: self._event(entry, dynamic, states) for name, entry in self._section("events").fields().items()
+            },
+            start=self._given["start"].word("initial", "steady") if "start" in self._given else "initial",
         )
 
     def _readout_and_targets(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -142,17 +162,35 @@ class _Reader:
         return {"std": 0.0} | {key: readers[key](value) for key, value in entry.fields(readers).items()}
 
     def _state(self, entry: Entry, dynamic: tuple[str, ...], processes: tuple[str, ...]) -> StateSpec:
-        given = entry.fields(("drift", "initial", "noise"), required=("drift",))
+        given = entry.fields(("drift", "balance", "initial", "noise"))
+        for key in ("drift", "noise") if "balance" in given else ():
+            if key in given:
+                raise given[key].error("cannot stand beside a balance, which decides the state at every moment.")
+        rate = given.get("drift") or given.get("balance")
         noise = {OWN_PROCESS: given["noise"]} if "noise" in given else {}
         if noise and isinstance(given["noise"].value, dict):
             if not processes:
                 raise given["noise"].error("names Wiener processes. List them under wiener: {processes: […]}.")
             noise = given["noise"].fields(processes)
         return StateSpec(
-            self._expression(given["drift"], *dynamic),
+            self._expression(rate, *dynamic) if rate else 0.0,
             self._expression(given["initial"], "a parameter", "an input") if "initial" in given else 0.0,
             {process: self._expression(amplitude, *dynamic) for process, amplitude in noise.items()},
+            balanced="balance" in given,
         )
+
+    def _event(self, entry: Entry, dynamic: tuple[str, ...], states: Iterable[str]) -> EventSpec:
+        given = entry.fields(("when", "every", "from", "set"), required=("set",))
+        if ("when" in given) == ("every" in given or "from" in given):
+            raise entry.error("needs either a condition (when), or a clock (every, from, or both).")
+        sets = {name: self._expression(value, *dynamic) for name, value in given["set"].fields(states).items()}
+        if "when" in given:
+            return EventSpec(sets, when=self._expression(given["when"], *dynamic))
+        every, start = (
+            self._expression(given[key], "a parameter", "an input") if key in given else None
+            for key in ("every", "from")
+        )
+        return EventSpec(sets, every=every, start=start)
 
 
 def _ordered(needs: Mapping[str, Iterable[Expression | None]], entries: Mapping[str, Entry]) -> list[str]:

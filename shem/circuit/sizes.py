@@ -1,52 +1,24 @@
 """A rough nominal simulation in NumPy, which finds the size of each state and signal for the netlist's units."""
 
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from shem.circuit.expression import OPERATORS, Expression, sources
+from shem.circuit.expression import sources
+from shem.circuit.plain import value
 from shem.circuit.spec import Circuit
 
 _STEPS = 200
-_MOST_CORNERS = 40_000
-
-_FUNCTIONS: dict[str, Callable] = {
-    **OPERATORS,
-    "min": lambda *values: reduce(np.minimum, values),
-    "max": lambda *values: reduce(np.maximum, values),
-    "sigmoid": lambda x: 1 / (1 + np.exp(-x)),
-}
-
-
-def value(expression: Expression, known: Mapping[str, Any]) -> Any:
-    if isinstance(expression, float):
-        return np.float64(expression)
-    if isinstance(expression, str):
-        return known[expression]
-    name, arguments = expression.function, [value(argument, known) for argument in expression.arguments]
-    if name == "pwl":
-        times, levels, t = arguments[::2], arguments[1::2], known["t"]
-        weights = [_ramp(t - start, end - start) for start, end in pairwise(times)]
-        return levels[0] + sum(w * (high - low) for w, (low, high) in zip(weights, pairwise(levels), strict=True))
-    if name == "pulse":
-        low, high, delay, rise, fall, width, *period = arguments
-        t = known["t"] - delay
-        t = t % period[0] if period and t > 0 else t
-        return low + (high - low) * (_ramp(t, rise) - _ramp(t - rise - width, fall))
-    return (_FUNCTIONS.get(name) or getattr(np, name))(*arguments)
-
-
-def _ramp(elapsed: float, duration: float) -> float:
-    return min(max(elapsed / duration, 0), 1) if duration > 0 else float(elapsed > 0)
+_MOST_CORNERS = 1_000_000
+_NEWTON_ROUNDS = 400
 
 
 def corners(circuit: Circuit, constants: Mapping[str, Any]) -> np.ndarray:
     """The times within the run at which a source has a corner."""
     span, found = circuit.readout[-1], [np.zeros(0)]
-    for expression in (*circuit.signals.values(), *(state.drift for state in circuit.states.values())):
+    for expression in circuit.dynamic().values():
         for source in sources(expression):
             if source.function == "pwl":
                 found.append(np.array([value(time, constants) for time in source.arguments[::2]]))
@@ -66,24 +38,69 @@ def point(circuit: Circuit, constants: Mapping[str, Any], t: float, x: np.ndarra
     return known
 
 
+def _linearised(
+    circuit: Circuit, constants: Mapping[str, Any], t: float, x: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The drift and its Jacobian."""
+    nudge = 1e-6 * np.maximum(sizes, 1e-100)
+    known = point(circuit, constants, t, x[:, None] + np.column_stack([np.zeros(len(x)), np.diag(nudge)]))
+    drift = np.array([np.broadcast_to(value(state.drift, known), len(x) + 1) for state in circuit.states.values()])
+    return drift[:, 0], np.nan_to_num((drift[:, 1:] - drift[:, :1]) / nudge, posinf=0, neginf=0)
+
+
+def settled(circuit: Circuit, constants: Mapping[str, Any], t: float, x: np.ndarray, steady: bool) -> np.ndarray:
+    """`x` with its balances solved, or with `steady` all its drifts, as nearly as a damped Newton's method gets."""
+    free = np.array([state.balanced or (steady and state.drift != 0) for state in circuit.states.values()])
+    damping = 1.0
+    for _ in range(_NEWTON_ROUNDS if free.any() else 0):
+        sizes = np.where(x != 0, abs(x), 1e-3)
+        drift, slopes = _linearised(circuit, constants, t, x, sizes)
+        rows = np.maximum(abs(slopes[free][:, free]).max(1), 1e-300)
+        inverse = np.linalg.pinv(slopes[free][:, free] / rows[:, None]) / rows
+        correction, trial = inverse @ drift[free], x.copy()
+        if not (abs(correction) > 1e-6 * sizes[free]).any():
+            break
+        trial[free] -= damping * correction
+        left = inverse @ _linearised(circuit, constants, t, trial, sizes)[0][free]
+        better = abs(left).max() <= abs(correction).max() * (1 - damping / 4)
+        x, damping = (trial, min(1, 4 * damping)) if better else (x, damping / 4)
+    return x
+
+
+def _after_events(
+    circuit: Circuit, constants: Mapping[str, Any], start: float, end: float, before: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    for event in circuit.events.values():
+        known = point(circuit, constants, end, x)
+        if event.when is not None:
+            fired = value(event.when, known) and not value(event.when, point(circuit, constants, start, before))
+        else:
+            first, period = value(event.start or 0.0, constants), value(event.every or 2 * end, constants)
+            fired = first + period * np.ceil(max(start - first, 0) / period) < end
+        if fired:
+            x = np.array([value(event.sets.get(name, name), known) for name in circuit.states])
+    return x
+
+
 def sizes(circuit: Circuit, constants: Mapping[str, Any], x: np.ndarray) -> dict[str, float]:
     """Powers of ten, from linearly implicit Euler steps, which need no tolerance and so no unit of their own."""
     span, count = circuit.readout[-1], len(x)
     grid = np.concatenate([np.geomspace(1e-9, 1, 40), np.linspace(0, 1, _STEPS)]) * span
     largest = np.concatenate([abs(x), np.zeros(len(circuit.signals))])
-    drift = np.zeros((count, count + 1))
+    mass, drift = np.diag([float(not state.balanced) for state in circuit.states.values()]), np.zeros(count)
     for start, end in pairwise(np.union1d(grid, corners(circuit, constants)[:_STEPS])):
-        step = end - start
-        nudge = 1e-6 * np.maximum(np.maximum(largest[:count], 1e-3 * step * abs(drift[:, 0])), 1e-100)
-        nudged = x[:, None] + np.column_stack([np.zeros(count), np.diag(nudge)])
-        known = point(circuit, constants, start + step / 2, nudged)
-        drift = np.array([np.broadcast_to(value(state.drift, known), count + 1) for state in circuit.states.values()])
-        slopes = np.nan_to_num((drift[:, 1:] - drift[:, :1]) / nudge, posinf=0, neginf=0)
+        step, middle, before = end - start, (start + end) / 2, x
+        x = settled(circuit, constants, middle, x, steady=False)
+        drift, slopes = _linearised(
+            circuit, constants, middle, x, np.maximum(largest[:count], 1e-3 * step * abs(drift))
+        )
+        known = point(circuit, constants, middle, x)
         try:
-            x = x + np.linalg.solve(np.eye(count) - step * slopes, step * drift[:, 0])
+            x = x + np.linalg.solve(mass - step * slopes, step * drift)
         except np.linalg.LinAlgError:
             continue
-        now = np.abs([*x, *(np.ravel(known[name])[0] for name in circuit.signals)])
+        x = _after_events(circuit, constants, start, end, before, x)
+        now = np.abs([*x, *(known[name] for name in circuit.signals)])
         if not np.isfinite(now).all():
             break
         largest = np.maximum(largest, now)

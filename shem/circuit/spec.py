@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from shem.circuit.expression import Expression
+from shem.circuit.expression import Expression, names
 
 OWN_PROCESS = ""
 
@@ -35,9 +35,22 @@ class InputSpec:
 
 @dataclass(frozen=True)
 class StateSpec:
+    """With `balanced`, the `drift` is a balance, which is kept at zero."""
+
     drift: Expression
     initial: Expression = 0.0
     noise: dict[str, Expression] = field(default_factory=dict)  # amplitudes by process
+    balanced: bool = False
+
+
+@dataclass(frozen=True)
+class EventSpec:
+    """On a condition (`when`), or else on a clock."""
+
+    sets: dict[str, Expression]
+    when: Expression | None = None
+    every: Expression | None = None
+    start: Expression | None = None
 
 
 @dataclass(frozen=True)
@@ -56,3 +69,23 @@ class Circuit:
     adcs: dict[str, tuple[float, tuple[float, ...]]]  # bits and range
     targets: dict[str, np.ndarray]
     loss: Expression
+    events: dict[str, EventSpec]
+    start: str
+
+    def dynamic(self) -> dict[str, Expression]:
+        """The expressions that a simulation follows through time, by their keys."""
+        found = {f"signals.{name}": signal for name, signal in self.signals.items()}
+        for name, state in self.states.items():
+            found |= {f"states.{name}.noise.{process}".rstrip("."): size for process, size in state.noise.items()}
+            found[f"states.{name}.{'balance' if state.balanced else 'drift'}"] = state.drift
+        for name, event in self.events.items():
+            found |= {f"events.{name}.set.{state}": value for state, value in event.sets.items()}
+            found |= {} if event.when is None else {f"events.{name}.when": event.when}
+        return found
+
+    def reached(self, expression: Expression) -> set[str]:
+        """The names that an expression uses, also by way of signals."""
+        found = names(expression)
+        for name in reversed(self.signals):
+            found |= names(self.signals[name]) if name in found else set()
+        return found

@@ -56,16 +56,25 @@ def integrator(node: str, current: str, capacitance: str = "1", initial: str = "
 
 
 def deck(
-    title: str, body: Iterable[str], readout: float, measures: Mapping[str, str], steps: int, options: str = ""
+    title: str,
+    body: Iterable[str],
+    readout: float,
+    measures: Mapping[str, str],
+    steps: int,
+    options: str = "",
+    steady: bool = False,
 ) -> str:
-    """The whole netlist. `measures` maps a name to a node; NAME_final is that node's voltage at the readout."""
+    """The whole netlist. `measures` maps a name to a node; NAME_final is that node's voltage at the readout.
+
+    With `steady`, the analysis starts from the operating point.
+    """
     step = number(readout / steps)
     lines = [
         f"* Shem: {title}, without mismatch or noise",
         *body,
         f".options noinit reltol=1e-6 {options}".rstrip(),
         # The analysis runs a little past the readout, which rounding could otherwise leave outside it.
-        f".tran {step} {number(readout * 1.001)} 0 {step} uic",
+        f".tran {step} {number(readout * 1.001)} 0 {step}{'' if steady else ' uic'}",
         *(f".meas tran {name}_final find v({node}) at={number(readout)}" for name, node in measures.items()),
         ".end",
     ]

@@ -27,9 +27,15 @@ class Terminal(Observer):
 
     def __init__(self, live: bool) -> None:
         self._live = live
+        self._noted: set[str] = set()
 
     def warn(self, message: str) -> None:
         say("warning", message)
+
+    def note(self, message: str) -> None:
+        if message not in self._noted:
+            self._noted.add(message)
+            print(f"… {message}" if sys.stdout.isatty() else message, flush=True)
 
     def progress(self, done: int, total: int) -> AbstractContextManager[Callable[[int, str], None]]:
         return _progress(done, total, self._live)

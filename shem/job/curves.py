@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from shem.errors import ShemError
-from shem.job.session import Session, scored
+from shem.job.assessment import scored, warn_of_divergence
+from shem.job.session import Session
 from shem.model.parameters import Design
 from shem.montecarlo.robustness import rank_mismatch
 
@@ -24,7 +25,7 @@ def curves(session: Session, design: Design, levels: list[float]) -> dict[str, A
         for level in levels:
             changed = dataclasses.replace(experiment.flaws, **{flaw: level * getattr(experiment.flaws, flaw)})
             score = experiment.replace(flaws=changed).test(design, test.samples)
-            session.warn_of_divergence(score, f"at {level:g} times the {flaw}")
+            warn_of_divergence(experiment, score, f"at {level:g} times the {flaw}")
             points.append(scored(score, test.spec))
         found[flaw] = {"levels": np.array(levels)} | {
             key: np.array([each[key] for each in points]) for key in points[0]

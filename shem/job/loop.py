@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from shem.errors import ShemError
+from shem.job.assessment import Trained
 from shem.job.blame import describe
 from shem.job.session import Session
 from shem.job.stopping import Interrupted, stop
+from shem.montecarlo.failures import UNSTABLE, remedy
 from shem.montecarlo.runtime import on_any_host
 from shem.montecarlo.statistics import count_runaway
 from shem.store.folder import WriteError
 from shem.store.results import Run
 from shem.train import checkpoint
-from shem.train.objective import UNSTABLE, remedy
-from shem.train.trainer import Start, Trainer
+from shem.train.trainer import Choice, Start, Trainer
 
 
 def run_training(session: Session, folder: Path, design: Mapping[str, np.ndarray], stored: Run | None) -> None:
@@ -38,10 +39,9 @@ def run_training(session: Session, folder: Path, design: Mapping[str, np.ndarray
     with session.writing(folder, resuming=config.resume is not None):
         try:
             save("running")
+            trainer.tell_of_slopes()
             _loop(session, trainer, save)
-            start, chosen = trainer.chosen()
-            _warn_of_failures(session, trainer, start)
-            session.finish({"initial": trainer.space.initial, "final": chosen}, _progress(trainer, start))
+            _finish(session, trainer, trainer.chosen())
         except Interrupted:
             save("interrupted")
             session.observer.stopped(folder, trainer.state.step)
@@ -67,6 +67,21 @@ def _loop(session: Session, trainer: Trainer, save: Any) -> None:
             show(state.step + state.rounds, "searching hard levels" if state.rounds else loss + starts)
     if stopped or stop.number:
         raise Interrupted
+
+
+def _finish(session: Session, trainer: Trainer, choice: Choice) -> None:
+    start, state, training = choice.start, trainer.state, trainer.training
+    _warn_of_failures(session, trainer, start)
+    if state.step and training.validates:
+        unmoved = all(np.array_equal(trainer.space.initial[name], value) for name, value in choice.design.items())
+        if unmoved:
+            session.warn("No design beat the starting one on validation draws, so the run returns the starting design.")
+        else:
+            session.note(f"the best design on validation draws is the one after {choice.step} of {state.step} steps")
+    tree = _progress(trainer, start)
+    tree["train"]["chosen_step"] = choice.step
+    trained = Trained(training, trainer.gradient, state.slope_fault, start.losses)
+    session.finish({"initial": trainer.space.initial, "final": choice.design}, tree, trained)
 
 
 def _warn_of_failures(session: Session, trainer: Trainer, start: Start) -> None:

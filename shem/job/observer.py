@@ -12,6 +12,9 @@ class Observer:
     def warn(self, message: str) -> None:
         """A result may not be right."""
 
+    def note(self, message: str) -> None:
+        """What the run is busy with, or has decided."""
+
     def progress(self, done: int, total: int) -> AbstractContextManager[Callable[[int, str], None]]:
         """Gives `show(done, text)`, which follows each step."""
         return nullcontext(lambda done, text: None)

@@ -31,7 +31,9 @@ def _convert(hint: Any, value: Any, key: str) -> Any:
     if typing.get_origin(hint) is list:
         items = value if isinstance(value, list) else [] if value is None else [value]
         return [_convert(typing.get_args(hint)[0], item, key) for item in items]
-    allowed = typing.get_args(hint) if isinstance(hint, types.UnionType) else (hint,)
+    allowed = typing.get_args(hint) if typing.get_origin(hint) in (types.UnionType, typing.Union) else (hint,)
+    if any(value in typing.get_args(each) for each in allowed if typing.get_origin(each) is typing.Literal):
+        return value
     if float in allowed and type(value) in (int, float, str):
         return parse_number(value, key)
     if type(value) in allowed:
@@ -40,5 +42,5 @@ def _convert(hint: Any, value: Any, key: str) -> Any:
         return int(value)
     if str in allowed and type(value) in (int, float):
         return str(value)
-    wanted = " or ".join(_WORDS.get(each, "null") for each in allowed)
+    wanted = " or ".join(_WORDS.get(each, "auto" if typing.get_args(each) else "null") for each in allowed)
     raise ShemError(f"{key} must be {wanted}, but it is {'null' if value is None else shorten(value)}.")

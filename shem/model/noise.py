@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,14 @@ Field = Callable[[Array, Any, dict[str, Array], Any], Any]  # (t, x, p, u) to so
 
 def state_count(x: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
+
+
+def completed(given: Mapping, defaults: Mapping, what: str) -> dict:
+    """A dictionary like the state, for one that leaves some of its names out."""
+    for name in given.keys() - defaults.keys():
+        raise ShemError(f"{what} names '{name}', which is no state. {suggest(name, defaults)}")
+    kind = OrderedDict if isinstance(defaults, OrderedDict) else dict
+    return kind((name, given.get(name, default)) for name, default in defaults.items())
 
 
 class Noise(ABC):
@@ -54,9 +63,7 @@ class _Amplitudes(Noise):
             dw = jnp.asarray(self.mixing, dw.dtype) @ dw
         amplitude = self.amplitude(t, x, p, u)
         if isinstance(x, Mapping) and isinstance(amplitude, Mapping):
-            for name in amplitude.keys() - x.keys():
-                raise ShemError(f"The noise names '{name}', which is no state. {suggest(name, x)}")
-            amplitude = {name: amplitude.get(name, jax.tree.map(lambda _: 0.0, x[name])) for name in x}
+            amplitude = completed(amplitude, jax.tree.map(lambda _: 0.0, x), "The noise")
         structure: Any = jax.tree.structure(x)
         kicks, first = [], 0
         for state, size in zip(jax.tree.leaves(x), structure.flatten_up_to(amplitude), strict=True):
@@ -78,6 +85,8 @@ def noiseexp(
     By default each state has its own Wiener process, and the amplitude is shaped like `x`; a dictionary may leave out
     its quiet states. With `processes=q`, the states share q processes, and the amplitude has a last axis of length q.
     `correlation` is the processes' correlation matrix. Changing `scale` needs no new compilation.
+
+        thermal = shem.noiseexp(lambda t, x, p, u: (2 * 4.14e-21 / p["R"]) ** 0.5 / p["C"])
     """
     check_range("The scale of noise", scale, 0)
     if processes is not None:

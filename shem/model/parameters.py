@@ -1,6 +1,7 @@
 """Parameters: constants, trainables, functions of them, and the mismatch that makes each chip different."""
 
-from collections.abc import Callable, Iterator, Mapping
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,10 @@ class Mismatch:
 
 
 def derived(function: Callable[..., Array], *arguments: Parameter) -> Derived:
-    """The parameter `function(*arguments)`, computed once for each chip."""
+    """The parameter `function(*arguments)`, computed once for each chip.
+
+    tau = shem.derived(lambda r, c: r * c, resistance, capacitance)
+    """
     return Derived(function, arguments)
 
 
@@ -124,13 +128,48 @@ class Parameters:
         table[name] = node
         self._names[id(node)] = name
 
-    def strengths(self, scale: float, only: tuple[str, ...] | None = None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """The device and common deviations of each source. They reach compiled code as arguments, not constants."""
-        factors = {name: scale if only is None or name in only else 0.0 for name in self.mismatches}
-        return {name: (node.std * factors[name], node.common * factors[name]) for name, node in self.mismatches.items()}
+    def sources(self, names: Iterable[str] | None = None) -> dict[str, str]:
+        """The independent sources within these mismatches. Each has its name in a ranking, and one for `strengths`.
 
-    def fabricate(self, design: Mapping[str, Any], strengths: Mapping[str, Any] | None, draw: Draw) -> dict[str, Array]:
-        """The values on one chip; the nominal ones if `strengths` is None."""
+        A group's common part is one source, however many parameters share it.
+        """
+        nodes = {name: node for name, node in self.mismatches.items() if names is None or name in names}
+        own = {name: f"{name} (own)" for name, node in nodes.items() if node.std.any() or not node.common.any()}
+        common = [f"{node.group} (common)" for node in nodes.values() if node.common.any()]
+        return own | {group: group for group in common}
+
+    def strengths(self, scale: float, only: tuple[str, ...] | None = None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The device and common deviations of each mismatch. They reach compiled code as arguments, not constants.
+
+        `only` keeps whole mismatches by their names, or single `sources`.
+        """
+
+        def factor(*aliases: str) -> float:
+            return scale if only is None or any(alias in only for alias in aliases) else 0.0
+
+        return {
+            name: (node.std * factor(name, f"{name} (own)"), node.common * factor(name, f"{node.group} (common)"))
+            for name, node in self.mismatches.items()
+        }
+
+    def never_varying(self) -> list[str]:
+        """The mismatches that multiply a fixed value of 0."""
+        found = []
+        for name, node in self.mismatches.items():
+            if node.kind == "absolute" or not (node.std.any() or node.common.any()):
+                continue
+            nominal = Parameters({name: node.value})
+            if not nominal.trainables and not nominal.mismatches:
+                value = node.value
+                if isinstance(value, Derived):
+                    value = nominal.fabricate({}, None, Draw((0, 0), 0))[name]
+                found += [] if np.any(value) else [name]
+        return found
+
+    def fabricate(
+        self, design: Mapping[str, Any], strengths: Mapping[str, Any] | None, draw: Draw, call: Callable = operator.call
+    ) -> dict[str, Array]:
+        """The values on one chip; the nominal ones if `strengths` is None. `call` applies a derived one's function."""
         done: dict[int, Array] = {}
 
         def value_of(node: Parameter) -> Array:
@@ -144,7 +183,7 @@ class Parameters:
             if isinstance(node, Element):
                 return value_of(node.trainable).ravel()[node.position]
             if isinstance(node, Derived):
-                return jnp.asarray(node.function(*map(value_of, node.arguments)))
+                return jnp.asarray(call(node.function, *map(value_of, node.arguments)))
             return perturb(node) if isinstance(node, Mismatch) else jnp.asarray(node, float)
 
         def perturb(node: Mismatch) -> Array:

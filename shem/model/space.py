@@ -76,6 +76,13 @@ class Space:
             design[name] = np.where(value == trainable.decode(self.raw[name]), self.initial[name], value)
         return design
 
+    def decode_each(self, raws: Raw) -> Design:
+        """A hard design for each row of `raws`."""
+        return {
+            name: np.where(self.frozen[name], self.initial[name], trainable.decode(raws[name]))
+            for name, trainable in self.trainables.items()
+        }
+
     def relax(self, raw: Mapping[str, Array], draw: Draw, temperature: Array, straight_through: bool) -> dict:
         """The differentiable design that one training sample sees."""
         design = {}

@@ -20,6 +20,11 @@ class Task:
 
     With `trials`, a sample is one chip that is run many times, with fresh noise: `trials(u)` gives the system's input
     for each run along a first axis, and `y` has that axis too.
+
+    Where samples reuse the items of a data set, `item(draw)` gives the number of the sample's item, so that standard
+    errors allow for the reuse. It gets the same draws as `sample`. Items picked by `draw.index` are found without it.
+
+        task = shem.Task(lambda y, p, u: (y - u) ** 2, sample=lambda draw: draw.uniform(low=0.5, high=1))
     """
 
     loss: Loss
@@ -28,3 +33,4 @@ class Task:
     train_readout: float | None = None
     penalty: Loss | None = None
     trials: Callable[[Any], Any] | None = None
+    item: Callable[[Draw], Any] | None = None

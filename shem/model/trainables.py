@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,21 @@ from shem.model.draws import Draw
 _ROUNDING = 1e-6  # a value written in float32, or with seven digits, still counts as its level or bound
 
 
+def _refuse_complex(value: Any, what: str) -> None:
+    if jnp.iscomplexobj(value):
+        raise ShemError(f"{what} is complex, but must be real. Keep the real and the imaginary part as two numbers.")
+
+
+def as_real(value: Any, what: str) -> Array:
+    """`value` in the precision in use. A plain conversion would drop an imaginary part."""
+    _refuse_complex(jnp.asarray(value), what)
+    return jnp.asarray(value, float)
+
+
 def as_numbers(value: ArrayLike, what: str) -> np.ndarray:
     """`value` as a finite float64 array."""
+    if isinstance(value, np.ndarray | jax.Array | complex):
+        _refuse_complex(value, what)
     try:
         array = np.asarray(value, np.float64)
     except (TypeError, ValueError):
@@ -72,11 +86,15 @@ class Trainable(ABC):
 
     @abstractmethod
     def decode(self, raw: np.ndarray) -> np.ndarray:
-        """The physical value that a chip gets."""
+        """The physical value that a chip gets. Leading axes of `raw` stay."""
 
     @abstractmethod
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
         """The differentiable value that one training sample sees."""
+
+    @abstractmethod
+    def reach(self, value: Array) -> Array:
+        """How far `value` moves for half of the whole range, towards the middle of that range."""
 
     @abstractmethod
     def random(self, generator: np.random.Generator) -> np.ndarray:
@@ -85,6 +103,10 @@ class Trainable(ABC):
     @abstractmethod
     def spread(self, elements: np.ndarray) -> np.ndarray:
         """Which raw numbers decide the marked elements of the value."""
+
+    def has_slope(self, straight_through: bool) -> bool:
+        """Whether the gradient of `relax` is its true derivative."""
+        return True
 
     def project(self, raw: np.ndarray) -> np.ndarray:
         """The nearest legal raw numbers, after an update."""
@@ -147,7 +169,7 @@ class AnalogTrainable(Trainable):
         return np.clip((self._warp(value) - self._middle) / self._half, -1, 1).ravel()[self._leaders]
 
     def decode(self, raw: np.ndarray) -> np.ndarray:
-        warped = self._middle + self._half * np.asarray(raw, np.float64)[self._groups]
+        warped = self._middle + self._half * np.asarray(raw, np.float64)[..., self._groups]
         return np.asarray(np.clip(np.exp(warped) if self.scale == "log" else warped, self.low, self.high))
 
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
@@ -156,6 +178,10 @@ class AnalogTrainable(Trainable):
             return jnp.exp(self._middle + self._half * elements)
         # Weighting the two bounds keeps a small one exact beside a large one.
         return self.low * (1 - elements) / 2 + self.high * (1 + elements) / 2
+
+    def reach(self, value: Array) -> Array:
+        size = self._half * value if self.scale == "log" else self._half
+        return jnp.where(value > (self.low + self.high) / 2, -size, size)
 
     def random(self, generator: np.random.Generator) -> np.ndarray:
         return generator.uniform(-1, 1, len(self._leaders))
@@ -209,7 +235,7 @@ class DiscreteTrainable(Trainable):
         return np.equal.outer(np.arange(len(self.levels)), self.position(value)).astype(np.float64)
 
     def decode(self, raw: np.ndarray) -> np.ndarray:
-        return np.asarray(self.levels[np.argmax(raw, axis=0)])
+        return np.asarray(self.levels[np.argmax(raw, axis=-1 - len(self.shape))])
 
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
         scores = raw + draw.gumbel(raw.shape)
@@ -219,6 +245,13 @@ class DiscreteTrainable(Trainable):
             return soft
         hard = levels.ravel()[jnp.argmax(scores, axis=0)]
         return hard + (soft - jax.lax.stop_gradient(soft))
+
+    def has_slope(self, straight_through: bool) -> bool:
+        return not straight_through
+
+    def reach(self, value: Array) -> Array:
+        half = (self.levels[-1] - self.levels[0]) / 2
+        return jnp.where(value > self.levels[0] + half, -half, half)
 
     def random(self, generator: np.random.Generator) -> np.ndarray:
         return generator.standard_normal((len(self.levels), *self.shape))

@@ -1,111 +1,182 @@
-"""Find each state's size and the system's fastest rate by pilot simulations, so that nobody has to tune a solver.
-
-The pilots have their own fixed seed and the flaws as declared, so that all the jobs of a sweep reach the same settings.
-"""
+"""From pilots to a plan, so that nobody has to tune a solver. Rates are in units of one over the span."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
 
-from shem.errors import ShemError
+from shem import notices
 from shem.model.parameters import Design
-from shem.montecarlo.pilot import Slope, rk4_suffices, typical_sizes
-from shem.simulate.equation import Equation
-from shem.simulate.solver import ANCHORS, Solver
+from shem.montecarlo.pilots import Flight, Pilots
+from shem.montecarlo.plan import Plan
+from shem.montecarlo.rig import Rig
+from shem.montecarlo.spectrum import Spectrum, Visits
+from shem.simulate.simulator import Simulator
+from shem.simulate.solver import METHODS, Solver
 
-_CHIPS = 3  # pilots at the starting design
 _CORNERS = 16  # random corners of the bounds, at which the fastest rate is taken too
-_INTERVALS = 8  # on which a pilot's noise is drawn
-_STIFF = 3000  # a rate past which an implicit solver is the faster
-_STEPS_PER_TIME_CONSTANT = {"euler": 64, "heun": 8, "rk4": 4, "tsit5": 4, "stiff": 4}
 _FEWEST_STEPS, _MOST_STEPS = 128, 16_384
-_RK4_STABLE = 2  # rate times step
-_ADJOINT_GROWTH = 12  # errors may grow by e to this power between two anchors
+_EXPLICIT_REACH = 3.3  # the longest stable step of Tsit5, in time constants
+_MOST_IMPLICIT_STATES = 1000
+_PILOT_STEPS = 20_000
+_MANY_STATES = 16  # from which a noisy system is worth putting on one grid for all chips
+_KEPT_PLANS = 4
 
 
 class Calibration:
-    """`chip(design, number)` gives the parameters and input of a pilot. Rates are in units of one over the span."""
+    """With `explicit_only`, an automatic solver never turns implicit."""
 
-    def __init__(self, equation: Equation, chip: Callable[[Design, Any], tuple], design: Design) -> None:
-        system = equation.system
-        self._equation, self._chip, self._design = equation, jax.jit(chip), design
-        self._span = float(system.readout.max())
-        self._unravel = ravel_pytree(system.initial(*self._chip(design, 0)))[1]
-        self._compiled_slope = jax.jit(self._slope)
-        generator, trainables = np.random.default_rng(0), system.parameters.trainables
+    def __init__(self, rig: Rig, explicit_only: bool, has_slopes: bool) -> None:
+        self._rig, self._solver = rig, rig.solver
+        count = rig.dynamics.count
+        self._may_be_stiff = has_slopes and not explicit_only and count <= _MOST_IMPLICIT_STATES
+        self._pilots = Pilots(rig)
+        self._spectrum = Spectrum(rig, self._pilots.conditions, by_differences=not has_slopes)
+        # Past this many explicit steps an implicit method is the faster. Its own steps cost more as the system grows.
+        self._break_even = 200 * max(1, count / 16) ** 2
+        self._plans: dict[bytes, Plan] = {}
+
+    @cached_property
+    def plan(self) -> Plan:
+        """For the starting design, and for wherever training may go from there."""
+        if not self._solver.stepping or (self._solver.steps and not self._solver.adaptive):
+            return Plan(self._solver, np.ones(self._rig.dynamics.count))
+        notices.note("piloting a few chips, to set up the solver")
+        generator, trainables = np.random.default_rng(0), self._rig.system.parameters.trainables
         corners = [
             {name: trainable.decode(np.sign(trainable.random(generator))) for name, trainable in trainables.items()}
-            for _ in range(_CORNERS if trainables else 0)
+            for _ in range(min(_CORNERS, 4 ** min(4, sum(math.prod(each.shape) for each in trainables.values()))))
         ]
-        pilots = [typical_sizes(*self._pilot(design, number)) for number in range(_CHIPS)]
-        sizes = np.max([found for found, _ in pilots], axis=0)
-        if corners and not sizes.all():  # a state may rest at the starting design, and move at another
-            sizes = np.where(sizes > 0, sizes, typical_sizes(*self._pilot(corners[0], 0))[0])
-        self.sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
-        fastest, chips = jax.jit(self._fastest), [self._chip(each, 0) for each in (design, *corners)]
-        rates = np.array([[fastest(time, x, p, u, self.sizes) for time, x in pilots[0][1]] for p, u in chips])
-        rates = np.nan_to_num(rates, posinf=0)
-        self.rate, self.extreme_rate = float(rates[0].max()), float(rates.max())
+        return self._calibrate(self._rig.declared, corners, None)
 
-    def resolve(self, solver: Solver, gradient: str) -> Solver:
-        """`solver` with nothing left open."""
-        if gradient == "adjoint" and self.rate > ANCHORS * _ADJOINT_GROWTH:
-            raise ShemError(
-                f"gradient=adjoint would be unstable here: the run lasts {self.rate:.0f} of the system's shortest time "
-                "constants. Choose a gradient from backprop, checkpoint, forward."
-            )
-        name = solver.name
-        if name == "auto":
-            stiff = self.rate > _STIFF or self.extreme_rate > solver.max_steps
-            name = "stiff" if stiff and gradient != "adjoint" else "tsit5"
+    def plan_for(self, design: Design) -> Plan:
+        """For testing one design, which may be far from the start. It keeps the start's grid, and so its noise."""
+        start, declared = self.plan, self._rig.declared
+        if not self._solver.adaptive or all(np.array_equal(declared[name], design[name]) for name in declared):
+            return start
+        key = b"".join(np.asarray(design[name], np.float64).tobytes() for name in declared)
+        if key not in self._plans:
+            self._plans = dict(list(self._plans.items())[-_KEPT_PLANS:]) | {key: self._calibrate(design, [], start)}
+        return self._plans[key]
+
+    def _calibrate(self, design: Design, corners: list[Design], start: Plan | None) -> Plan:
+        pilot, flight = self._fly(design, start)
+        eigenvalues = self._spectrum.eigenvalues([design, *corners], flight.visits, flight.sizes)
+        name = self._solver.name
+        if self._solver.automatic:
+            far = -eigenvalues.real.min() / _EXPLICIT_REACH > 100 * self._break_even
+            name = "stiff" if far and self._may_be_stiff else pilot.solver.name
+        steps = start.solver.steps if start else self._solver.steps or self._grid_steps(name, eigenvalues)
+        plan = Plan(replace(self._solver, name=name, steps=steps), flight.sizes)
+        if not self._solver.adaptive:
+            return plan
+        plan = self._with_short_steps(plan, design, pilot, flight, eigenvalues[0])
+        if self._rig.noisy:
+            plan = self._with_graded_noise(plan, design, flight, eigenvalues, start)
+        return self._with_stand_ins(plan, flight, eigenvalues) if self._solver.automatic else plan
+
+    def _fly(self, design: Design, start: Plan | None) -> tuple[Plan, Flight]:
+        """The pilots' plan and flight. Where the choice is open, they fly explicitly until that proves a waste."""
+        x = self._spectrum.initial(design)
+        sizes = np.where(np.isfinite(x) & (x != 0), abs(x), 1.0) if start is None else start.sizes
+        open_choice = self._may_be_stiff and (self._solver.automatic or not self._solver.adaptive)
+
+        def plan_of(name: str, max_steps: float) -> Plan:
+            given = self._solver if self._solver.adaptive else Solver()
+            return Plan(replace(given, name=name, max_steps=int(min(given.max_steps, max_steps))), sizes)
+
+        def decay(visits: Visits, sizes: np.ndarray) -> float:
+            return -self._spectrum.eigenvalues([design], visits, sizes).real.min()
+
+        worth = self._break_even * (20 if self._rig.noisy else 1)  # each interval of noise takes steps anyway
+        stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
+        if open_choice and not stiff:
+            first = decay(Visits(np.zeros(1), x[None]), sizes) / _EXPLICIT_REACH
+            stiff = first > worth or (start is not None and start.solver.method.implicit)
+        if not stiff:
+            pilot = plan_of("tsit5", min(_PILOT_STEPS, 20 * worth) if open_choice else _PILOT_STEPS)
+            flight = self._pilots.fly(pilot, design)
+            held_back = decay(flight.visits, flight.sizes) > flight.steps * _EXPLICIT_REACH / 2
+            if not (open_choice and flight.steps > worth and held_back):
+                return pilot, flight
+        pilot = plan_of("stiff", _PILOT_STEPS)
+        return pilot, self._pilots.fly(pilot, design)
+
+    def _grid_steps(self, name: str, eigenvalues: np.ndarray) -> int:
+        method, rates = METHODS[name], abs(eigenvalues)
+        if method.adaptive and self._spectrum.complete:
+            # A node that no even grid could follow gets a graded one, unless it rings.
+            beyond = rates[0] * method.steps_per_time_constant > _MOST_STEPS
+            if beyond.any():
+                rates = np.where(
+                    (rates * method.steps_per_time_constant > _MOST_STEPS) & ~_rings(eigenvalues), 0, rates
+                )
         # Training may go anywhere within the bounds, but far corners must not make every step dear.
-        wanted = min(self.extreme_rate, 16 * max(self.rate, 1)) * _STEPS_PER_TIME_CONSTANT[name]
-        if not solver.adaptive:
-            wanted = max(wanted, self.extreme_rate)
-        steps = solver.steps or 2 ** round(math.log2(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS)))
-        if solver.name == "auto" and self._fixed_steps_suffice(steps):
-            name = "rk4"
-        return replace(solver, name=name, steps=steps)
+        wanted = min(rates.max(), 16 * max(rates[0].max(), 1)) * method.steps_per_time_constant
+        if not method.adaptive:
+            wanted = max(wanted, rates.max())
+        return 2 ** round(math.log2(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS)))
 
-    def _fixed_steps_suffice(self, steps: int) -> bool:
-        """Noise puts an adaptive solver on a grid anyway, where RK4 is many times faster."""
-        smooth = self._equation.processes and self._equation.system.breakpoints is None
-        if not smooth or self.extreme_rate > _RK4_STABLE * steps:
-            return False
-        return rk4_suffices(*self._pilot(self._design, 0)[:2], _INTERVALS, steps)
+    def _with_short_steps(
+        self, plan: Plan, design: Design, pilot: Plan, flight: Flight, eigenvalues: np.ndarray
+    ) -> Plan:
+        """Error control sees nothing of an oscillation that has yet to start, or of a feature that no step touches."""
+        growing = np.where(eigenvalues.real > 10, abs(eigenvalues), 0).max(1)
+        lasting = np.minimum.reduce([growing[:-2], growing[1:-1], growing[2:]]).max(initial=0)
+        if lasting > flight.steps:
+            if 4 * lasting < self._solver.max_steps:
+                return replace(plan, longest=0.3 / lasting)
+            doubt = (
+                "The circuit rests at an unstable point, and the solver's steps are too long to show whether it would "
+                f"leave it. Start it further from that point, or set solver.max_steps above {4 * lasting:.0f}."
+            )
+            return replace(plan, doubts=(doubt,))
+        longest = self._pilots.longest_safe_step(pilot, design, flight)
+        if longest == pilot.longest:
+            return plan
+        doubt = (
+            "The equations have a brief feature that the solver found only with short steps, so it now takes at least "
+            f"{1 / longest:.0f}. A briefer one would still be missed. Write it with pulse or pwl, or as a plain "
+            "function of t, or list its times in breakpoints."
+        )
+        return replace(plan, longest=longest, doubts=(doubt,))
 
-    def _pilot(self, design: Design, number: int) -> tuple[Slope, np.ndarray, np.ndarray]:
-        """The slope, the initial state, and the times between which the slope is smooth."""
-        system, processes = self._equation.system, self._equation.processes
-        p, u = self._chip(design, number)
-        corners: Any = [] if system.breakpoints is None else np.ravel(system.breakpoints(p, u)) / self._span
-        knots = np.unique(np.clip(np.nan_to_num([*np.linspace(0, 1, _INTERVALS + 1), *corners]), 0, 1))
-        noise = np.random.default_rng(number).normal(0, math.sqrt(self._span * _INTERVALS), (len(knots), processes))
+    def _with_graded_noise(
+        self, plan: Plan, design: Design, flight: Flight, eigenvalues: np.ndarray, start: Plan | None
+    ) -> Plan:
+        steps, rates = plan.solver.steps or 1, abs(eigenvalues)
+        finest = 1 / (16 * rates.max()) if rates.max() > steps / 2 else math.inf
+        if start is not None and start.finest <= 4 * finest:
+            finest = start.finest
+        unresolved = rates[0] > steps
+        linear = not self._rig.dynamics.switches and self._spectrum.is_linear(design, flight.visits, flight.sizes)
+        if not unresolved.any() or (linear and not (unresolved & _rings(eigenvalues[0])).any()):
+            return replace(plan, finest=finest)
+        doubt = (
+            f"The circuit has time constants shorter than the {steps} intervals on which its noise is drawn. That "
+            "noise is right at each readout and corner. In between it is too small, so any that rings, is rectified or "
+            "crosses a threshold is underrated. Shorten the run, or raise solver.steps towards "
+            f"{2 * rates[0].max():.2g}."
+        )
+        return replace(plan, finest=finest, doubts=(*plan.doubts, doubt))
 
-        def slope(interval: int, time: float, x: np.ndarray) -> np.ndarray:
-            dw = noise[interval] if processes else None
-            return np.asarray(self._compiled_slope(float(time), x, p, u, dw), np.float64)
+    def _with_stand_ins(self, plan: Plan, flight: Flight, eigenvalues: np.ndarray) -> Plan:
+        """An automatic choice is made on a few chips of one design, so each cheaper plan has a safer one behind it."""
+        solver, dynamics = plan.solver, self._rig.dynamics
+        if solver.method.implicit:
+            return plan
+        if self._may_be_stiff:
+            patience = int(min(solver.max_steps, 8 * max(flight.steps, 1 / plan.longest) + 20 * self._break_even))
+            stiff = replace(plan, solver=replace(solver, name="stiff"))
+            plan = replace(plan, solver=replace(solver, max_steps=patience), stand_in=stiff)
+        even = replace(solver, name="rk4")
+        resolved = max(2 * abs(eigenvalues).max(), 4 * flight.steps, 1 / plan.longest) <= (solver.steps or 1)
+        if self._rig.noisy and dynamics.count >= _MANY_STATES and resolved:
+            marches = Simulator(dynamics, even, None, dynamics.system.readout).marches
+            return plan if marches else replace(plan, solver=even, stand_in=plan)
+        return plan
 
-        return slope, np.asarray(ravel_pytree(system.initial(p, u))[0], np.float64), knots
 
-    def _slope(self, time: Array, x: Array, p: Any, u: Any, dw: Array | None) -> Array:
-        strengths = jnp.array([term.scale for term in self._equation.system.noise])
-        change = self._equation.increment(time * self._span, self._unravel(x), p, u, strengths, self._span, dw)
-        return ravel_pytree(change)[0]
-
-    def _fastest(self, time: Array, x: Array, p: Any, u: Any, sizes: Array) -> Array:
-        """The Jacobian's spectral radius, as the mean growth of a vector under repeated products."""
-
-        def product(vector: Array, _: None) -> tuple[Array, Array]:
-            image = jax.jvp(lambda x: self._slope(time, x, p, u, None), (x,), (vector * sizes,))[1] / sizes
-            growth = jnp.abs(image).max()
-            return image / growth, jnp.log(growth)
-
-        return jnp.exp(jax.lax.scan(product, jnp.cos(jnp.arange(len(x)) ** 1.5), length=48)[1][16:].mean())
+def _rings(eigenvalues: np.ndarray) -> np.ndarray:
+    return abs(eigenvalues.imag) > 3 * abs(eigenvalues.real)

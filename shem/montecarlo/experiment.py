@@ -1,52 +1,57 @@
 """A system and a task under given conditions: the object that scores designs."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
+from shem import notices
 from shem.errors import ShemError, check_range, suggest
-from shem.model.draws import Draw, stream_key
-from shem.model.noise import state_count
+from shem.model.draws import stream_key
 from shem.model.parameters import Design
 from shem.model.space import Space, shaped_design
 from shem.model.system import System, checked_times
 from shem.model.task import Task
 from shem.montecarlo import runtime
 from shem.montecarlo.calibration import Calibration
-from shem.montecarlo.chunk import Chunk, Conditions, Outcome, draw_chip
+from shem.montecarlo.callbacks import has_slopes
+from shem.montecarlo.chunk import Conditions
 from shem.montecarlo.flaws import MAX_SAMPLES, Flaws
-from shem.montecarlo.kernel import Kernel, check_memory, device_count
+from shem.montecarlo.items import items_of
+from shem.montecarlo.kernel import Kernel
+from shem.montecarlo.plan import Plan
+from shem.montecarlo.rig import Rig
 from shem.montecarlo.statistics import Score
-from shem.simulate.equation import Equation
-from shem.simulate.simulator import Simulator
 from shem.simulate.solver import Solver
 
-_CACHE_NUMBERS = 2**17  # a chunk of about this many numbers stays in a core's cache
-_CPU_NUMBERS = 2**26  # and none should hold more than this
-_ACCELERATOR_NUMBERS = 2**28
 _FEW_TRAINABLES = 16
-_FEWEST_CHUNKS = 16  # so that a batch can be shared among that many cores
-_CPU_LANES = 32  # fewer leave SIMD registers idle
 
 
-def _lanes(numbers: int, samples: int | None) -> int:
-    """How many simulations to run side by side, if each holds this many numbers.
+class Outcome(NamedTuple):
+    """Outputs, parameters and inputs, and whether each simulation succeeded."""
 
-    On a CPU it does not depend on the number of devices, so neither does the rounding of any result.
-    """
-    if runtime.local_devices()[0].platform != "cpu":
-        return max(1, min(_ACCELERATOR_NUMBERS // numbers, math.ceil(samples / device_count()) if samples else 2**16))
-    lanes = _CACHE_NUMBERS // numbers if samples is None else min(_CACHE_NUMBERS // numbers, samples // _FEWEST_CHUNKS)
-    lanes = min(max(1, lanes // _CPU_LANES) * _CPU_LANES, _CPU_NUMBERS // numbers, samples or lanes + _CPU_LANES)
-    return max(1, lanes)
+    y: PyTree
+    p: dict[str, Array]
+    u: PyTree
+    finite: Any
+
+
+class _Setup(NamedTuple):
+    """What another seed or strength of a flaw leaves alone."""
+
+    rig: Rig
+    calibration: Calibration
+    has_slopes: bool
+
+
+def _score(losses: np.ndarray, status: np.ndarray) -> Score:
+    return Score(np.where(np.isfinite(losses), losses.astype(np.float64), np.nan), status=status)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,9 @@ class MonteCarlo:
     """Simulates many chips of a `system` on a `task`. `chunk` is how many run side by side on each device.
 
     `seed` decides every draw. Sample number n of a split is the same chip, input and noise for every design.
+
+        experiment = shem.MonteCarlo(system, task, seed=1)
+        print(experiment.test({"R": 2e3}, samples=4096).loss)
     """
 
     system: System
@@ -63,26 +71,45 @@ class MonteCarlo:
     flaws: Flaws = field(default_factory=Flaws)
     seed: int = 0
     chunk: int | None = None
-    _kernels: dict[tuple, Kernel] = field(default_factory=dict, init=False, repr=False)
+    like: dataclasses.InitVar["MonteCarlo | None"] = None  # an experiment whose compiled programs serve this one too
+    _setup: _Setup = field(init=False, repr=False)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, like: "MonteCarlo | None") -> None:
         runtime.local_devices()
-        offers_laplace = self.system.laplace is not None
-        self.solver.check(self.gradient, noisy=self.noisy, offers_laplace=offers_laplace, precision=runtime.precision())
         if self.chunk is not None:
             check_range("chunk", self.chunk, 1, 2**20)
-        known = self.system.parameters.mismatches
-        for name in set(self.flaws.sources or ()) - set(known):
-            raise ShemError(f"'{name}' is no source of mismatch. {suggest(name, known)}")
-        self._equation.check(self.solver.name, self.gradient)
+        parameters = self.system.parameters
+        for name in set(self.flaws.sources or ()) - {*parameters.mismatches, *parameters.sources().values()}:
+            raise ShemError(f"'{name}' is no source of mismatch. {suggest(name, parameters.mismatches)}")
+        object.__setattr__(self, "_setup", like._setup if like else self._set_up())
+
+    def _set_up(self) -> _Setup:
+        rig = Rig(self.system, self.task, self.solver, self.flaws.mismatch is not None, self.noisy, self.chunk)
+        self.solver.check(
+            self.gradient,
+            noisy=self.noisy,
+            offers_laplace=self.system.laplace is not None,
+            precision=runtime.precision(),
+            balanced=self.system.balance is not None and bool(rig.dynamics.balanced.any()),
+        )
+        rig.dynamics.equation.check(self.solver.method, self.gradient)
+        for name in self.system.parameters.never_varying() if rig.mismatched else ():
+            notices.warn(
+                f"The mismatch of '{name}' is relative to a value of 0, so it never varies. For an offset, make its "
+                "kind absolute."
+            )
+        slopes = has_slopes(rig)
+        return _Setup(rig, Calibration(rig, self.gradient == "adjoint", slopes), slopes)
 
     def replace(self, **changes: Any) -> "MonteCarlo":
         """A copy with other arguments. Another seed or strength of a flaw needs no new compilation."""
-        other = dataclasses.replace(self, **changes)
-        same_flaws = (other.noisy, other.flaws.mismatch is None) == (self.noisy, self.flaws.mismatch is None)
-        if changes.keys() <= {"flaws", "seed"} and same_flaws:
-            other.__dict__.update({key: value for key, value in self.__dict__.items() if key.startswith("_")})
-        return other
+        flaws = changes.get("flaws", self.flaws)
+        noisy = flaws.noise is not None and bool(self.system.noise)
+        alike = changes.keys() <= {"flaws", "seed"} and (noisy, flaws.mismatch is not None) == (
+            self.noisy,
+            self.rig.mismatched,
+        )
+        return dataclasses.replace(self, **changes, like=self if alike else None)
 
     @property
     def noisy(self) -> bool:
@@ -93,11 +120,68 @@ class MonteCarlo:
         """The design that the system declares."""
         return Space(self.system.parameters.trainables, seed=self.seed).initial
 
+    @property
+    def rig(self) -> Rig:
+        return self._setup.rig
+
+    @property
+    def plan(self) -> Plan:
+        """How training simulates."""
+        return self._setup.calibration.plan
+
+    @property
+    def resolved_solver(self) -> Solver:
+        """The solver in use, with its automatic choices made."""
+        return self.plan.solver
+
+    @cached_property
+    def resolved_gradient(self) -> str:
+        """In the stepping engine, forward mode compiles and runs faster as long as the trainables are few."""
+        if not self._setup.has_slopes and self.gradient not in ("auto", "perturbation"):
+            raise ShemError(
+                f"gradient={self.gradient} needs the equations' slopes, which pure_callback does not have. Give it a "
+                "jax.custom_jvp, or choose gradient=perturbation."
+            )
+        if self.gradient != "auto" or not self._setup.has_slopes:
+            return self.gradient if self._setup.has_slopes else "perturbation"
+        count = sum(raw.size for raw in Space(self.system.parameters.trainables).raw.values())
+        return "forward" if self.rig.controls(self.plan) is not None and count <= _FEW_TRAINABLES else "backprop"
+
+    def plan_for(self, design: Mapping[str, Any] | None) -> Plan:
+        """How this design is tested. Whatever may keep its results from being right is given as a warning."""
+        plan = self._setup.calibration.plan_for(self._complete(design))
+        for doubt in plan.doubts:
+            notices.warn(doubt)
+        return plan
+
+    def conditions(self, stream: str, step: int = 0, first: int = 0) -> Conditions:
+        return self.rig.conditions(self.flaws, stream_key(self.seed, stream, step), None, first)
+
     def test(
         self, design: Mapping[str, Any] | None = None, samples: int = 1024, *, split: str = "test", halved: bool = False
     ) -> Score:
         """Score a design, with hard levels. `halved` halves every step, or tightens the tolerance tenfold."""
-        return Score(self.losses(self._complete(design), self._first(samples), split, halved=halved))
+        index, plan = self._first(samples), self.plan_for(design)
+        score = self.score(self._complete(design), index, split, self.conditions(split), plan, halved)
+        return dataclasses.replace(score, items=items_of(self.rig, stream_key(self.seed, split), split, samples))
+
+    def score(
+        self, design: Design, index: np.ndarray, split: str, conditions: Conditions, plan: Plan, halved: bool = False
+    ) -> Score:
+        """The samples with these numbers."""
+        simulated = index[:1] if self.rig.uniform else index
+        losses, status = (plan.halved() if halved else plan).carry_out(
+            lambda plan: self.rig.score(plan, split, design, conditions, simulated, halved)
+        )
+        return _score(np.resize(losses, len(index)), np.resize(status, len(index)))
+
+    def score_each(self, designs: Design, conditions: Conditions) -> Score:
+        """Training samples that are each built to a design of their own: a row of `designs`."""
+        return _score(*self.plan.carry_out(lambda plan: self.rig.score_each(plan, designs, conditions)))
+
+    def losses(self, design: Design, index: np.ndarray, split: str, step: int = 0) -> np.ndarray:
+        """The loss of the samples with these numbers, in one step of a split's stream, as training simulates them."""
+        return self.score(design, index, split, self.conditions(split, step), self.plan).samples
 
     def simulate(
         self, design: Mapping[str, Any] | None = None, samples: int = 1, *, times: ArrayLike | None = None
@@ -107,75 +191,30 @@ class MonteCarlo:
         `times` replaces the readout times, to follow a waveform.
         """
         read_at = self.system.readout if times is None else checked_times(np.asarray(times))
+        index, whole = self._first(samples), self._complete(design)
+        (y, p, u), status = self.plan_for(design).carry_out(lambda plan: self._simulate(plan, whole, index, read_at))
+        return Outcome(y, p, u, status == 0)
 
-        def build() -> Kernel:
-            chunk = self.chunk_for("test", samples, times=read_at)
-            return Kernel(lambda shared, index, _: (chunk.run(lambda _: shared[0], shared[1], index), ()), chunk.width)
+    def _simulate(self, plan: Plan, design: Design, index: np.ndarray, times: np.ndarray) -> tuple[tuple, np.ndarray]:
+        rig, conditions = self.rig, self.conditions("test")
+        chunk = rig.chunk_for(plan, "test", len(index), times=times)
+        purpose = (times.shape, times.tobytes())
+        if chunk.simulator.marches and not chunk.by_chip:
+            marched = rig.follow(plan, "test", design, conditions, index, times)
 
-        kernel = self._kernel(("simulate", samples, read_at.shape, read_at.tobytes()), build)
-        outcome = kernel((self._complete(design), self.conditions("test")), self._first(samples))[0]
-        return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), outcome)
+            def read(design: Design, conditions: Conditions, position: Array, states: Array) -> tuple:
+                p, u = rig.chip(design, conditions, position, "test")
+                return chunk.simulator.output(jax.vmap(rig.dynamics.tree)(states), p, u), p, u
 
-    def losses(self, design: Design, index: np.ndarray, split: str, step: int = 0, halved: bool = False) -> np.ndarray:
-        """The loss of the samples with these numbers, in one step of a split's stream."""
+            reader = rig.jitted(("read", *purpose), lambda: jax.vmap(read, (None, None, 0, -1)))
+            return jax.device_get(reader(design, conditions, index, marched.states)), np.asarray(marched.status)
 
-        def build() -> Kernel:
-            chunk = self.chunk_for(split, len(index), halved=halved)
+        def function(shared: tuple, index: Array, _: Array) -> tuple[tuple, tuple]:
+            return chunk.run(lambda _: shared[0], shared[1], index)[:4], ()
 
-            def function(shared: tuple, index: Array, _: Array) -> tuple[Array, tuple]:
-                return chunk.losses(self.task.loss, chunk.run(lambda _: shared[0], shared[1], index)), ()
-
-            return Kernel(function, chunk.width)
-
-        kernel = self._kernel(("losses", split, halved, self.chunk_for(split, len(index)).lanes), build)
-        losses = kernel((design, self.conditions(split, step)), index)[0].astype(np.float64)
-        return np.where(np.isfinite(losses), losses, np.nan)
-
-    def conditions(self, stream: str, step: int = 0) -> Conditions:
-        scale, parameters = self.flaws.mismatch, self.system.parameters
-        return Conditions(
-            key=stream_key(self.seed, stream, step),
-            mismatch=None if scale is None else parameters.strengths(scale, self.flaws.sources),
-            noise=np.array([term.scale * (self.flaws.noise or 0.0) for term in self.system.noise]),
-            sizes=self._calibration.sizes if self.solver.adaptive else np.ones(0),
-        )
-
-    def chunk_for(
-        self, split: str, samples: int, gradient: str | None = None, times: Any = None, halved: bool = False
-    ) -> Chunk:
-        """The chunk that suits this many samples, differentiated by the method `gradient` or not at all."""
-        times = self.system.readout if times is None else times
-        solver = self.resolved_solver
-        if solver.steps is not None:  # the length of a step does not depend on when the output is read
-            steps = math.ceil(solver.steps * (times.max() / self.system.readout.max()) - 1e-6)
-            solver = dataclasses.replace(solver, steps=max(1, steps))
-        simulator = Simulator(self._equation, solver, gradient or "forward", times, halved)
-        stepping = self.solver.name != "laplace"
-        numbers = simulator.footprint(self._states, gradient is not None) if stepping else 1
-        lanes = self.chunk or _lanes(numbers, None if self.task.trials else samples)
-        check_memory(4 * numbers * lanes)
-        return Chunk(simulator, self.task, split, lanes)
-
-    @cached_property
-    def resolved_solver(self) -> Solver:
-        """The solver in use, with its automatic choices made."""
-        if self.solver.name == "laplace" or not (self.solver.adaptive or self.solver.steps is None):
-            return self.solver
-        return self._calibration.resolve(self.solver, self.gradient)
-
-    @cached_property
-    def resolved_gradient(self) -> str:
-        """Through an adaptive solver, forward mode compiles and runs faster as long as the trainables are few."""
-        if self.gradient != "auto":
-            return self.gradient
-        count = sum(raw.size for raw in Space(self.system.parameters.trainables).raw.values())
-        return "forward" if self.resolved_solver.adaptive and count <= _FEW_TRAINABLES else "backprop"
-
-    def _kernel(self, key: tuple, build: Callable[[], Kernel]) -> Kernel:
-        key = (*key, runtime.precision(), device_count())
-        if key not in self._kernels:
-            self._kernels[key] = build()
-        return self._kernels[key]
+        kernel = rig.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: Kernel(function, chunk.width))
+        found = kernel((design, conditions._replace(controls=rig.controls(plan, times))), index)[0]
+        return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), found[:3]), found[3]
 
     def _first(self, samples: int) -> np.ndarray:
         check_range("The number of samples", samples, 1, MAX_SAMPLES)
@@ -184,25 +223,3 @@ class MonteCarlo:
     def _complete(self, design: Mapping[str, Any] | None) -> Design:
         """Any values of the right shape can be scored, so that a baseline may lie outside the bounds or levels."""
         return self.initial | shaped_design(self.system.parameters.trainables, design)
-
-    def _pilot(self, design: Design, number: Any) -> tuple[dict[str, Array], PyTree]:
-        """The parameters and input of one simulation, with the flaws as declared."""
-        strengths = None if self.flaws.mismatch is None else self.system.parameters.strengths(1.0)
-        p, u = draw_chip(self.system, self.task, design, strengths, Draw(stream_key(0, "pilot"), number, "train"))
-        return p, jax.tree.map(lambda leaf: leaf[0], self.task.trials(u)) if self.task.trials else u
-
-    @cached_property
-    def _shapes(self) -> tuple:
-        return jax.eval_shape(self._pilot, self.initial, 0)
-
-    @cached_property
-    def _states(self) -> int:
-        return state_count(jax.eval_shape(self.system.initial, *self._shapes))
-
-    @cached_property
-    def _equation(self) -> Equation:
-        return Equation.of(self.system, self.solver.name, self.noisy, *self._shapes)
-
-    @cached_property
-    def _calibration(self) -> Calibration:
-        return Calibration(self._equation, self._pilot, Space(self.system.parameters.trainables).initial)

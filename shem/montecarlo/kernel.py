@@ -20,10 +20,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from shem import notices
 from shem.errors import ShemError
 from shem.montecarlo.runtime import local_devices, mesh_devices
+from shem.simulate.program import equations
 
 ChunkFunction = Callable[[Any, Array, Array], tuple[PyTree, PyTree]]
+Selection = Callable[[PyTree], PyTree]
 
 _CHUNKS_PER_CALL = 16
 _LARGE_CONSTANT = 4096  # elements; more are passed as an argument, to keep data out of the compiled code
@@ -48,13 +51,18 @@ class Kernel:
     The first result has the samples on its last axis. Padding has weight 0, and must add nothing to the second.
     """
 
-    def __init__(self, function: ChunkFunction, width: int) -> None:
-        self._function, self.width = function, width
+    def __init__(self, function: ChunkFunction, width: int, purpose: str = "the simulation") -> None:
+        self._function, self.width, self._purpose = function, width, purpose
         self._program: Any = None
         self._mesh, self._busy = Mesh(np.array(mesh_devices()), "devices"), len(local_devices())
 
-    def __call__(self, shared: Any, index: np.ndarray, weight: np.ndarray | None = None) -> tuple[PyTree, PyTree]:
-        """The results for each sample, with the samples on the last axis, and the sum over all chunks in float64."""
+    def __call__(
+        self, shared: Any, index: np.ndarray, weight: np.ndarray | None = None, keep: Selection = lambda each: each
+    ) -> tuple[PyTree, PyTree]:
+        """The results for each sample, with the samples on the last axis, and the sum over all chunks in float64.
+
+        `keep` picks the results for each sample that are wanted.
+        """
         real = jnp.result_type(float)
         shared = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(leaf)), shared)
         if self._program is None:
@@ -63,12 +71,13 @@ class Kernel:
         block = self._busy * jax.process_count() * _CHUNKS_PER_CALL * self.width
         each, total = [], None
         for first in range(0, len(index), block):
-            part, sums = self._block(shared, index[first : first + block], weight[first : first + block].astype(real))
+            numbers = slice(first, first + block)
+            part, sums = self._block(shared, index[numbers], weight[numbers].astype(real), keep)
             each.append(part)
             total = jax.tree.map(_add_in_order, total or jax.tree.map(lambda leaf: 0.0, sums), sums)
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *each), total
 
-    def _block(self, shared: Any, index: np.ndarray, weight: np.ndarray) -> tuple[PyTree, PyTree]:
+    def _block(self, shared: Any, index: np.ndarray, weight: np.ndarray, keep: Selection) -> tuple[PyTree, PyTree]:
         """Chunks are dealt to the devices in turn."""
         devices, count = self._busy * jax.process_count(), len(index)
         slots = _CHUNKS_PER_CALL * devices
@@ -82,7 +91,8 @@ class Kernel:
         chunks = (math.ceil(count / self.width) + devices - 1 - np.arange(devices, dtype=np.int32)) // devices
         counts = chunks[mine] * (np.arange(self._mesh.size) < self._busy)
         arguments = (self._constants, shared, deal(index.astype(np.int32), index[0]), deal(weight, 0), counts)
-        each, sums = jax.tree.map(lambda leaf: leaf[: self._busy], jax.device_get(self._program(*arguments)))
+        each, sums = self._program(*arguments)
+        each, sums = jax.tree.map(lambda leaf: leaf[: self._busy], jax.device_get((keep(each), sums)))
         if jax.process_count() > 1:
             each, sums = multihost_utils.process_allgather((each, sums), tiled=True)
 
@@ -95,6 +105,7 @@ class Kernel:
         return jax.tree.map(collect, each), jax.tree.map(by_chunk, sums)
 
     def _compile(self, shared: Any) -> None:
+        notices.note(f"compiling {self._purpose}")
         lane = [jax.ShapeDtypeStruct((self.width,), jnp.result_type(kind)) for kind in (np.int32, float)]
         traced, shapes = jax.make_jaxpr(self._function, return_shape=True)(shared, *lane)
         large = {i: np.asarray(value) for i, value in enumerate(traced.consts) if np.size(value) > _LARGE_CONSTANT}
@@ -120,11 +131,10 @@ class Kernel:
             self._constants, shared, *dealt, jax.ShapeDtypeStruct((self._mesh.size,), np.int32)
         )
         on_cpu = self._mesh.devices.flat[0].platform == "cpu"
-        # Jobs of a sweep that lower to the same text share one program.
-        key = (hashlib.sha256(lowered.as_text().encode()).digest(), lowered.in_tree, lowered.out_tree, self._mesh)
-        _programs[key] = self._program = _programs.pop(key, None) or lowered.compile(_CPU_OPTIONS if on_cpu else None)
-        while len(_programs) > _KEPT_PROGRAMS:
-            _programs.popitem(last=False)
+        options = _CPU_OPTIONS if on_cpu else None
+        # A program's text does not say which Python function a callback calls.
+        calls_back = any("callback" in each.primitive.name or each.effects for each in equations(traced.jaxpr))
+        self._program = lowered.compile(options) if calls_back else _shared_program(lowered, self._mesh, options)
         if on_cpu:
             check_memory(self.memory() * self._busy)
 
@@ -132,6 +142,15 @@ class Kernel:
         """The bytes that the compiled program takes on one device."""
         usage = self._program.memory_analysis()
         return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+
+
+def _shared_program(lowered: Any, mesh: Mesh, options: Any) -> Any:
+    """Jobs of a sweep that lower to the same text share one program."""
+    key = (hashlib.sha256(lowered.as_text().encode()).digest(), lowered.in_tree, lowered.out_tree, mesh)
+    _programs[key] = program = _programs.pop(key, None) or lowered.compile(options)
+    while len(_programs) > _KEPT_PROGRAMS:
+        _programs.popitem(last=False)
+    return program
 
 
 def check_memory(needed: int) -> None:

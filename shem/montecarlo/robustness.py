@@ -1,6 +1,6 @@
 """How a design's loss answers to its flaws, and to the solver's step. All comparisons are on the same samples."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Estimate, Score
 
 _STEP_TOLERANCE = 0.01
+_FINE_STEPS, _FINE_SAMPLES = 2**16, 8
 
 
 class Sensitivity(NamedTuple):
@@ -20,26 +21,29 @@ class Sensitivity(NamedTuple):
 
 
 def _difference(first: Score, second: Score) -> Estimate:
-    change = first.samples - second.samples
-    return Estimate.of(change[np.isfinite(change)])
+    return Estimate.of_finite(first.samples - second.samples, first.items)
 
 
 def rank_mismatch(experiment: MonteCarlo, design: Mapping[str, Any], samples: int = 1024) -> dict[str, Sensitivity]:
-    """Each source of mismatch, the one that adds the most loss first."""
-    names = experiment.flaws.sources or tuple(experiment.system.parameters.mismatches)
-    if experiment.flaws.mismatch is None or not names:
+    """Each source of mismatch, the one that adds the most loss first.
+
+    A parameter's name stands for its own part. The part that a group has in common is one source, "GROUP (common)".
+
+        for name, (alone, removed) in shem.rank_mismatch(experiment, design).items():
+            print(name, alone.value, alone.stderr)
+    """
+    sources = experiment.system.parameters.sources(experiment.flaws.sources)
+    if experiment.flaws.mismatch is None or not sources:
         return {}
 
-    def score(sources: tuple[str, ...]) -> Score:
-        return experiment.replace(flaws=replace(experiment.flaws, sources=sources)).test(design, samples)
+    def score(kept: Iterable[str]) -> Score:
+        return experiment.replace(flaws=replace(experiment.flaws, sources=tuple(kept))).test(design, samples)
 
-    ideal, flawed = score(()), score(names)
-    found = {
-        name: Sensitivity(
-            _difference(score((name,)), ideal), _difference(flawed, score(tuple(n for n in names if n != name)))
-        )
-        for name in names
-    }
+    ideal, flawed = score(()), score(sources.values())
+    found = {}
+    for name, source in sources.items():
+        without = score(other for other in sources.values() if other != source)
+        found[name] = Sensitivity(_difference(score([source]), ideal), _difference(flawed, without))
     return dict(sorted(found.items(), key=lambda item: -np.nan_to_num(item[1].alone.value, nan=np.inf)))
 
 
@@ -59,4 +63,26 @@ def step_warning(experiment: MonteCarlo, score: Score, halved: Score) -> str | N
     return (
         f"{change} moves the final test loss from {score.loss:.4g} to {halved.loss:.4g}{failures}, so it has not "
         f"converged. {'. '.join(remedies)}."
+    )
+
+
+def missed_feature_warning(experiment: MonteCarlo, design: Mapping[str, Any]) -> str | None:
+    """A warning if fixed steps and half of them both pass over a brief feature, which far shorter steps find."""
+    solver = experiment.resolved_solver
+    if (
+        experiment.solver.adaptive
+        or not experiment.rig.dynamics.hides_features
+        or (solver.steps or 0) > _FINE_STEPS / 4
+    ):
+        return None
+    quiet = replace(experiment.flaws, noise=None)
+    coarse, fine = (
+        experiment.replace(flaws=quiet, solver=replace(solver, steps=steps)).test(design, _FINE_SAMPLES)
+        for steps in (solver.steps, _FINE_STEPS)
+    )
+    if abs(fine.loss - coarse.loss) <= _STEP_TOLERANCE * abs(fine.loss):
+        return None
+    return (
+        f"With {_FINE_STEPS} steps, the loss of a few noiseless chips is {fine.loss:.4g} and not {coarse.loss:.4g}, so "
+        "the solver passes over a brief feature. Write it with pulse or pwl, or list its times in breakpoints."
     )

@@ -16,15 +16,28 @@ class Estimate(NamedTuple):
     stderr: float
 
     @classmethod
-    def of(cls, samples: ArrayLike) -> "Estimate":
-        """The mean of independent samples. One sample leaves the error unknown: NaN."""
+    def of(cls, samples: ArrayLike, items: np.ndarray | None = None) -> "Estimate":
+        """The mean. Samples are independent, but for those with the same number in `items`.
+
+        One sample, or one item, leaves the error unknown: NaN.
+        """
         values = np.asarray(samples, np.float64)
         if not values.size:
             return cls(math.nan, math.nan)
         power = math.frexp(abs(values).max())[1]  # an exact scaling, so that no sum or square overflows
         values = np.ldexp(values, -power)
         stderr = values.std(ddof=1) / math.sqrt(values.size) if values.size > 1 else math.nan
+        if items is not None:
+            # The cluster-robust error: an item's residuals add before they are squared.
+            sums = np.bincount(np.unique(items, return_inverse=True)[1], values - values.mean())
+            clustered = math.sqrt(len(sums)) * sums.std(ddof=1) / values.size if len(sums) > 1 else math.nan
+            stderr = np.maximum(clustered, stderr)
         return cls(float(np.ldexp(values.mean(), power)), float(np.ldexp(stderr, power)))
+
+    @classmethod
+    def of_finite(cls, samples: np.ndarray, items: np.ndarray | None = None) -> "Estimate":
+        kept = np.isfinite(samples)
+        return cls.of(samples[kept], None if items is None else items[kept])
 
 
 class Yield(NamedTuple):
@@ -34,12 +47,31 @@ class Yield(NamedTuple):
     low: float
     high: float
 
+    @classmethod
+    def of(cls, passed: np.ndarray, items: np.ndarray | None = None) -> "Yield":
+        """Where `items` are reused, the interval is that of as many independent samples as give the same error."""
+        from scipy.special import betaincinv
+
+        share, count = float(passed.mean()), float(len(passed))
+        if items is not None:
+            variance = Estimate.of(passed, items).stderr ** 2
+            count = min(count, share * (1 - share) / variance) if variance > 0 else float(len(np.unique(items)))
+        good, bad = (share * count, (1 - share) * count) if items is not None else (passed.sum(), (~passed).sum())
+        low = betaincinv(good, bad + 1, 0.025) if good else 0.0
+        high = betaincinv(good + 1, bad, 0.975) if bad else 1.0
+        return cls(share, float(low), float(high))
+
 
 @dataclass(frozen=True)
 class Score:
-    """The loss of each sample. One whose simulation failed is NaN: it is counted, and left out of the mean."""
+    """The loss of each sample. One whose simulation failed is NaN: it is counted, and left out of the mean.
+
+    `items` numbers each sample's item of a data set, where those are reused. `status` says why a sample failed.
+    """
 
     samples: np.ndarray
+    items: np.ndarray | None = None
+    status: np.ndarray | None = None
 
     @property
     def finite(self) -> np.ndarray:
@@ -60,19 +92,21 @@ class Score:
 
     @property
     def stderr(self) -> float:
-        return Estimate.of(self.finite).stderr
+        return Estimate.of_finite(self.samples, self.items).stderr
+
+    def tail_terms(self, tail: float) -> np.ndarray:
+        """A term for each sample, whose mean is that of the worst share `tail` (Rockafellar and Uryasev's form)."""
+        if tail == 1:
+            return self.samples
+        edge = self.quantiles([1 - tail])[0]
+        return edge + np.maximum(self.samples - edge, 0) / tail
 
     def quantiles(self, levels: ArrayLike = QUANTILES) -> np.ndarray:
         return np.quantile(self.finite if self.finite.size else [math.nan], np.asarray(levels, np.float64))
 
     def yield_at(self, spec: float) -> Yield:
         """A sample passes where its loss is at most `spec`. A failed one does not."""
-        from scipy.special import betaincinv
-
-        passed, count = int((self.finite <= spec).sum()), len(self.samples)
-        low = betaincinv(passed, count - passed + 1, 0.025) if passed else 0.0
-        high = betaincinv(passed + 1, count - passed, 0.975) if passed < count else 1.0
-        return Yield(passed / count, float(low), float(high))
+        return Yield.of(np.isfinite(self.samples) & (self.samples <= spec), self.items)
 
 
 def count_runaway(losses: ArrayLike, usual: float = 0.0) -> int:

@@ -4,6 +4,7 @@ Every solver treats the Wiener path as a straight line within a step. Euler's me
 and all the others to the Stratonovich one, so the drift is corrected wherever the system asks for the other calculus.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,9 @@ from jaxtyping import Array, PyTree
 
 from shem.errors import ShemError
 from shem.model.system import System
+from shem.simulate.careful import carefully
 from shem.simulate.hoist import depends_on_first
+from shem.simulate.solver import Method
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Equation:
     correction: float  # the factor of Σ_k (∂g_k/∂x) g_k in the drift
 
     @classmethod
-    def of(cls, system: System, solver: str, noisy: bool, p: Any, u: Any) -> "Equation":
+    def of(cls, system: System, method: Method, noisy: bool, p: Any, u: Any) -> "Equation":
         """`p` and `u` are the shapes of one sample's parameters and input."""
         if not noisy:
             return cls(system, 0, False, 0.0)
@@ -35,24 +38,33 @@ class Equation:
             return system.kick(t, x, p, u, jnp.ones(len(system.noise)), jnp.ones(processes))
 
         multiplicative = depends_on_first(kick, x, jax.ShapeDtypeStruct((), jnp.result_type(float)), p, u)
-        correction = 0.5 * ((system.calculus == "stratonovich") - (solver != "euler")) * multiplicative
+        correction = 0.5 * ((system.calculus == "stratonovich") - (method.calculus == "stratonovich")) * multiplicative
         return cls(system, processes, multiplicative, correction)
 
-    def check(self, solver: str, gradient: str) -> None:
-        if self.multiplicative and (solver, gradient) == ("euler", "adjoint"):
+    def check(self, method: Method, gradient: str) -> None:
+        if self.multiplicative and (method.calculus, gradient) == ("ito", "adjoint"):
             raise ShemError(
-                "gradient=adjoint cannot run solver=euler backwards when noise depends on the state. Choose a solver "
-                "from heun, rk4, tsit5, or a gradient from backprop, checkpoint, forward."
+                f"gradient=adjoint cannot run solver={method.name} backwards when noise depends on the state. Choose a "
+                "solver from heun, rk4, tsit5, or a gradient from backprop, checkpoint, forward."
             )
 
     def increment(self, t: Array, x: PyTree, p: Any, u: Any, strengths: Array, dt: Any, dw: Array | None) -> PyTree:
         """f dt + g dW, for one sample."""
-        change = jax.tree.map(lambda rate: rate * dt, self.system.drift(t, x, p, u))
-        if dw is None:
-            return change
 
         def kick(x: PyTree, dw: Array) -> PyTree:
-            return self.system.kick(t, x, p, u, strengths, dw)
+            return carefully(
+                lambda t, x, dw, p, u: self.system.kick(t, x, p, u, strengths, dw), t, x, dw, p, u, fixed=2
+            )
+
+        return self.combine(carefully(self.system.drift, t, x, p, u, fixed=2), kick, x, dt, dw)
+
+    def combine(
+        self, drift: PyTree, kick: Callable[[PyTree, Array], PyTree], x: PyTree, dt: Any, dw: Array | None
+    ) -> PyTree:
+        """The same from the value of f, and the function `kick(x, dw)` for g dW."""
+        change = jax.tree.map(lambda rate: rate * dt, drift)
+        if dw is None:
+            return change
 
         def bend(direction: Array) -> PyTree:
             return jax.jvp(lambda x: kick(x, direction), (x,), (kick(x, direction),))[1]

@@ -1,4 +1,4 @@
-"""Fixed-step Runge-Kutta solvers for a chunk of samples, with each gradient method.
+"""Fixed steps on one grid for a whole chunk of samples, with each gradient method.
 
 Barriers keep XLA from fusing one stage into the next, which recomputes every value for each neighbour that reads it.
 Reverse mode is the discrete adjoint: it keeps each stage's state alone, and sums the gradients of the hoisted
@@ -7,7 +7,7 @@ invariants in place.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 
 from shem.model.draws import Draw
 from shem.simulate.equation import Equation
+from shem.simulate.explicit import TABLEAUS, Tableau
 from shem.simulate.grid import Grid, Piece
 from shem.simulate.hoist import hoist
 from shem.simulate.lanes import lanewise
@@ -24,22 +25,11 @@ from shem.simulate.solver import ANCHORS
 _LONGEST_PIECE = 256  # steps whose Wiener increments are drawn at once
 
 
-class Tableau(NamedTuple):
-    """A method in which stage i stands at the share `nodes[i]` of the step, along the slope of the stage before."""
-
-    nodes: tuple[float, ...]
-    weights: tuple[float, ...]
-
-
-TABLEAUS = {
-    "euler": Tableau((0.0,), (1.0,)),
-    "heun": Tableau((0.0, 1.0), (1 / 2, 1 / 2)),
-    "rk4": Tableau((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
-}
-
-
 def _march(tableau: Tableau, increment: Callable[[Array, float, PyTree], PyTree], x: PyTree, steps: int) -> PyTree:
-    """Take `steps` steps, where `increment(step, node, y)` is a whole step's change along the slope at `y`."""
+    """Take `steps` steps, where `increment(step, node, y)` is a whole step's change along the slope at `y`.
+
+    Each stage of the method must follow the slope of the one before alone, so that only one slope is kept.
+    """
 
     def moved(x: PyTree, share: float, change: PyTree) -> PyTree:
         return jax.tree.map(lambda x, change: x + share * change, x, change)

@@ -42,6 +42,15 @@ class Grid:
         inner = [np.linspace(a, b, n + 1)[1:] for a, b, n in zip(knots[:-1], knots[1:], counts, strict=True)]
         return cls(np.concatenate([[0], *inner]), length, np.cumsum(counts) - 1)
 
+    @classmethod
+    def for_run(cls, times: np.ndarray, steps: int, span: float) -> "Grid":
+        """With `steps` in the whole `span`, so that a step's length does not depend on when the output is read."""
+        return cls.through(times, max(1, math.ceil(steps * (times.max() / span) - 1e-6)))
+
+    def spacing(self) -> np.ndarray:
+        """The length of the steps before each readout."""
+        return np.diff(self.edges)[self.readouts] / self.length
+
     @property
     def steps(self) -> int:
         return self.length * (len(self.edges) - 1)

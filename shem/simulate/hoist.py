@@ -48,6 +48,8 @@ def hoist(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., An
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     jaxpr = traced.jaxpr
+    if jaxpr.effects:  # such as printing, which has to happen in each step
+        return lambda _, *arguments: function(*arguments), []
     closure = dict(zip(jaxpr.constvars, traced.consts, strict=True))
     constants = {name: value for name, value in closure.items() if not isinstance(value, jax.core.Tracer)}
     varying = _reached(jaxpr, jaxpr.invars)

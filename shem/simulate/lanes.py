@@ -14,14 +14,26 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 _ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type cos cosh div eq erf erf_inv exp
-    expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh
-    xor""".split()  # noqa: SIM905
+    """abs add add_any and atan2 bitcast_convert_type careful ceil clamp convert_element_type cos cosh div eq erf
+    erf_inv exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round
+    rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan
+    tanh xor""".split()  # noqa: SIM905
 )
 # Their parameters name axes from the front, so one more axis at the back changes nothing.
 _AXES_FROM_FRONT = frozenset(
-    ("concatenate", "stack", "split", "squeeze", "rev", "reduce_sum", "reduce_max", "optimization_barrier")
+    (
+        "concatenate",
+        "stack",
+        "split",
+        "squeeze",
+        "rev",
+        "reduce_sum",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_and",
+        "optimization_barrier",
+    )
 )
 
 
@@ -86,7 +98,7 @@ def _batched(equation: JaxprEqn, inputs: list[_Value], width: int) -> list[Any]:
         return _widen(inputs[position], shapes[position], width)
 
     if name in _ELEMENTWISE and all(len(own) in (0, len(shape)) for own in shapes):
-        scalars = [name not in ("select_n", "clamp") and not value.batched for value in inputs]
+        scalars = [name not in ("select_n", "clamp", "careful") and not value.batched for value in inputs]
         return bind(
             equation,
             [
@@ -100,6 +112,9 @@ def _batched(equation: JaxprEqn, inputs: list[_Value], width: int) -> list[Any]:
         return [lax.broadcast_in_dim(first, (*shape, width), (*params["broadcast_dimensions"], len(shape)))]
     if name == "reshape" and params["dimensions"] is None:
         return [lax.reshape(first, (*shape, width))]
+    if name == "slice":
+        strides = params["strides"] and (*params["strides"], 1)
+        return [lax.slice(first, (*params["start_indices"], 0), (*params["limit_indices"], width), strides)]
     if name == "gather" and not inputs[1].batched:
         numbers = params["dimension_numbers"]
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))

@@ -1,8 +1,13 @@
-"""The one entry point of this package: from chips and inputs to outputs."""
+"""The one entry point of this package: from chips and inputs to outputs.
+
+There are two engines. Fixed steps on a smooth system run on one grid for all chips (`fixed`), which is the fastest.
+Everything else runs in the stepping engine (`march`), where each chip keeps its own time.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,61 +16,115 @@ from jaxtyping import Array, Bool, PyTree
 
 from shem.model.draws import Draw
 from shem.simulate import fixed
-from shem.simulate.equation import Equation
+from shem.simulate.careful import carefully
+from shem.simulate.controls import Controls
+from shem.simulate.dynamics import Dynamics
 from shem.simulate.grid import Grid
 from shem.simulate.lanes import lanewise
+from shem.simulate.march import Marched, march
 from shem.simulate.solver import ANCHORS, CHECKPOINTS, Solver
+from shem.simulate.status import Cause, status_of
+from shem.simulate.stepping import Stepping
+from shem.simulate.timeline import Timeline
+
+_STEPS_BETWEEN_BREAKPOINTS = 4
 
 
-def all_finite(tree: PyTree) -> Bool[Array, ""]:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+def status_if_finite(tree: PyTree) -> Array:
+    finite: Bool[Array, ""] = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    return jnp.where(finite, 0, status_of(Cause.NOT_FINITE)).astype(jnp.int32)
+
+
+class Simulated(NamedTuple):
+    y: PyTree
+    status: Array
+    marched: Marched | None = None  # from the stepping engine
+
+
+def _suits_one_grid(dynamics: Dynamics, steps: int) -> bool:
+    """Whether the system has nothing that even steps could pass over."""
+    system = dynamics.system
+    if dynamics.jumps or system.start == "steady" or any(formula.has_sources for formula in dynamics.formulas):
+        return False
+    brief = [gauge for each in Timeline(dynamics, False).pacings for gauge in each.gauges if gauge.brief]
+    if system.breakpoints is None:
+        return not brief
+    # Kinks at known times do no harm if they are several steps apart.
+    corners = dynamics.fixed_breakpoints
+    if corners is None or not all(gauge.turns for gauge in brief):
+        return False
+    return bool(
+        (np.diff(np.sort(corners), prepend=-np.inf) * steps >= _STEPS_BETWEEN_BREAKPOINTS * dynamics.span).all()
+    )
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """An equation with its solver, read at `times`. `halved` cuts every step in two, on the same Wiener paths."""
+    """A system with its solver, read at `times`, and differentiated by the method `gradient` or not at all.
 
-    equation: Equation
+    `halved` cuts every step in two, on the same Wiener paths. The stepping engine takes that, the times and the
+    tolerances from its `Controls` as it runs.
+    """
+
+    dynamics: Dynamics
     solver: Solver
-    gradient: str
+    gradient: str | None
     times: np.ndarray
     halved: bool = False
 
+    @cached_property
+    def marches(self) -> bool:
+        """Whether it runs in the stepping engine."""
+        solver = self.solver
+        return solver.stepping and (solver.adaptive or not _suits_one_grid(self.dynamics, solver.steps or 1))
+
+    @property
+    def needs_probe(self) -> bool:
+        return self.solver.adaptive and self.gradient not in (None, "forward")
+
     @property
     def grid(self) -> Grid:
-        grid = Grid.through(self.times, self.solver.steps or 1)
+        grid = Grid.for_run(self.times, self.solver.steps or 1, self.dynamics.span)
         return grid.halve() if self.halved else grid
 
-    def __call__(self, p: Any, u: Any, draw: Draw, strengths: Array, sizes: Array) -> tuple[PyTree, Array]:
-        """The outputs of a chunk of samples, which lie on the last axis, and whether each stayed finite."""
-        system, grid = self.equation.system, self.grid
-        if self.solver.adaptive:
-            from shem.simulate import adaptive  # Diffrax takes a second to load
-
-            solver = self.solver.tightened() if self.halved else self.solver
-            settings = (self.equation, solver, self.gradient, np.ravel(self.times), grid)
-            solve = jax.vmap(lambda p, u, draw: adaptive.integrate(*settings, p, u, draw, strengths, sizes), -1, -1)
-            states = solve(p, u, draw)
+    def __call__(
+        self, p: Any, u: Any, draw: Draw, strengths: Array, controls: Controls, probe: Any = None
+    ) -> Simulated:
+        """A chunk of samples, which lie on the last axis."""
+        dynamics, marched = self.dynamics, None
+        if self.marches:
+            marched = march(
+                Stepping(dynamics, self.solver.method), self.gradient, controls, strengths, p, u, draw, probe
+            )
+            by_state = dynamics.tree(jnp.swapaxes(marched.states[: self.times.size], 0, 1))
+            states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), by_state)
         else:
-            states = fixed.integrate(self.equation, self.solver.name, self.gradient, grid, p, u, draw, strengths)
+            settings = (dynamics.equation, self.solver.name, self.gradient or "forward", self.grid)
+            states = fixed.integrate(*settings, p, u, draw, strengths)
 
         def read(states: PyTree, p: Any, u: Any) -> tuple[PyTree, Array]:
             # An output may saturate, so only the state shows that a sample has diverged.
-            last = jax.tree.map(lambda leaf: leaf[-1], states)
-            if self.times.ndim == 0:
-                return system.output(jnp.asarray(self.times), last, p, u), all_finite(last)
-            return jax.vmap(system.output, (0, 0, None, None))(jnp.asarray(self.times), states, p, u), all_finite(last)
+            return self.output(states, p, u), status_if_finite(jax.tree.map(lambda leaf: leaf[-1], states))
 
-        return lanewise(read, states, p, u)
+        y, status = lanewise(read, states, p, u)
+        return Simulated(y, status if marched is None else marched.status, marched)
 
-    def footprint(self, states: int, differentiated: bool) -> int:
+    def output(self, states: PyTree, p: Any, u: Any) -> PyTree:
+        """One sample's, from its states at the times."""
+        output, times = self.dynamics.system.output, jnp.asarray(self.times)
+        if self.times.ndim == 0:
+            return carefully(output, times, jax.tree.map(lambda leaf: leaf[-1], states), p, u, fixed=2)
+        return carefully(jax.vmap(output, (0, 0, None, None)), times, states, p, u, fixed=2)
+
+    def footprint(self) -> int:
         """Roughly how many numbers one sample holds at once."""
-        held = 16 + self.times.size + (8 * states if self.solver.name == "stiff" else 0)
-        if differentiated and self.gradient != "forward":
-            if self.solver.adaptive:
-                held += CHECKPOINTS.get(self.gradient, 4) * (8 + self.times.size)
+        states, method = self.dynamics.count, self.solver.method
+        held = 16 + self.times.size + (8 * states if method.implicit else 0)
+        if self.gradient in CHECKPOINTS:
+            if self.marches:
+                held += 4 * CHECKPOINTS[self.gradient]
             else:
-                steps, stages = self.grid.steps, len(fixed.TABLEAUS[self.solver.name].nodes)
+                steps, stages = self.grid.steps, method.stages
                 kept = {"backprop": steps * stages, "checkpoint": math.isqrt(steps) * (stages + 1), "adjoint": ANCHORS}
                 held += kept[self.gradient]
         return states * held

@@ -4,36 +4,70 @@ from dataclasses import dataclass, replace
 
 from shem.errors import ShemError, check_choice, check_range
 
-FIXED_STEP = ("euler", "heun", "rk4")
-TIME_STEPPING = (*FIXED_STEP, "tsit5", "stiff")
-GRADIENTS = ("backprop", "checkpoint", "adjoint", "forward")
+GRADIENTS = ("backprop", "checkpoint", "adjoint", "forward", "perturbation")
 MAX_STEPS = 10_000_000
 
 # The continuous adjoint runs the state backwards in time, which is unstable wherever it decays. Restarting from this
 # many stored states bounds the damage, in memory that does not depend on the number of steps.
 ANCHORS = 32
-# The states that reverse mode keeps of an adaptive solve. It recomputes the steps between them.
-CHECKPOINTS = {"backprop": 128, "checkpoint": 16}
+# The states that reverse mode keeps in the stepping engine. It computes the steps between them again.
+CHECKPOINTS = {"backprop": 128, "checkpoint": 16, "adjoint": ANCHORS}
 
-_GRADIENTS_OF = {"stiff": ("backprop", "checkpoint", "forward"), "laplace": ("backprop", "checkpoint", "forward")}
+
+@dataclass(frozen=True)
+class Method:
+    """What a solver is and needs. The rest of Shem asks this, and does not compare names."""
+
+    name: str
+    stages: int = 0  # 0 for a method without time steps
+    error_order: int = 0  # 0 for fixed steps
+    steps_per_time_constant: int = 4  # of its grid
+    implicit: bool = False  # whether it solves linear systems, and so takes balances
+    calculus: str = "stratonovich"  # to which it converges on a Wiener path of straight lines
+    gradients: tuple[str, ...] = GRADIENTS
+
+    @property
+    def adaptive(self) -> bool:
+        return self.error_order > 0
+
+
+_WITHOUT_ADJOINT = tuple(name for name in GRADIENTS if name != "adjoint")
+METHODS = {
+    method.name: method
+    for method in (
+        Method("euler", 1, steps_per_time_constant=64, calculus="ito"),
+        Method("heun", 2, steps_per_time_constant=8),
+        Method("rk4", 4),
+        Method("tsit5", 7, error_order=5),
+        Method("stiff", 6, error_order=4, implicit=True, gradients=_WITHOUT_ADJOINT),
+        Method("laplace", gradients=_WITHOUT_ADJOINT),
+    )
+}
+
+
+def _names(**wanted: object) -> str:
+    fitting = [each for each in METHODS.values() if all(getattr(each, key) == value for key, value in wanted.items())]
+    return ", ".join(method.name for method in fitting if method.stages)
 
 
 @dataclass(frozen=True)
 class Solver:
-    """How to integrate. "auto" chooses by a pilot simulation.
+    """How to integrate. "auto" chooses by pilot simulations.
 
     `steps` is the number of steps of a fixed-step solver; for an adaptive one, the number of intervals on which noise
-    is drawn. None sets it by the fastest rate. `atol` is relative to each state's own typical size.
+    is drawn. None sets it by the fastest rate. `rtol` and `atol` are relative to each state's own movement.
+
+        shem.MonteCarlo(system, task, shem.Solver("stiff", rtol=1e-7))
     """
 
     name: str = "auto"
     steps: int | None = None
     rtol: float = 1e-5
     atol: float = 1e-7
-    max_steps: int = 20_000
+    max_steps: int = 200_000
 
     def __post_init__(self) -> None:
-        check_choice("solver", self.name, ("auto", *TIME_STEPPING, "laplace"))
+        check_choice("solver", self.name, ("auto", *METHODS))
         if self.steps is not None:
             check_range("solver.steps", self.steps, 1, MAX_STEPS)
         check_range("solver.rtol", self.rtol, 0, 1, above=True)
@@ -41,27 +75,45 @@ class Solver:
         check_range("solver.max_steps", self.max_steps, 1, MAX_STEPS)
 
     @property
+    def automatic(self) -> bool:
+        return self.name == "auto"
+
+    @property
+    def method(self) -> Method:
+        """For "auto", the method that it tries first."""
+        return METHODS["tsit5" if self.automatic else self.name]
+
+    @property
     def adaptive(self) -> bool:
-        return self.name in ("auto", "tsit5", "stiff")
+        return self.method.adaptive
+
+    @property
+    def stepping(self) -> bool:
+        """Whether it takes time steps at all."""
+        return self.method.stages > 0
 
     def tightened(self) -> "Solver":
         return replace(self, rtol=self.rtol / 10, atol=self.atol / 10, max_steps=min(2 * self.max_steps, MAX_STEPS))
 
-    def check(self, gradient: str, *, noisy: bool, offers_laplace: bool, precision: str) -> None:
+    def check(
+        self, gradient: str, *, noisy: bool, offers_laplace: bool, precision: str, balanced: bool = False
+    ) -> None:
         """Refuse what cannot work, and name what would."""
         check_choice("gradient", gradient, ("auto", *GRADIENTS))
-        stepping = ", ".join(TIME_STEPPING)
-        if self.name == "laplace" and not offers_laplace:
-            raise ShemError(f"solver=laplace needs a linear model that offers it. This one works with {stepping}.")
-        if self.name == "laplace" and noisy:
+        if not self.stepping and not offers_laplace:
+            raise ShemError(f"solver={self.name} needs a linear model that offers it. This one works with {_names()}.")
+        if not self.stepping and noisy:
             raise ShemError(
-                f"solver=laplace cannot simulate noise. Turn noise off, or choose a solver from {stepping}."
+                f"solver={self.name} cannot simulate noise. Turn noise off, or choose a solver from {_names()}."
             )
-        allowed = _GRADIENTS_OF.get(self.name, GRADIENTS)
-        if gradient not in ("auto", *allowed):
+        if gradient not in ("auto", *self.method.gradients):
             raise ShemError(
                 f"gradient={gradient} does not work with solver={self.name}. Choose a gradient from "
-                f"{', '.join(allowed)}, or a solver from {', '.join(FIXED_STEP)}, tsit5."
+                f"{', '.join(self.method.gradients)}, or a solver from {_names(gradients=GRADIENTS)}."
             )
-        if self.name not in FIXED_STEP and precision == "float32" and self.rtol < 1e-6:
+        if balanced and not (self.automatic or self.method.implicit):
+            raise ShemError(
+                f"solver={self.name} cannot keep a balance. Choose a solver from auto, {_names(implicit=True)}."
+            )
+        if self.adaptive and precision == "float32" and self.rtol < 1e-6:
             raise ShemError(f"solver.rtol={self.rtol:g} is below what float32 resolves. Set precision=float64.")

@@ -37,6 +37,8 @@ def to_tree(state: State) -> dict[str, Any]:
         "diverged": state.diverged,
         "rounds": state.rounds,
         "searched": state.searched or {},
+        "slope_fault": state.slope_fault,
+        "perturbation": state.perturbation,
         "starts": starts,
     }
 
@@ -61,4 +63,12 @@ def from_tree(tree: Mapping[str, Any]) -> State:
         for number, start in sorted(tree["starts"].items(), key=lambda item: int(item[0]))
     ]
     searched = {name: np.asarray(value) for name, value in tree["searched"].items()} or None
-    return State(starts, tree["seconds"].tolist(), int(tree["diverged"]), int(tree["rounds"]), searched)
+    return State(
+        starts=starts,
+        seconds=tree["seconds"].tolist(),
+        diverged=int(tree["diverged"]),
+        rounds=int(tree["rounds"]),
+        searched=searched,
+        slope_fault=str(tree.get("slope_fault", "")),
+        perturbation=float(tree.get("perturbation", 0.0)),
+    )

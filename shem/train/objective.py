@@ -1,33 +1,17 @@
 """The training objective and its gradient on one batch."""
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
 
-from shem.errors import ShemError
-from shem.model.draws import Draw
 from shem.model.space import Raw, Space
-from shem.model.system import checked_times
-from shem.montecarlo.chunk import Chunk
 from shem.montecarlo.experiment import MonteCarlo
-from shem.montecarlo.kernel import Kernel
+from shem.montecarlo.failures import Divergence, remedy
 from shem.montecarlo.statistics import tail_weights
+from shem.train.perturbation import Perturbation
 from shem.train.settings import Training
-
-_TANGENTS = 8  # directions that forward mode follows at once
-
-UNSTABLE = (
-    "If the circuit itself is unstable, narrow its bounds or lower the flaws. A lognormal mismatch never makes a "
-    "value negative."
-)
-
-
-class Divergence(ShemError):
-    """Simulations, or their gradient, were not finite."""
+from shem.train.slopes import Slopes
 
 
 class Batch(NamedTuple):
@@ -36,89 +20,71 @@ class Batch(NamedTuple):
     failed: int
 
 
-def remedy(experiment: MonteCarlo) -> str:
-    """What to change when simulations fail."""
-    solver = experiment.resolved_solver
-    if solver.name == "laplace":
-        return (
-            "The Laplace sum did not converge, or mismatch made a value negative. Lower the mismatch, raise "
-            "solver.rtol, or choose solver=rk4."
-        )
-    if solver.adaptive:
-        first = "Raise solver.max_steps" + (", choose solver=stiff" if solver.name != "stiff" else "")
-    else:
-        first = f"Raise solver.steps (now {solver.steps}), choose solver=stiff"
-    return f"{first} or precision=float64. {UNSTABLE}"
+class SlopeNotFinite(Divergence):
+    """The losses were finite, but their gradient was not."""
 
 
 class Objective:
+    """The mean loss of a batch, or that of its tail. Each step has fresh samples.
+
+    `Objective(experiment, space, training)(raw, step)` gives its value and its gradient in the raw numbers. With a
+    `size`, that is the gradient from designs that are perturbed by so much.
+    """
+
     def __init__(self, experiment: MonteCarlo, space: Space, training: Training) -> None:
         self._experiment, self._space, self._training = experiment, space, training
-        worst = int(np.ceil(training.batch_size * training.tail))
-        early = experiment.task.train_readout
-        times = None if early is None else checked_times(early)
-        self._differentiated = experiment.chunk_for("train", worst, experiment.resolved_gradient, times)
-        self._plain = experiment.chunk_for("train", training.batch_size, None, times)
-        self.kernel = Kernel(self._with_gradient, self._differentiated.width)
-        self._forward = Kernel(
-            lambda shared, index, _: (self._losses(self._plain, shared, index), ()), self._plain.width
-        )
 
-    def __call__(self, raw: Raw, step: int) -> Batch:
-        training = self._training
-        shared = (raw, training.gumbel.temperature(step, training.steps), self._experiment.conditions("train", step))
-        index = np.arange(training.batch_size)
-        gradient = None
-        if training.tail < 1:
-            losses = self._forward(shared, index)[0]
+    @cached_property
+    def slopes(self) -> Slopes:
+        return Slopes(self._experiment, self._space, self._training)
+
+    @cached_property
+    def perturbation(self) -> Perturbation:
+        return Perturbation(self._experiment, self._space, self._training)
+
+    def __call__(self, raw: Raw, step: int, size: float = 0.0) -> Batch:
+        if not size and self._experiment.resolved_gradient == "perturbation":
+            size = self.perturbation.choose_size(raw, step)
+        return self._perturbed(raw, step, size) if size else self._differentiated(raw, step)
+
+    def _count_failures(self, finite: np.ndarray, status: np.ndarray, step: int) -> int:
+        failed = len(finite) - int(finite.sum())
+        if failed > self._training.tolerated * len(finite) or not finite.any():
+            raise Divergence(
+                f"{failed} of {len(finite)} samples failed at step {step + 1}. {remedy(self._experiment, status)}"
+                + (" To leave a share of such samples out, set train.max_failed." if finite.any() else "")
+            )
+        return failed
+
+    def _differentiated(self, raw: Raw, step: int) -> Batch:
+        tail, index = self._training.tail, np.arange(self._training.samples)
+        if tail < 1:
+            losses, status, gradient = self.slopes.losses(raw, step, index)
         else:
-            losses, gradient = self.kernel(shared, index, np.full(len(index), 1 / len(index)))
+            losses, status, gradient = self.slopes(raw, step, index, np.full(len(index), 1 / len(index)))
         finite = np.isfinite(losses)
-        failed = len(index) - int(finite.sum())
-        if failed > training.max_failed * len(index) or not finite.any():
-            raise Divergence(
-                f"{failed} of {len(index)} samples failed at step {step + 1}: their simulation or loss was not finite. "
-                f"{remedy(self._experiment)} To leave a share of such samples out, set train.max_failed."
-            )
-        weights = tail_weights(losses[finite], training.tail)
-        if gradient is None or failed:
+        failed = self._count_failures(finite, status, step)
+        weights = tail_weights(losses[finite], tail)
+        if tail < 1 or failed:
             # A sample's draws follow from its number, so the ones that count can be simulated again on their own.
-            gradient = self.kernel(shared, index[finite][weights > 0], weights[weights > 0])[1]
-        bad = [name for name, free in self._space.free.items() if not np.isfinite(gradient[name][free]).all()]
+            gradient = self.slopes(raw, step, index[finite][weights > 0], weights[weights > 0]).gradient
+        bad = [name for name, part in gradient.items() if not np.isfinite(part).all()]
         if bad:
-            raise Divergence(
+            also = ", or gradient=checkpoint" if self._experiment.gradient == "adjoint" else ""
+            raise SlopeNotFinite(
                 f"The gradient of {', '.join(bad)} was not finite at step {step + 1}, though {finite.sum()} of "
-                f"{len(index)} losses were. Look for a sqrt, log or division at 0, or try precision=float64"
-                + (" or gradient=checkpoint." if self._experiment.gradient == "adjoint" else ".")
+                f"{len(index)} losses were. Look for a function with an infinite slope, or choose "
+                f"gradient=perturbation{also}."
             )
-        gradient = {name: np.where(free, gradient[name], 0.0) for name, free in self._space.free.items()}
         return Batch(float(weights @ losses[finite]), gradient, failed)
 
-    def _losses(self, chunk: Chunk, shared: tuple, index: Array) -> Array:
-        raw, temperature, conditions = shared
-
-        def design_of(draw: Draw) -> dict:
-            return self._space.relax(raw, draw, temperature, self._training.gumbel.straight_through)
-
-        return chunk.losses(chunk.task.surrogate or chunk.task.loss, chunk.run(design_of, conditions, index))
-
-    def _with_gradient(self, shared: tuple, index: Array, weight: Array) -> tuple[Array, Any]:
-        raw = shared[0]
-
-        def total(raw: Any) -> tuple[Array, Array]:
-            losses = self._losses(self._differentiated, (raw, *shared[1:]), index)
-            return losses @ weight, losses
-
-        if self._experiment.resolved_gradient != "forward":
-            gradient, losses = jax.grad(total, has_aux=True)(raw)
-            return losses, gradient
-        flat, unravel = ravel_pytree(raw)
-
-        def along(position: Array) -> tuple[Array, Array]:
-            direction = unravel((jnp.arange(len(flat)) == position).astype(flat.dtype))
-            return jax.jvp(total, (raw,), (direction,), has_aux=True)[1:]
-
-        together = min(_TANGENTS, len(flat))
-        positions = jnp.arange(-(-len(flat) // together) * together).reshape(-1, together)
-        slopes, losses = jax.lax.map(jax.vmap(along), positions)
-        return losses[0, 0], unravel(slopes.ravel()[: len(flat)])
+    def _perturbed(self, raw: Raw, step: int, size: float) -> Batch:
+        losses, status, weights = self.perturbation.pairs(raw, step, size)
+        finite = np.isfinite(losses).all(0)
+        failed, tail = self._count_failures(finite, status, step), self._training.tail
+        losses = losses[:, finite]
+        value = float(tail_weights(losses.ravel(), tail) @ losses.ravel())
+        if tail < 1:  # CVaR counts only what passes its quantile
+            losses = np.maximum(losses, np.quantile(losses, 1 - tail)) / tail
+        change = (losses[0] - losses[1]) / finite.sum()
+        return Batch(value, {name: np.tensordot(change, each[finite], 1) for name, each in weights.items()}, failed)

@@ -37,8 +37,10 @@ class LevelSearch:
         self._free = {name: ~space.frozen[name] for name in self._choices}
         count = sum(int(free.sum()) for free in self._free.values())
         self._chance = min(0.5, _MOVED_PER_SAMPLE / max(count, 1))
-        self._chunk = experiment.chunk_for("train", training.search.samples)
-        self._kernel = Kernel(self._probe, self._chunk.width)
+        self._index = np.arange(training.enough(training.search.samples))
+        self._plan = experiment.plan  # a probe that fails under it is left out
+        self._chunk = experiment.rig.chunk_for(self._plan, "train", len(self._index))
+        self._kernel = Kernel(self._probe, self._chunk.width, "the search over levels")
 
     @property
     def possible(self) -> bool:
@@ -83,7 +85,7 @@ class LevelSearch:
 
     def round(self, design: Design, number: int) -> Design:
         """A design that is no worse on this round's fresh draws."""
-        index = np.arange(self._training.search.samples)
+        index = self._index
         confirming = index[: max(16, len(index) // 2)]
 
         def losses_of(design: Design) -> np.ndarray:
@@ -106,7 +108,9 @@ class LevelSearch:
             positions = np.add.outer(self._moves(name), choice.position(design[name]))
             legal[name] = (positions >= 0) & (positions < len(choice.levels)) & self._free[name]
             targets[name] = choice.levels[positions.clip(0, len(choice.levels) - 1)]
-        shared = (design, targets, legal, float(threshold), self._experiment.conditions("search", number))
+        conditions = self._experiment.conditions("search", number, first=number * len(index))
+        conditions = conditions._replace(controls=self._experiment.rig.controls(self._plan))
+        shared = (design, targets, legal, float(threshold), conditions)
         ranked = []
         for name, (moments, overall) in self._kernel(shared, index)[1].items():
             count, total, squares = np.moveaxis(moments, -1, 0)

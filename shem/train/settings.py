@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 from shem.errors import check_choice, check_range
 from shem.montecarlo.flaws import MAX_SAMPLES
 
 MAX_BATCH = 1_000_000
 MAX_TRAINING_STEPS = 10_000_000
+
+_FEWEST_IN_TAIL = 4
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,10 @@ class Search:
 
 @dataclass(frozen=True)
 class Training:
-    """How to train; docs/training.md explains each setting."""
+    """How to train; docs/training.md explains each setting. "auto" is what suits a circuit file.
+
+    shem.Training(steps=200, batch_size=256, objective="cvar", cvar_level=0.95, select="best")
+    """
 
     steps: int = 100
     batch_size: int = 128
@@ -87,21 +93,22 @@ class Training:
     starts: int = 1
     halve_every: int | None = None
     freeze: list[str] = field(default_factory=list)
-    max_failed: float = 0.0
+    max_failed: float | Literal["auto"] = 0.0
     checkpoint_every: int = 50
     gumbel: Gumbel = field(default_factory=Gumbel)
     search: Search = field(default_factory=Search)
+    check_gradient: bool = True
 
     def __post_init__(self) -> None:
         check_range("train.steps", self.steps, 0, MAX_TRAINING_STEPS)
         check_range("train.batch_size", self.batch_size, 1, MAX_BATCH)
-        check_choice("train.objective", self.objective, ("mean", "cvar"))
+        check_choice("train.objective", self.objective, ("auto", "mean", "cvar"))
         check_range("train.cvar_level", self.cvar_level, 0, 0.9999)
-        check_choice("train.select", self.select, ("last", "best"))
+        check_choice("train.select", self.select, ("auto", "last", "best"))
         check_range("train.validation_samples", self.validation_samples, 1, MAX_SAMPLES)
         check_range("train.validate_every", self.validate_every, 1)
         check_range("train.starts", self.starts, 1, 10_000)
-        check_range("train.max_failed", self.max_failed, 0, 1)
+        check_range("train.max_failed", self.tolerated, 0, 1)
         check_range("train.checkpoint_every", self.checkpoint_every, 1)
         if self.halve_every is not None:
             check_range("train.halve_every", self.halve_every, 1)
@@ -110,3 +117,29 @@ class Training:
     def tail(self) -> float:
         """The share of the samples, from the worst, whose mean loss is the objective."""
         return 1 - self.cvar_level if self.objective == "cvar" else 1.0
+
+    def enough(self, samples: int) -> int:
+        """`samples`, or more where too few of them would lie in the tail.
+
+        The worst of a few says little of a rare one.
+        """
+        return (
+            samples
+            if self.tail == 1 or samples * self.tail >= _FEWEST_IN_TAIL
+            else round(2 * _FEWEST_IN_TAIL / self.tail)
+        )
+
+    @property
+    def samples(self) -> int:
+        """In each step."""
+        return self.enough(self.batch_size)
+
+    @property
+    def tolerated(self) -> float:
+        """The share of a batch that may fail."""
+        return 0.0 if self.max_failed == "auto" else self.max_failed
+
+    @property
+    def validates(self) -> bool:
+        """Whether the best design is returned, and not the last."""
+        return self.select != "last"

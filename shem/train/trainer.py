@@ -5,15 +5,18 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from shem import notices
 from shem.model.parameters import Design
 from shem.model.space import Raw, Space
 from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.failures import Divergence
 from shem.montecarlo.statistics import tail_mean
-from shem.train.objective import Divergence, Objective
+from shem.train import audit
+from shem.train.objective import Batch, Objective, SlopeNotFinite
 from shem.train.search import LevelSearch
 from shem.train.settings import Optimizer, Training
 from shem.train.update import Update
@@ -45,6 +48,8 @@ class State:
     diverged: int = 0  # starts that were given up
     rounds: int = 0
     searched: Design | None = None
+    slope_fault: str = ""  # what the check of the gradient has found, and when
+    perturbation: float = 0.0  # its size, once the gradient comes from perturbed designs
 
     @property
     def step(self) -> int:
@@ -53,14 +58,39 @@ class State:
 
 @dataclass(frozen=True)
 class Fit:
-    """The starting and the chosen design, and the training objective at each step."""
+    """The result of `fit`: the `initial` and the chosen `design`, and the objective at each step in `losses`.
+
+    `gradient` names the method that was used in the end.
+
+        result = shem.fit(experiment)
+        print(result.design, result.losses[-1])
+    """
 
     initial: Design
     design: Design
     losses: np.ndarray
+    gradient: str = "auto"
+
+
+class Choice(NamedTuple):
+    """The winning start, the design to return, and the number of steps that it had taken."""
+
+    start: Start
+    design: Design
+    step: int
 
 
 class Trainer:
+    """Trains an `experiment`'s design, from the system's own starting values or from `design`.
+
+    All that changes is in `state`, so a trainer that is given a saved state goes on to the same result.
+
+        trainer = Trainer(experiment, Training(), Optimizer())
+        while not trainer.finished:
+            trainer.advance()
+        design = trainer.chosen().design
+    """
+
     def __init__(
         self, experiment: MonteCarlo, training: Training, optimizer: Optimizer, design: Mapping[str, Any] | None = None
     ) -> None:
@@ -86,6 +116,11 @@ class Trainer:
         return self.training.search.rounds if self.training.steps and self._search.possible else 0
 
     @property
+    def gradient(self) -> str:
+        """The method in use."""
+        return "perturbation" if self.state.perturbation else self.experiment.resolved_gradient
+
+    @property
     def finished(self) -> bool:
         return self.state.step >= self.training.steps and self.state.rounds >= self.rounds
 
@@ -95,7 +130,7 @@ class Trainer:
         if state.step < self.training.steps:
             self._step()
         else:
-            state.searched = self._search.round(self.chosen()[1], state.rounds)
+            state.searched = self._search.round(self.chosen().design, state.rounds)
             state.rounds += 1
 
     def _step(self) -> None:
@@ -105,9 +140,13 @@ class Trainer:
             ranked = sorted(starts, key=lambda start: self._candidate(start)[0])
             starts = sorted(ranked[: math.ceil(len(starts) / 2)], key=lambda start: start.number)
         began, moved, errors = time.perf_counter(), [], []
+        if step == 0 and training.samples > training.batch_size:
+            notices.note(f"each step screens {training.samples:,} samples, so that enough of them lie in the tail")
+        if audit.is_due(step):
+            self._review_gradient(starts[0].raw)
         for start in starts:
             try:
-                batch = self.objective(start.raw, step)
+                batch = self._batch(start)
             except Divergence as error:
                 errors.append(error)
                 continue
@@ -130,22 +169,65 @@ class Trainer:
         state.diverged += len(errors)
         state.rounds, state.searched = 0, None
 
+    def _batch(self, start: Start) -> Batch:
+        state = self.state
+        try:
+            return self.objective(start.raw, state.step, state.perturbation)
+        except SlopeNotFinite:
+            if self.experiment.gradient != "auto":
+                raise
+        self._distrust_slopes("its slope is not finite")
+        return self.objective(start.raw, state.step, state.perturbation)
+
+    def _review_gradient(self, raw: Raw) -> None:
+        """Check the slopes, or choose the size of the perturbation again."""
+        state = self.state
+        if self.gradient == "perturbation":
+            state.perturbation = self.objective.perturbation.choose_size(raw, state.step)
+        elif self.training.check_gradient and not state.slope_fault:
+            checker = audit.Audit(self.objective.slopes, self.space, self.training, self.experiment.seed)
+            if fault := checker.fault(raw, state.step):
+                self._distrust_slopes(fault)
+
+    def _distrust_slopes(self, fault: str) -> None:
+        state = self.state
+        if self.experiment.gradient == "auto":
+            # The slopes may have led the design astray, and their moments would go on doing so.
+            raws = [start.best_raw if math.isfinite(start.best_loss) else start.raw for start in state.starts]
+            state.perturbation = self.objective.perturbation.choose_size(raws[0], state.step)
+            for start, raw in zip(state.starts, raws, strict=True):
+                start.raw, start.moments = raw, self._update.blank()
+        state.slope_fault = (
+            f"At step {state.step + 1}, a single trajectory does not describe the expected loss: {fault}."
+        )
+        self.tell_of_slopes()
+
+    def tell_of_slopes(self) -> None:
+        """Say what the check of the gradient has found, if anything."""
+        if self.state.slope_fault and self.state.perturbation:
+            notices.warn(f"{self.state.slope_fault} From there on, training uses gradient=perturbation.")
+        elif self.state.slope_fault:
+            notices.warn(
+                f"{self.state.slope_fault} gradient={self.experiment.gradient} may lead training astray. Choose "
+                "gradient=auto or perturbation."
+            )
+
     def _record(self, start: Start, step: int) -> None:
         """Keep what is wanted of the design as it was before `step`."""
         size = sum(value.size for value in self.space.initial.values())
         if step % math.ceil(self.training.steps / np.clip(_HISTORY_NUMBERS // size, 2, _HISTORY_RECORDS)) == 0:
             start.history.append((step, self.space.decode(start.raw)))
-        if self.training.select == "best" and step % self.training.validate_every == 0:
+        if self.training.validates and step % self.training.validate_every == 0:
             loss = self._validate(start.raw)
             start.validation.append((step, loss))
             if loss < start.best_loss:
                 start.best_loss, start.best_raw = loss, start.raw
 
     def _validate(self, raw: Raw) -> float:
-        index = np.arange(self.training.validation_samples)
+        index = np.arange(self.training.enough(self.training.validation_samples))
         losses = self.experiment.losses(self.space.decode(raw), index, "validation")
         finite = np.isfinite(losses)
-        tolerated = finite.any() and 1 - finite.mean() <= self.training.max_failed
+        tolerated = finite.any() and 1 - finite.mean() <= self.training.tolerated
         return tail_mean(losses[finite] if tolerated else losses, self.training.tail)
 
     def _candidate(self, start: Start) -> tuple[float, Raw]:
@@ -153,13 +235,15 @@ class Trainer:
         loss = self._validate(start.raw)
         return (start.best_loss, start.best_raw) if start.best_loss < loss else (loss, start.raw)
 
-    def chosen(self) -> tuple[Start, Design]:
-        """The winning start and the design to return. The state is left alone, so that training can go on."""
-        start, raw = self.state.starts[0], self.state.starts[0].raw
-        if self.state.step and (len(self.state.starts) > 1 or self.training.select == "best"):
-            candidates = [(*self._candidate(start), start) for start in self.state.starts]
+    def chosen(self) -> Choice:
+        """The state is left alone, so that training can go on."""
+        state = self.state
+        start, raw = state.starts[0], state.starts[0].raw
+        if state.step and (len(state.starts) > 1 or self.training.validates):
+            candidates = [(*self._candidate(start), start) for start in state.starts]
             _, raw, start = min(candidates, key=lambda candidate: candidate[0])
-        return start, self.state.searched or self.space.decode(raw)
+        step = state.step if raw is start.raw else min(start.validation, key=lambda entry: entry[1])[0]
+        return Choice(start, state.searched or self.space.decode(raw), step)
 
 
 def fit(
@@ -170,11 +254,14 @@ def fit(
     design: Mapping[str, Any] | None = None,
     callback: Callable[[int, float], None] | None = None,
 ) -> Fit:
-    """Train from the system's starting values, or from `design`. `callback(step, loss)` follows each step."""
+    """Train from the system's starting values, or from `design`. `callback(step, loss)` follows each step.
+
+    result = shem.fit(experiment, shem.Training(steps=200), shem.Optimizer("adam", 0.05))
+    """
     trainer = Trainer(experiment, training or Training(), optimizer or Optimizer(), design)
     while not trainer.finished:
         trainer.advance()
         if callback is not None and not trainer.state.rounds:
             callback(trainer.state.step, min(start.losses[-1] for start in trainer.state.starts))
-    start, chosen = trainer.chosen()
-    return Fit(trainer.space.initial, chosen, np.array(start.losses))
+    start, chosen, _ = trainer.chosen()
+    return Fit(trainer.space.initial, chosen, np.array(start.losses), trainer.gradient)

@@ -87,7 +87,7 @@ def test_kill_9_at_random_moments(spawn, command, tiny, same):
     steps = [0]
     for _ in range(3):
         process = spawn(f"{line} hydra.run.dir=killed")
-        assert process.stdout.readline().startswith("step")
+        assert any(line.startswith("step") for line in process.stdout)
         time.sleep(chance.uniform(0, 0.1))
         process.kill()
         process.wait()

@@ -4,6 +4,7 @@ import math
 import re
 import shutil
 import subprocess
+import textwrap
 
 import numpy as np
 import pytest
@@ -135,3 +136,53 @@ def test_a_python_circuit_is_refused(ngspice):
 def test_a_pulse_narrower_than_a_step_is_not_missed(circuit):
     text = "readout: 1\nloss: v\nstates: {v: {drift: 'pulse(0, 1e5, 0.50003, 0, 0, 1e-5)'}}"
     assert circuit(text) == pytest.approx({"v": 1}, rel=1e-3)
+
+
+SWITCHING = {
+    "logic": """
+        readout: 1
+        parameters: {k: "where(2 > 1 and not 0, 3, 4) + round(1.6) + floor(-0.5) + sign(-2) + (1 <= 2 or 0)"}
+        states:
+          r: {drift: 1}
+          a: {drift: "where(r > 0.3 and not r >= 0.7 or r < 0.1, k, -1)"}
+          b: {drift: floor(3.5 * r) + round(2.2 * r) * sign(r - 0.6)}
+    """,
+    "neuron": """
+        readout: 100m
+        states: {v: {drift: (1.7 - v) / 10m}, n: {}, late: {}}
+        events:
+          spike: {when: v > 1, set: {v: 0, n: n + 1}}
+          never: {when: n < 100, set: {late: 7}}
+    """,
+    "clocks": """
+        readout: 8u
+        states: {x: {drift: 1meg}, a: {initial: 1}, b: {initial: 2}, c: {}}
+        events:
+          swap: {every: 1u, set: {a: b + x, b: a}}
+          copy: {every: 2u, set: {c: a}}
+          once: {from: 3.5u, set: {x: 0}}
+    """,
+    "balance": """
+        readout: 2u
+        start: steady
+        signals: {source: "pulse(3.3, 1.5, 1u, 0.1u, 0.1u, 5u)"}
+        states:
+          vd: {balance: (source - vd) / 1k - 10f * exp(vd / 25.85m) - (vd - v) / 10k}
+          v: {drift: (vd - v) / (10k * 100p)}
+          held: {initial: 3}
+    """,
+}
+
+
+@pytest.mark.parametrize("name", SWITCHING)
+def test_logic_events_and_balances(circuit, tmp_path, name):
+    text = f"{textwrap.dedent(SWITCHING[name])}\nloss: 0"
+    (tmp_path / "a.yaml").write_text(text)
+    expected = nominal(shem.load_study("circuit", file=str(tmp_path / "a.yaml")), {}, shem.Solver()).y
+    expected.pop("source", None)
+    assert circuit(text) == pytest.approx({name: y.item() for name, y in expected.items()}, rel=3e-3, abs=3e-3)
+
+
+def test_what_a_netlist_cannot_do_is_refused_by_name(circuit):
+    with pytest.raises(ShemError, match=r"events\.pick sets the balanced state 'z'"):
+        circuit("readout: 1\nloss: z\nstates: {z: {balance: z**2 - 1}}\nevents: {pick: {from: 0.5, set: {z: -1}}}")

@@ -1,3 +1,5 @@
+import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shem
-from shem.simulate import adaptive
+from shem.simulate.explicit import TABLEAUS
 from shem.simulate.grid import Grid
+from shem.simulate.linear import factor
+from shem.simulate.rosenbrock import Rodas
 
 NO_TASK = shem.Task(lambda y, p, u: y.sum())
 TIMES = np.array([0.5, 2.0])
@@ -25,15 +29,47 @@ def test_order_of_fixed_step_solvers(name, order):
 
 
 @pytest.mark.parametrize("name", ["tsit5", "stiff"])
-def test_order_and_tolerance_of_adaptive_solvers(name, monkeypatch):
+def test_tolerance_of_adaptive_solvers(name):
     assert riccati_error(shem.Solver(name, rtol=1e-9, atol=1e-11)) < 2e-8
-    errors = []
-    for steps in (16, 32):  # under a loose tolerance, the longest step is every step
-        monkeypatch.setattr(adaptive, "_LONGEST_STEP", 1 / steps)
-        system = shem.System({}, lambda t, x, p, u: 6 * jnp.array([x[1], -x[0]]), [0.0, 1.0], 1.0)
-        y = shem.MonteCarlo(system, NO_TASK, shem.Solver(name, rtol=0.1, atol=0.1)).simulate().y[0]
-        errors.append(np.linalg.norm(y - [np.sin(6), np.cos(6)]))
-    assert 4.6 < np.log2(errors[0] / errors[1]) < 6.2
+
+
+@pytest.mark.parametrize(("name", "order", "dense_order"), [("rk4", 4, 3), ("tsit5", 5, 4), ("stiff", 4, 3)])
+def test_order_of_a_step_and_of_its_interpolant(name, order, dense_order):
+    take = Rodas().unit_step if name == "stiff" else TABLEAUS[name].step
+
+    @jax.jit
+    def errors(h):
+        step = take(lambda place, y: -2 * h * (0.7 + place * h) * y**2, jnp.array([1 / 1.49]))
+        return abs(jnp.hstack([step.end, step.at(0.3)]) - 1 / (1 + (0.7 + h * jnp.array([1, 0.3])) ** 2))
+
+    assert (np.log2(errors(0.04) / errors(0.02)) > np.array([order, dense_order]) + 0.7).all()
+
+
+def test_the_stiff_solver_runs_in_diffrax_with_a_mass_matrix():
+    """dx/dt = -z, with 0 = z - x², has the solution x = 1 / (1 + t)."""
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: jnp.array([-y[1], y[1] - y[0] ** 2])),
+        Rodas((False, True)),
+        0.0,
+        2.0,
+        0.01,
+        jnp.ones(2),
+        saveat=diffrax.SaveAt(ts=TIMES),
+        stepsize_controller=diffrax.PIDController(1e-8, 1e-10),
+    )
+    np.testing.assert_allclose(solution.ys, 1 / (1 + TIMES[:, None]) ** [1, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 20])
+def test_linear_systems_that_need_pivots_and_their_derivatives(size):
+    generator = np.random.default_rng(size)
+    matrix, change = generator.normal(size=(2, size, size)) * 10.0 ** generator.integers(-9, 9, (size, 1))
+    matrix[0, 0] *= size == 1
+    right = matrix @ (x := generator.normal(size=size))
+    found, tangent = jax.jit(lambda a: jax.jvp(lambda a: factor(a)(right), (a,), (change,)))(matrix)
+    np.testing.assert_allclose(found, x, rtol=1e-9)
+    rows = abs(matrix).max(1)
+    np.testing.assert_allclose(tangent, -np.linalg.solve(matrix / rows[:, None], change @ x / rows), rtol=1e-8)
 
 
 @given(

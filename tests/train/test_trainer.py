@@ -155,18 +155,19 @@ def test_a_diverging_sample_is_counted_and_never_applied(objective):
 
 
 def test_a_gradient_that_is_not_finite_stops_training():
-    experiment = ramp({"g": AnalogTrainable(0, (0, 2))}, lambda p, u: jnp.sqrt(p["g"]), lambda y, p, u: y)
-    with pytest.raises(shem.ShemError, match="gradient of g was not finite"):
-        shem.fit(experiment, Training(2, 2))
+    experiment = ramp({"g": AnalogTrainable(0, (0, 2))}, lambda p, u: jnp.cbrt(p["g"]), lambda y, p, u: (y - 1) ** 2)
+    with pytest.raises(shem.ShemError, match=r"gradient of g was not finite.*gradient=perturbation"):
+        shem.fit(experiment.replace(gradient="backprop"), Training(2, 2))
+    with pytest.warns(shem.ShemWarning, match="not finite"):
+        assert shem.fit(experiment, Training(300, 2), Optimizer("adam", 0.1)).design["g"] == pytest.approx(1, abs=0.05)
 
 
 def test_a_solver_that_gives_up_says_what_to_choose():
     system = shem.System({"g": AnalogTrainable(1, (0, 2))}, lambda t, x, p, u: 1e6 * (p["g"] - x), 0.0, 1.0)
     experiment = MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("tsit5", max_steps=200))
-    with pytest.raises(shem.ShemError, match=r"solver=stiff or precision=float64"):
+    with pytest.raises(shem.ShemError, match=r"Choose solver=stiff, or raise solver.max_steps"):
         shem.fit(experiment, Training(1, 2))
-    with pytest.raises(shem.ShemError, match="gradient=adjoint would be unstable"):
-        shem.fit(experiment.replace(gradient="adjoint"), Training(1, 2))
+    assert experiment.replace(solver=shem.Solver("stiff", max_steps=200)).test().loss == pytest.approx(1)
 
 
 def test_a_model_that_cannot_fit_is_refused_before_compiling():

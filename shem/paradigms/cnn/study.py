@@ -27,12 +27,14 @@ def build(options: Options, sources: Sources) -> Study:
     splits = data.split(found)
     signs = 2 if options.invert else 1
 
-    def sample(draw: Draw) -> Array:
+    def pick(draw: Draw) -> Array:
         """Training draws its images. A test cycles through them, each followed by its inverse."""
-        images = splits[draw.split]
-        count = signs * len(images)
-        number = draw.integers(count) if draw.split == "train" else draw.index % count
-        return jnp.asarray(images)[number // signs].astype(float) * (1 - 2 * (number % signs)).astype(float)
+        count = signs * len(splits[draw.split])
+        return draw.integers(count) if draw.split == "train" else draw.index % count
+
+    def sample(draw: Draw) -> Array:
+        number = pick(draw)
+        return jnp.asarray(splits[draw.split])[number // signs].astype(float) * (1 - 2 * (number % signs)).astype(float)
 
     def loss(y: Array, p: Any, u: Array) -> Array:
         return jnp.mean((y - ideal_edges(u)) ** 2)
@@ -41,7 +43,7 @@ def build(options: Options, sources: Sources) -> Study:
     warnings = ["There are too few images to hold any out, so the test uses the training images."] if shared else []
     return Study(
         network(options, splits["train"].shape[1:]),
-        Task(loss, sample),
+        Task(loss, sample, item=lambda draw: pick(draw) // signs),
         example={"image": splits["test"][0]},
         review=lambda *_: Findings(warnings=warnings),
         pictures=pictures,

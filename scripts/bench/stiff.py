@@ -1,0 +1,170 @@
+"""A training step of a stiff circuit, against Diffrax's Kvaerno5 and CasADi's CVODES.
+
+The circuit is examples/peak_detector.yaml. For more states, its hold node feeds an RC ladder, whose end is measured.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from scripts.bench.measure import isolated, table
+from scripts.bench.race import Race
+from scripts.bench.speed import milliseconds, ratio
+
+EXAMPLE = Path(__file__).parents[2] / "examples/peak_detector.yaml"
+BATCHES = {2: 128, 20: 128, 200: 16}
+SPAN, CORNERS, LEVELS = 5e-6, np.array([0, 100e-9, 150e-9, 350e-9, 400e-9, 5e-6]), np.array([0, 0, 2, 2, 0, 0])
+HALF_RANGE = np.log(1e3) / 2  # of log R, which is the unit of the gradient
+
+
+def rates(xp, source, x, resistance, saturation):
+    """For any library `xp`, as the drifts of the first node, the hold node and the ladder."""
+    diode = saturation * (xp.exp(xp.fmin((x[0] - x[1]) / 25.85e-3, 40)) - 1)
+    sections = x.shape[0] - 2
+    if not sections:
+        return [((source - x[0]) / 100 - diode) / 50e-15, (diode - x[1] / resistance) / 10e-12]
+    currents = (x[1:-1] - x[2:]) / (20e3 / sections)
+    charging = [(currents[:-1] - currents[1:]) / (2e-12 / sections), currents[-1] / (2e-12 / sections)]
+    return [((source - x[0]) / 100 - diode) / 50e-15, (diode - x[1] / resistance - currents[0]) / 10e-12, *charging]
+
+
+def _trainer(states, **tolerances):
+    import jax.numpy as jnp
+
+    import shem
+    from shem.train.trainer import Trainer
+
+    shem.configure("float64")
+    study = shem.load_study("circuit", file=str(EXAMPLE))
+    system, task = study.system, study.task
+    if states > 2:
+
+        def drift(t, x, p, u):
+            source = shem.pulse(t, 0, 2, 100e-9, 50e-9, 50e-9, 200e-9)
+            return jnp.hstack(rates(jnp, source, x, p["R"], p["Is"]))
+
+        system = shem.System(dict(system.parameters.mismatches), drift, np.zeros(states), SPAN)
+        task = shem.Task(lambda y, p, u: (y[-1] - 0.5) ** 2)
+    experiment = shem.MonteCarlo(system, task, shem.Solver("stiff", **tolerances))
+    return Trainer(experiment, shem.Training(10_000, BATCHES[states], check_gradient=False), shem.Optimizer("adam", 0))
+
+
+def reference(states):
+    """The chips of the first batch, and their loss and gradient at a far tighter tolerance."""
+    import jax
+
+    trainer = _trainer(states, rtol=1e-9, atol=1e-11)
+    experiment, batch = trainer.experiment, trainer.objective(trainer.space.raw, 0)
+    conditions = experiment.conditions("train")
+    p = jax.vmap(lambda n: experiment.rig.chip(experiment.initial, conditions, n, "train")[0])(
+        np.arange(BATCHES[states])
+    )
+    return np.array([p["R"], p["Is"]]), np.array([batch.value, batch.gradient["R"][0]])
+
+
+def error(found, exact):
+    return float(abs(np.asarray(found) / exact - 1).max())
+
+
+def ours(states, exact):
+    trainer = _trainer(states)
+    batch = trainer.objective(trainer.space.raw, 0)
+    return trainer.advance, error([batch.value, batch.gradient["R"][0]], exact)
+
+
+def kvaerno(states, chips, exact):
+    """Forward mode on both cores, stepping onto the corners, with a root finder that accepts a tiny correction."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2)
+    import diffrax
+    import jax.numpy as jnp
+    import optimistix
+
+    class Chord(diffrax.VeryChord):
+        def terminate(self, fn, y, args, options, state, tags):
+            done, result = super().terminate(fn, y, args, options, state, tags)
+            settled = state.diffsize < self.kappa
+            return done | settled, optimistix.RESULTS.where(settled, optimistix.RESULTS.successful, result)
+
+    def loss(resistance, saturation):
+        def field(time, x, _):
+            return SPAN * jnp.hstack(rates(jnp, jnp.interp(time * SPAN, CORNERS, LEVELS), x, resistance, saturation))
+
+        steps = diffrax.PIDController(1e-5, 1e-7, dtmax=1 / 16, norm=optimistix.max_norm)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            diffrax.Kvaerno5(root_finder=Chord(1e-5, 1e-7)),
+            0.0,
+            1.0,
+            1e-3,
+            jnp.zeros(states),
+            stepsize_controller=diffrax.ClipStepSizeController(steps, jnp.asarray(CORNERS[1:] / SPAN)),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=20_000,
+            throw=False,
+        )
+        return (solution.ys[0, -1] - 0.5) ** 2
+
+    both = jax.pmap(jax.vmap(lambda r, s: jax.jvp(lambda r: loss(r, s), (r,), (r * HALF_RANGE,))))
+
+    def step():
+        return [np.mean(each) for each in jax.device_get(both(*chips.reshape(2, 2, -1)))]
+
+    return step, error(step(), exact)
+
+
+def cvodes(states, chips, exact, wanted):
+    """On both cores, restarted at each corner, at the loosest tolerance that is as accurate as Shem."""
+    import casadi
+
+    def build(tolerance):
+        x, time, p = casadi.SX.sym("x", states), casadi.SX.sym("t"), casadi.SX.sym("p", 5)
+        field = p[4] * casadi.vertcat(*rates(casadi, p[2] + (p[3] - p[2]) * time, x, casadi.exp(p[0]), p[1]))
+        options = {"reltol": tolerance, "abstol": tolerance / 100, "fsens_err_con": True, "max_num_steps": 100_000}
+        segment = casadi.integrator("segment", "cvodes", {"x": x, "t": time, "p": p, "ode": field}, 0, 1, options)
+        chip, state = casadi.MX.sym("chip", 2), casadi.MX.zeros(states)
+        for first, last, duration in zip(LEVELS, LEVELS[1:], np.diff(CORNERS), strict=False):
+            state = segment(x0=state, p=casadi.vertcat(chip, first, last, duration))["xf"]
+        # The forward function gives the value too, so that each chip is integrated once with its sensitivity.
+        loss = (state[-1] - 0.5) ** 2
+        both = casadi.Function(
+            "both", [chip], [casadi.vertcat(loss, casadi.jtimes(loss, chip, casadi.DM([HALF_RANGE, 0])))]
+        )
+        mapped = both.map(chips.shape[1], "thread", 2)
+        return lambda: np.array(mapped(np.array([np.log(chips[0]), chips[1]]))).mean(1)
+
+    for tolerance in 10.0 ** -np.arange(4, 10, 0.5):
+        step = build(tolerance)
+        if (found := error(step(), exact)) <= wanted:
+            break
+    return step, found
+
+
+def against_others():
+    rows = []
+    for states, batch in BATCHES.items():
+        chips, exact = isolated(reference, states)
+        with Race() as race:
+            errors = [race.add("ours", ours, states, exact), race.add("kvaerno", kvaerno, states, chips, exact)]
+            errors.append(race.add("cvodes", cvodes, states, chips, exact, errors[0]))
+            times = race.run(rounds=5 if states == 2 else 1)
+        row = [
+            states,
+            batch,
+            *map(milliseconds, times.values()),
+            *(ratio(times[name], times["ours"]) for name in ("kvaerno", "cvodes")),
+        ]
+        rows.append([*row, " / ".join(f"{each:.0e}" for each in errors)])
+    header = [
+        "states",
+        "batch",
+        "Shem (ms)",
+        "Kvaerno5 (ms)",
+        "CVODES (ms)",
+        "against Kvaerno5",
+        "against CVODES",
+        "errors",
+    ]
+    table("A stiff training step. Each error is the larger relative one of the loss and its gradient.", header, rows)

@@ -1,0 +1,49 @@
+"""Check the times of a circuit's sources and clocks, at the starting design."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from shem.circuit.evaluate import evaluate
+from shem.circuit.expression import Call, names, sources
+from shem.circuit.spec import Circuit
+from shem.errors import ShemError
+
+MAX_PERIODS = 250_000
+
+
+def check_timing(circuit: Circuit, nominal: Mapping[str, Any]) -> None:
+    """`nominal` holds the starting parameters and the mean inputs."""
+    span = circuit.readout[-1]
+    for key, expression in circuit.dynamic().items():
+        for source in sources(expression):
+            _check_source(source, nominal, span, f"{circuit.file}: {key}")
+    for name, event in circuit.events.items():
+        where = f"{circuit.file}: events.{name}"
+        start = float(evaluate(event.start or 0.0, nominal))
+        if not 0 <= start < np.inf:
+            raise ShemError(f"{where}.from must be a time from 0 on, but it is {start:g}.")
+        if event.every is not None:
+            _check_period(float(evaluate(event.every, nominal)), span - start, f"{where}: the clock")
+
+
+def _check_period(period: Any, duration: Any, what: str) -> None:
+    if not np.all((period > 0) & np.isfinite(period)):
+        raise ShemError(f"{what} needs a period above 0, but it is {np.min(period):g}.")
+    if np.max(duration / period) > MAX_PERIODS:
+        raise ShemError(f"{what} repeats {np.max(duration / period):.3g} times, past the limit of {MAX_PERIODS:,}.")
+
+
+def _check_source(source: Call, nominal: Mapping[str, Any], span: float, where: str) -> None:
+    timing = source.arguments[::2] if source.function == "pwl" else source.arguments[2:]
+    for name in sorted({name for argument in timing for name in names(argument)} - nominal.keys()):
+        raise ShemError(f"{where}: the times of {source.function} may use only parameters and inputs, not '{name}'.")
+    times = np.array(np.broadcast_arrays(*(evaluate(argument, nominal) for argument in timing)), np.float64)
+    if source.function == "pwl":
+        if not (np.diff(times, axis=0) >= 0).all():
+            raise ShemError(f"{where}: the times of pwl(t0, v0, t1, v1, …) must rise, but they are {times.tolist()}.")
+    elif not ((times[1:4] >= 0).all() and np.isfinite(times[:4]).all()):
+        raise ShemError(f"{where}: a pulse's delay must be finite, and its rise, fall and width cannot be negative.")
+    elif len(times) > 4:
+        _check_period(times[4], span - times[0], f"{where}: the pulse")

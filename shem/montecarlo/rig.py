@@ -1,0 +1,265 @@
+"""The compiled programs of one system and task. Seeds and strengths of flaws are arguments, so they share a rig."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from shem.model.draws import Draw, stream_key
+from shem.model.parameters import Design
+from shem.model.space import Space
+from shem.model.system import System
+from shem.model.task import Task
+from shem.montecarlo import runtime
+from shem.montecarlo.chunk import Chunk, Conditions, draw_chip
+from shem.montecarlo.flaws import Flaws
+from shem.montecarlo.kernel import Kernel, check_memory, device_count
+from shem.montecarlo.plan import Plan
+from shem.simulate.controls import Controls
+from shem.simulate.dynamics import Dynamics
+from shem.simulate.equation import Equation
+from shem.simulate.grid import Grid
+from shem.simulate.march import Marched
+from shem.simulate.program import Depends, Program
+from shem.simulate.simulator import Simulator
+from shem.simulate.solver import Solver
+
+SLOTS = 128  # readouts that the programs for pilots and pictures have room for
+
+_CACHE_NUMBERS = 2**17  # a chunk of about this many numbers stays in a core's cache
+_CPU_NUMBERS = 2**26  # and none should hold more than this
+_ACCELERATOR_NUMBERS = 2**28
+_FEWEST_CHUNKS = 16  # so that a batch can be shared among that many cores
+_CPU_LANES = 32  # fewer leave SIMD registers idle
+_MARCHING_LANES = 64  # a step of a small circuit costs little more for these than for one
+_FEW_STATES = 8  # up to which the test's program also keeps the states for pilots and pictures
+_LAPACK_STATES, _LAPACK_LANES = 12, 8  # LAPACK takes one chip at a time, so more lanes only wait for the slowest
+
+
+class Scored(NamedTuple):
+    loss: Any
+    status: Any
+    marched: Marched | None
+
+
+def _lanes(numbers: int, samples: int | None) -> int:
+    """How many simulations to run side by side, if each holds this many numbers.
+
+    On a CPU it does not depend on the number of devices, so neither does the rounding of any result.
+    """
+    if runtime.local_devices()[0].platform != "cpu":
+        return max(1, min(_ACCELERATOR_NUMBERS // numbers, math.ceil(samples / device_count()) if samples else 2**16))
+    cached = _CACHE_NUMBERS // numbers
+    shared = cached if samples is None else min(cached, samples // _FEWEST_CHUNKS)
+    whole_registers = max(1, shared // _CPU_LANES) * _CPU_LANES
+    return max(1, min(whole_registers, _CPU_NUMBERS // numbers, samples or whole_registers))
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    system: System
+    task: Task
+    solver: Solver
+    mismatched: bool
+    noisy: bool
+    chunk: int | None
+    _kernels: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def declared(self) -> Design:
+        """The starting design, whatever the seed."""
+        return Space(self.system.parameters.trainables).initial
+
+    def conditions(self, flaws: Flaws, key: np.ndarray, controls: Controls | None, first: int = 0) -> Conditions:
+        return Conditions(
+            key=key,
+            first=np.int32(first % 2**31),
+            mismatch=self.system.parameters.strengths(flaws.mismatch or 0, flaws.sources) if self.mismatched else None,
+            noise=np.array([term.scale * (flaws.noise or 0.0) for term in self.system.noise]),
+            controls=controls,
+        )
+
+    def chip(
+        self, design: Design, conditions: Conditions, position: Any, split: str
+    ) -> tuple[dict[str, Array], PyTree]:
+        """The parameters and input of one simulation: the first, where a sample has many trials."""
+        draw = Draw(conditions.key, position, split, first=conditions.first)
+        return draw_chip(self.system, self.single_task, design, conditions.mismatch, draw)
+
+    @cached_property
+    def single_task(self) -> Task:
+        sample, trials = self.task.sample or (lambda draw: None), self.task.trials
+        if trials is None:
+            return self.task
+        return Task(self.task.loss, lambda draw: jax.tree.map(lambda leaf: leaf[0], trials(sample(draw))))
+
+    def _chip_by_position(self, position: Any, split: str = "train") -> tuple:
+        return self.chip(self.declared, self.conditions(Flaws(), stream_key(0, "pilot"), None), position, split)
+
+    @property
+    def shapes(self) -> tuple:
+        """Of one simulation's parameters and input."""
+        return self.dynamics.chip_shapes
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """It holds traced code, so there is one for each precision."""
+        key = ("dynamics", runtime.precision())
+        if key not in self._kernels:
+            p, u = jax.eval_shape(self._chip_by_position, 0)
+            self._kernels[key] = Dynamics(Equation.of(self.system, self.solver.method, self.noisy, p, u), p, u)
+        return self._kernels[key]
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether all samples are the same, so that one stands for all."""
+        chip = Program(self._chip_by_position, [np.int32(0)], [Depends.NOISE])
+        return not (self.noisy or chip.depends_of(chip.results))
+
+    @cached_property
+    def _ignores_split(self) -> bool:
+        """Whether one program serves training, validation and test draws."""
+        sample = self.task.sample
+        if self.task.penalty is not None or sample is None:
+            return self.task.penalty is None
+
+        def traced(split: str) -> Any:
+            return jax.make_jaxpr(lambda position: sample(Draw((position, position), position, split)))(np.uint32(0))
+
+        first, *others = map(traced, ("test", "validation", "train"))
+        return all(
+            str(first) == str(other) and all(map(np.array_equal, first.consts, other.consts)) for other in others
+        )
+
+    def chunk_for(
+        self, plan: Plan, split: str, samples: int, gradient: str | None = None, times: Any = None, halved: bool = False
+    ) -> Chunk:
+        """The chunk that suits this many samples, differentiated by the method `gradient` or not at all."""
+        simulator = Simulator(
+            self.dynamics, plan.solver, gradient, self.system.readout if times is None else times, halved
+        )
+        numbers = simulator.footprint() if plan.solver.stepping else 1
+        lanes = self.chunk or _lanes(numbers, None if self.task.trials else samples)
+        if simulator.marches and not self.chunk and runtime.local_devices()[0].platform == "cpu":
+            # The same for any number of samples, so that the pilots, the validation and the test share a program.
+            by_lapack = plan.solver.method.implicit and self.dynamics.count > _LAPACK_STATES
+            lanes = min(_lanes(numbers, None), _LAPACK_LANES if by_lapack else _MARCHING_LANES)
+        check_memory(4 * numbers * lanes)
+        return Chunk(simulator, self.task, split, lanes)
+
+    def controls(self, plan: Plan, times: Any = None, slots: int = 0, halved: bool = False) -> Controls | None:
+        """For a run that is read at `times`, in a program with room for that many `slots`."""
+        times, solver, span = self.system.readout if times is None else times, plan.solver, self.dynamics.span
+        if not Simulator(self.dynamics, solver, None, times).marches:
+            return None
+        padding = (0, max(0, slots - times.size))
+        return Controls(
+            readouts=np.pad(np.ravel(times) / span, padding, constant_values=np.inf),
+            reads=np.int32(times.size),
+            spacing=np.pad(Grid.for_run(times, solver.steps or 1, span).spacing() / span, padding),
+            finest=plan.finest,
+            halved=float(halved),
+            longest=plan.longest,
+            rtol=solver.rtol,
+            atol=solver.atol,
+            max_steps=np.int32(solver.max_steps),
+            sizes=plan.sizes,
+        )
+
+    def kernel(self, key: tuple[Hashable, ...], build: Callable[[], Kernel]) -> Kernel:
+        key = (*key, runtime.precision(), device_count())
+        if key not in self._kernels:
+            self._kernels[key] = build()
+        return self._kernels[key]
+
+    def jitted(self, key: tuple[Hashable, ...], build: Callable[[], Callable]) -> Callable:
+        """A small function that is compiled once."""
+        if key not in self._kernels:
+            self._kernels[key] = jax.jit(build())
+        return self._kernels[key]
+
+    @cached_property
+    def _test_keeps_states(self) -> bool:
+        """Whether the test's program is small enough to serve the pilots and the pictures too."""
+        if self.task.trials or self.dynamics.count > _FEW_STATES or self.system.readout.size > SLOTS:
+            return False
+        simulator = Simulator(self.dynamics, self.solver, None, self.system.readout)
+        states = jax.tree.map(lambda leaf: leaf.update(shape=(simulator.times.size, *leaf.shape)), self.dynamics.shapes)
+        try:
+            loss = jax.eval_shape(lambda x, p, u: self.task.loss(simulator.output(x, p, u), p, u), states, *self.shapes)
+        except Exception:  # a simulation needs no loss, and a test will say what is wrong with this one
+            return False
+        return getattr(loss, "size", 0) == 1
+
+    def score(
+        self, plan: Plan, split: str, design: Design, conditions: Conditions, index: np.ndarray, halved: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The loss and the status of each sample."""
+        slots = SLOTS if self._test_keeps_states else 0
+        controls = self.controls(plan, slots=slots, halved=halved)
+        kernel = self._scoring(plan, split, len(index), halved and controls is None)
+        return kernel((design, conditions._replace(controls=controls)), index, keep=lambda each: each[:2])[0]
+
+    def _scoring(self, plan: Plan, split: str, samples: int, halved: bool) -> Kernel:
+        split = "test" if self._ignores_split else split
+        chunk = self.chunk_for(plan, split, samples, halved=halved)
+
+        def function(shared: tuple, index: Array, _: Array) -> tuple[Scored, tuple]:
+            runs = chunk.run(lambda _: shared[0], shared[1], index)
+            marched = runs.marched if self._test_keeps_states else None
+            return Scored(chunk.losses(self.task.loss, runs), runs.status, marched), ()
+
+        steps = None if chunk.simulator.marches else plan.solver.steps
+        key = ("score", plan.solver.name, steps, split, halved, chunk.lanes)
+        return self.kernel(key, lambda: Kernel(function, chunk.width, "the test"))
+
+    def score_each(self, plan: Plan, designs: Design, conditions: Conditions) -> tuple[np.ndarray, np.ndarray]:
+        """The same for training samples that each have their own row of `designs`."""
+        count = len(next(iter(designs.values())))
+        chunk = self.chunk_for(plan, "train", count)
+
+        def function(shared: tuple, index: Array, _: Array) -> tuple[tuple, tuple]:
+            runs = chunk.run(
+                lambda draw: {name: rows[draw.position] for name, rows in shared[0].items()}, shared[1], index
+            )
+            return (chunk.losses(self.task.loss, runs), runs.status), ()
+
+        key = ("each", plan.solver.name, plan.solver.steps, count)
+        kernel = self.kernel(key, lambda: Kernel(function, chunk.width, "the perturbed designs"))
+        return kernel((designs, conditions._replace(controls=self.controls(plan))), np.arange(count))[0]
+
+    def follow(
+        self, plan: Plan, split: str, design: Design, conditions: Conditions, index: np.ndarray, times: np.ndarray
+    ) -> Marched:
+        """The states of single simulations in the stepping engine, at any `times`."""
+        slots = max(SLOTS, times.size)
+        if self._test_keeps_states and slots == SLOTS:
+            kernel = self._scoring(plan, split, len(index), False)
+        else:
+            split = "test" if self._ignores_split else split
+            slots = slots if self.dynamics.count * slots < _CACHE_NUMBERS else times.size
+            room = np.linspace(0, self.dynamics.span, slots + 1)[1:]
+            chunk = replace(self.chunk_for(plan, split, len(index), times=room), task=self.single_task)
+
+            def function(shared: tuple, index: Array, _: Array) -> tuple[Scored, tuple]:
+                return Scored(None, None, chunk.run(lambda _: shared[0], shared[1], index).marched), ()
+
+            key = ("follow", plan.solver.name, split, slots, chunk.lanes)
+            kernel = self.kernel(key, lambda: Kernel(function, chunk.width))
+        shared = (design, conditions._replace(controls=self.controls(plan, times, slots)))
+        marched = kernel(shared, index, keep=lambda each: each.marched)[0]
+        return marched._replace(states=marched.states[: times.size])
+
+    @cached_property
+    def reads_index(self) -> bool:
+        """Whether the input depends on `draw.index` itself, and not only on random numbers."""
+        sample = self.task.sample or (lambda draw: ())
+        program = Program(
+            lambda first: sample(Draw(stream_key(0, "test"), 0, first=first)), [np.int32(0)], [Depends.CHIP]
+        )
+        return bool(program.depends_of(program.results))

@@ -1,0 +1,129 @@
+"""One of a system's functions, as the stepping engine needs it: with its sources and switches held within a step."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from shem.simulate import switches
+from shem.simulate.careful import Care
+from shem.simulate.program import Depends, Known, Operation, Program
+
+
+class Held(NamedTuple):
+    """Sources keep the segment that they have at the time `anchor`.
+
+    Switches keep their `modes`, unless that is None.
+    """
+
+    anchor: Array
+    modes: Float[Array, " switches"] | None
+
+
+class Switch(NamedTuple):
+    operation: Operation
+    kind: switches.Kind
+    place: slice  # among the formula's modes
+    shape: tuple[int, ...]
+
+
+def joined(parts: Sequence[Any]) -> Array:
+    """One vector of all their elements."""
+    return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts]) if parts else jnp.zeros(0)
+
+
+class Formula:
+    """`function(t, x, *noise, p, u)`, traced on these `shapes`.
+
+    Comparisons and the like are switches where they depend on the time alone, and with `of_states` everywhere.
+    """
+
+    def __init__(self, function: Callable[..., Any], shapes: Sequence[Any], of_states: bool) -> None:
+        roles = [Depends.TIME, Depends.STATE, *[Depends.NOISE] * (len(shapes) - 4), Depends.CHIP, Depends.CHIP]
+        self.program = program = Program(function, shapes, roles)
+        self._care = Care(program)
+        self._sources = [operation for operation in program.operations if operation.name == "corners"]
+        self._switches: dict[int, Switch] = {}  # by the number of the result
+        self.size = 0  # the number of modes
+        for operation in program.operations:
+            depends, kind = program.depends_of(operation.inputs) & Depends.VARYING, switches.kind_of(operation)
+            if kind and (depends == Depends.TIME or (of_states and depends and not depends & Depends.NOISE)):
+                result: Any = operation.equation.outvars[0].aval
+                place = slice(self.size, self.size + math.prod(result.shape))
+                self._switches[operation.outputs[0]] = Switch(operation, kind, place, result.shape)
+                self.size = place.stop
+        varying = [each for each in program.operations if self._varies(each)]
+        used = [number for operation in varying for number in operation.inputs] + program.results
+        self._invariants = [number for number in dict.fromkeys(used) if program.depends[number] == Depends.CHIP]
+
+    def _varies(self, operation: Operation) -> bool:
+        return bool(operation.equation.effects or self.program.depends_of(operation.inputs) & Depends.VARYING)
+
+    @property
+    def has_sources(self) -> bool:
+        return bool(self._sources)
+
+    def timed(self) -> np.ndarray:
+        """For each mode, whether the time alone decides it."""
+        marks = np.zeros(self.size, bool)
+        for number, switch in self._switches.items():
+            marks[switch.place] = not self.program.depends[number] & Depends.STATE
+        return marks
+
+    def invariants(self, p: Any, u: Any) -> list[Array]:
+        """All that it computes from a chip's parameters and input alone, and so only once."""
+        numbers = [*self.program.arguments[-2], *self.program.arguments[-1]]
+        return self.program.run(self._invariants, dict(zip(numbers, jax.tree.leaves((p, u)), strict=True)), self._care)
+
+    def schedules(self, invariants: list[Array]) -> list[list[Array]]:
+        """Each source's corners, and its period if it has one."""
+        known = dict(zip(self._invariants, invariants, strict=True))
+        return [self.program.run(source.inputs[1:], known, self._care) for source in self._sources]
+
+    def values(
+        self, numbers: Sequence[int], invariants: list[Array], held: Held, *varying: Any, effects: bool = False
+    ) -> list[Array]:
+        """Intermediate values, at as many of (t, x, *noise) as they need."""
+        known: Known = dict(zip(self._invariants, invariants, strict=True))
+        for arguments, value in zip(self.program.arguments, varying, strict=False):
+            known.update(zip(arguments, jax.tree.leaves(value), strict=True))
+
+        def apply(operation: Operation, operands: list[Any]) -> Sequence[Any]:
+            if operation.name == "corners":
+                return operation.plain([held.anchor, *jax.lax.stop_gradient(operands[1:])])
+            switch = self._switches.get(operation.outputs[0]) if operation.outputs else None
+            if switch is None or held.modes is None:
+                return self._care(operation, operands)
+            return [switches.held_result(operation, operands, held.modes[switch.place].reshape(switch.shape))]
+
+        return self.program.run(numbers, known, apply, effects)
+
+    def __call__(self, invariants: list[Array], held: Held, *varying: Any) -> Any:
+        results = self.values(self.program.results, invariants, held, *varying, effects=True)
+        if self._switches and self._care.risky and held.modes is not None:
+            # A held branch is followed a little past its end, where it may have no value, as in where(v > 0, sqrt(v),
+            # 0).
+            free = self.values(self.program.results, invariants, held._replace(modes=None), *varying)
+            results = [jnp.where(jnp.isnan(kept), other, kept) for kept, other in zip(results, free, strict=True)]
+        return jax.tree.unflatten(self.program.structure, results)
+
+    def levels(self, invariants: list[Array], held: Held, t: Array, x: Any) -> Float[Array, " switches"]:
+        numbers = [number for switch in self._switches.values() for number in switch.operation.inputs]
+        operands = iter(self.values(numbers, invariants, held, t, x))
+        return joined(
+            [
+                jnp.broadcast_to(switch.kind.level(*(next(operands) for _ in switch.operation.inputs)), switch.shape)
+                for switch in self._switches.values()
+            ]
+        )
+
+    def modes(self, levels: Array) -> Float[Array, " switches"]:
+        return joined([switch.kind.mode(levels[switch.place]) for switch in self._switches.values()])
+
+    def bounds(self, modes: Array) -> tuple[Array, Array]:
+        pairs = [switch.kind.bounds(modes[switch.place]) for switch in self._switches.values()]
+        return joined([low for low, _ in pairs]), joined([high for _, high in pairs])

@@ -1,0 +1,96 @@
+"""The gradient from perturbed designs, for losses whose single trajectories have no useful slope.
+
+Each sample is simulated twice, as the same chip with the same input and noise. Its analog trainables move by ±δ in a
+random direction e of ±1, and the mean of (L₊ - L₋) e / 2δ estimates the gradient of the loss, smoothed over δ. Its
+discrete ones are drawn twice from their logits, and the mean of (L₊ - L₋) (hot₊ - hot₋) / 2 is the gradient of the
+expected loss in those logits. Where there are both kinds, samples take turns, so that neither drowns the other.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from shem.model.draws import stream_key
+from shem.model.space import Raw, Space
+from shem.model.trainables import DiscreteTrainable
+from shem.montecarlo.experiment import MonteCarlo
+from shem.train.settings import Training
+
+_SIZES = 0.01 * 2.0 ** np.arange(7)  # of δ, in the normalised parameters
+_STEADY = 1.2
+
+
+class Pairs(NamedTuple):
+    losses: np.ndarray  # [2, samples]
+    status: np.ndarray
+    weights: Raw  # for each sample, the gradient's part for a unit difference of its two losses
+
+
+class Perturbation:
+    def __init__(self, experiment: MonteCarlo, space: Space, training: Training) -> None:
+        self._experiment, self._space, self._training = experiment, space, training
+        moving = {name: each for name, each in space.trainables.items() if space.free[name].any()}
+        self._discrete = {name for name, each in moving.items() if isinstance(each, DiscreteTrainable)}
+        self._analog = moving.keys() - self._discrete
+
+    def pairs(self, raw: Raw, step: int, size: float) -> Pairs:
+        count, space = self._training.samples, self._space
+        generator = np.random.default_rng(stream_key(self._experiment.seed, "perturbation", step))
+        taking_turns = bool(self._analog and self._discrete)
+        analog_turn = (np.arange(count) + step) % 2 == 0 if taking_turns else np.full(count, bool(self._analog))
+        moved, weights = {}, {}
+        for name, value in raw.items():
+            turn = analog_turn != (name in self._discrete)
+            moves = turn.reshape(-1, *(1,) * value.ndim) & space.free[name]
+            if isinstance(space.trainables[name], DiscreteTrainable):
+                moved[name], weights[name] = _two_choices(generator, value, moves, space.free[name])
+            else:
+                moved[name], weights[name] = _two_sides(generator, value, moves, size)
+            weights[name] = weights[name] * (2 if taking_turns else 1)
+        conditions = self._experiment.conditions("train", step, first=step * count)
+        scores = [
+            self._experiment.score_each(
+                space.decode_each({name: both[side] for name, both in moved.items()}), conditions
+            )
+            for side in range(2)
+        ]
+        status = np.array([score.status for score in scores]).max(0)
+        return Pairs(np.stack([score.samples for score in scores]), status, weights)
+
+    def choose_size(self, raw: Raw, step: int) -> float:
+        """The smallest δ at which the difference quotients are no rougher than at twice that.
+
+        Those of a smooth loss keep their size as δ shrinks. Those of a loss with jumps or chaos grow, or are all 0.
+        """
+
+        def roughness(size: float) -> float:
+            change = np.subtract(*self.pairs(raw, step, size).losses)
+            change = change[np.isfinite(change)]
+            return float(np.sqrt(np.mean(change**2))) / size if len(change) else np.inf
+
+        if not self._analog:
+            return float(_SIZES[0])
+        here = roughness(_SIZES[0])
+        for size in _SIZES[:-1]:
+            wider = roughness(2 * size)
+            if here > 0 and wider / _STEADY**3 <= here <= _STEADY * wider:
+                return float(size)
+            here = wider
+        return float(_SIZES[-2] if here == 0 else _SIZES[-3])
+
+
+def _two_sides(
+    generator: np.random.Generator, raw: np.ndarray, moves: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray]:
+    change = size * moves * generator.choice([-1.0, 1.0], moves.shape)
+    sides = np.clip([raw + change, raw - change], -1, 1)
+    return sides, moves / np.where(moves, sides[0] - sides[1], 1)
+
+
+def _two_choices(
+    generator: np.random.Generator, logits: np.ndarray, moves: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    first, second = logits + free * generator.gumbel(size=(2, *moves.shape))
+    sides = np.stack([first, np.where(moves, second, first)])
+    hot = (sides == sides.max(2, keepdims=True)).astype(float)
+    return sides, (hot[0] - hot[1]) / 2
