@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -22,7 +21,7 @@ from jaxtyping import Array, PyTree
 
 from shem import notices
 from shem.errors import ShemError
-from shem.montecarlo.runtime import local_devices, mesh_devices
+from shem.montecarlo.runtime import local_devices, memory_limit, mesh_devices
 from shem.simulate.program import equations
 
 ChunkFunction = Callable[[Any, Array, Array], tuple[PyTree, PyTree]]
@@ -154,9 +153,9 @@ def _shared_program(lowered: Any, mesh: Mesh, options: Any) -> Any:
 
 
 def check_memory(needed: int) -> None:
-    total = psutil.virtual_memory().total
+    total, holder = memory_limit()
     if needed > 0.8 * total:
         raise ShemError(
-            f"This simulation needs about {needed / 1e9:,.0f} GB of memory, but the machine has {total / 1e9:.0f} GB. "
+            f"This simulation needs about {needed / 1e9:,.1f} GB of memory, but {holder} has {total / 1e9:,.1f} GB. "
             "Use gradient=checkpoint, a smaller chunk, fewer solver.steps or a smaller model."
         )

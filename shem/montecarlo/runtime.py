@@ -1,17 +1,22 @@
-"""The state of the process: precision, devices and the compilation cache."""
+"""The state of the process: precision, devices, memory and the compilation cache."""
 
 import contextlib
 import gc
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from types import EllipsisType
 
 import jax
 import numpy as np
+import psutil
 from jax.experimental import multihost_utils
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from shem.errors import ShemError, check_choice, check_range
 
 _MOST_HOST_DEVICES = 32
+_PROCESS = Path("/proc/self")
 _wanted: int | None = None
 
 
@@ -20,25 +25,73 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def configure(precision: str = "float32", devices: int | None = None, cache: str | Path | None = None) -> None:
-    """Set the `precision`, the number of this host's `devices` to use (by default all), and a folder for compiled code.
+def memory_limit() -> tuple[int, str]:
+    """The bytes that this process may use, and whose limit that is."""
+    limits = [(psutil.virtual_memory().total, "the machine")]
+    with contextlib.suppress(OSError, ValueError):  # only Linux has control groups
+        for path in _limit_files():
+            with contextlib.suppress(OSError, ValueError):  # an unlimited group has no such file, or says "max"
+                limits.append((int(path.read_text()), "this job or container"))
+    return min(limits, key=lambda limit: limit[0])
 
-    Call it before any JAX computation: the processor can be split into devices only until then.
+
+def _limit_files() -> Iterator[Path]:
+    """Of this process's control group and of all above it, since Slurm limits the job and runs tasks below that."""
+    groups = {}
+    for line in (_PROCESS / "cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
+    for line in (_PROCESS / "mountinfo").read_text().splitlines():
+        place, _, file_system = line.partition(" - ")
+        (root, mount), kind = place.split()[3:5], file_system.partition(" ")[0]
+        if kind in groups:
+            # A container mounts only its own part of the tree.
+            below = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else PurePosixPath()
+            name = "memory.max" if kind == "cgroup2" else "memory.limit_in_bytes"
+            yield from (Path(mount, group, name) for group in (below, *below.parents))
+
+
+def configure(
+    precision: str | EllipsisType = ...,
+    devices: int | EllipsisType | None = ...,
+    cache: str | Path | EllipsisType | None = ...,
+) -> None:
+    """Set the `precision`, the number of this host's `devices` to use (None for all), and a folder for compiled code.
+
+    What is left out stays as it is: at first JAX's own precision, all devices and no cache. Call it before any JAX
+    computation, since the processor can be split into devices only until then.
+
+        shem.configure("float64", cache="compiled")
     """
     global _wanted
-    check_choice("precision", precision, ("float32", "float64"))
-    if devices is not None:
-        check_range("devices", devices, 1, 1024)
-    _wanted = devices
+    if precision is not ...:
+        check_choice("precision", precision, ("float32", "float64"))
+    if devices is not ...:
+        check_range("devices", 1 if devices is None else devices, 1, 1024)
+        _wanted = devices
     _split_processor()
-    if jax.config.read("jax_enable_x64") != (precision == "float64"):
-        jax.config.update("jax_enable_x64", precision == "float64")
+    if precision is not ...:
+        _set_precision(precision)
+    if cache is not ...:
+        _set_cache(None if cache is None else str(cache))
+
+
+def _set_precision(wanted: str) -> None:
+    if wanted != precision():
+        jax.config.update("jax_enable_x64", wanted == "float64")
         # JAX remembers a NumPy array in the precision of its first use, for as long as any trace of that use lives.
         jax.clear_caches()
         gc.collect()
-    jax.config.update("jax_enable_compilation_cache", cache is not None)
-    if cache is not None:
-        jax.config.update("jax_compilation_cache_dir", str(cache))
+
+
+def _set_cache(folder: str | None) -> None:
+    settings = jax.config.values
+    if folder != (settings["jax_compilation_cache_dir"] if settings["jax_enable_compilation_cache"] else None):
+        reset_cache()  # JAX otherwise keeps to what it found at its first compilation
+    jax.config.update("jax_enable_compilation_cache", folder is not None)
+    if folder is not None:
+        jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 

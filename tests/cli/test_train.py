@@ -164,7 +164,9 @@ def test_an_unstable_chip_that_stays_finite_is_never_averaged_silently(command, 
         "states: {v: {initial: a, drift: -g * v}}\nloss: v**2\n"
     )
     line = "shem-train paradigm=circuit paradigm.file=decay.yaml solver=rk4 solver.steps=100 test.pictures=false"
-    err = command(f"{line} seed=1 train.select=last train.steps=100 train.batch_size=1 test.samples=4000 hydra.run.dir=run").err
+    err = command(
+        f"{line} seed=1 train.select=last train.steps=100 train.batch_size=1 test.samples=4000 hydra.run.dir=run"
+    ).err
     warnings = shem.read_run("run").get("warnings").splitlines()
     assert "training steps the loss was over a million times" in warnings[0]
     assert "of 4000 test samples of the final design have over a million" in warnings[2]
