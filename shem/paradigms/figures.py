@@ -5,18 +5,39 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from shem.prefixes import si_ticks
+
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-TITLES = {"initial": "before", "final": "after"}
+TITLES = {"initial": "start", "final": "final"}
 
 
-def panels(rows: int, columns: int, width: float, height: float) -> tuple["Figure", Any]:
-    """A figure, and a 2-D array of its axes, each of this size in inches. Matplotlib loads only now."""
+def panels(rows: int, columns: int, width: float, height: float, *, shared: bool = False) -> tuple["Figure", Any]:
+    """A figure, and a 2-D array of its axes, each of this size in inches. Matplotlib loads only now.
+
+    With `shared`, the axes of a row have the same scales.
+    """
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(columns * width + 0.4, rows * height + 0.4), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    share: Any = "row" if shared else False
+    return figure, figure.subplots(rows, columns, squeeze=False, sharex=share, sharey=share)
+
+
+def label_with_prefixes(axis: "Axis") -> None:
+    """Its ticks read 0.5n and 1n, with no factor or offset in the corner."""
+    from matplotlib.ticker import Formatter
+
+    class Prefixed(Formatter):
+        def __call__(self, x: float, pos: int | None = None) -> str:
+            return si_ticks([float(x)])[0]
+
+        def format_ticks(self, values: Sequence[float]) -> list[str]:
+            return si_ticks([float(value) for value in values])
+
+    axis.set_major_formatter(Prefixed())
 
 
 def image_grid(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from shem import MonteCarlo, Task
-from shem.paradigms.figures import TITLES, panels
+from shem.paradigms.figures import TITLES, label_with_prefixes, panels
 from shem.paradigms.sources import Sources
 from shem.paradigms.study import Designs, Study
 from shem.paradigms.tln import puf
@@ -34,7 +34,7 @@ def pictures(options: Options, experiment: MonteCarlo, designs: Designs) -> dict
     one_challenge = Task(lambda y, p, u: y[0], lambda _: common_challenges(1, options.branches)[0].at[0].set(1))
     stepped = in_time_domain(options, experiment, one_challenge)
     flips = without_noise(experiment, puf.i2o_task(options, max(options.challenges, options.many_challenges)))
-    figure, axes = panels(2, len(designs), 5.0, 2.8)
+    figure, axes = panels(2, len(designs), 5.0, 2.8, shared=True)
     for (above, below), (stage, design) in zip(axes.T, designs.items(), strict=True):
         clean, disturbed = (each.simulate(design, 2, times=_TIMES).y[..., 0] for each in stepped(design))
         for chip, voltages in enumerate(flips.simulate(design, 2).y):
@@ -43,6 +43,7 @@ def pictures(options: Options, experiment: MonteCarlo, designs: Designs) -> dict
             above.plot(_TIMES * 1e9, disturbed[chip], ":", label="with noise", **style)
             below.plot(puf.flip_shares(puf.responses(voltages), options.branches), "o", markersize=4, **style)
         above.set(title=TITLES[stage], xlabel="time (ns)", ylabel="centre of first star (V)")
+        label_with_prefixes(above.yaxis)
         below.axhline(0.5, color="grey", linewidth=0.8)
         below.set(xlabel="challenge bit", ylabel="flip probability", ylim=(0, 1))
     axes[0, 0].legend(fontsize="small", ncols=2)
