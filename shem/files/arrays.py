@@ -12,6 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from shem.errors import ShemError
+from shem.files.idx import is_idx, parse_idx
 from shem.files.limits import MAX_FILE_BYTES
 from shem.files.pictures import check_pixels
 from shem.files.text import check_size
@@ -24,14 +25,25 @@ def is_numpy(data: bytes) -> bool:
     return data.startswith((_NUMPY, _ZIP))
 
 
-def parse_arrays(data: bytes, name: str) -> dict[str, np.ndarray]:
-    """The content tells the format, so a wrong extension does no harm."""
+def is_matlab(data: bytes) -> bool:
+    return not is_numpy(data) and not is_idx(data)
+
+
+def is_array_file(data: bytes, name: str) -> bool:
+    signed = data.startswith((_NUMPY, _ZIP, _HDF5, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")) or is_idx(data)
+    return signed or name.lower().endswith(ARRAY_SUFFIXES)
+
+
+def parse_arrays(data: bytes, name: str, *, text: bool = False) -> dict[str, np.ndarray]:
+    """The content tells the format, so a wrong extension does no harm. `text` keeps NumPy's arrays of text too."""
     try:
         with warnings.catch_warnings(action="ignore"):
             if data.startswith(_NUMPY):
                 arrays = {"array": np.load(io.BytesIO(data), allow_pickle=False)}
             elif data.startswith(_ZIP):
                 arrays = _npz(data, name)
+            elif is_idx(data):
+                arrays = {"array": parse_idx(data, name)}
             elif _HDF5 in (data[:4], data[512:516]):
                 arrays = _mat_v73(data, name)
             else:
@@ -41,8 +53,13 @@ def parse_arrays(data: bytes, name: str) -> dict[str, np.ndarray]:
     except Exception as error:  # each library has its own kinds for a damaged file
         pickled = "allow_pickle" in str(error)
         cause = "holds Python objects, which are never unpickled" if pickled else "is damaged or of another format"
-        raise ShemError(f"{name} {cause}. Save one numeric array [images, rows, columns] with numpy.save.") from None
-    return {key: array for key, array in arrays.items() if isinstance(array, np.ndarray) and array.dtype.kind in "biuf"}
+        raise ShemError(f"{name} {cause}. Save arrays of numbers with numpy.save or numpy.savez.") from None
+    kinds = "biufUS" if text else "biuf"
+    kept = {key: array for key, array in arrays.items() if isinstance(array, np.ndarray) and array.dtype.kind in kinds}
+    return {
+        key: np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array
+        for key, array in kept.items()
+    }
 
 
 def _npz(data: bytes, name: str) -> dict[str, np.ndarray]:

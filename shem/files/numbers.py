@@ -2,7 +2,10 @@
 
 import math
 import re
+from decimal import Decimal
 from numbers import Real
+
+import numpy as np
 
 from shem.errors import ShemError
 from shem.files.limits import MAX_NUMBER_LENGTH
@@ -18,6 +21,9 @@ _UNIT = "(?:[VAsSFHW\u03a9\u2126]|Hz|[oO]hms?)"
 NUMBER = rf"{_MANTISSA}(?:[eE][-+]?[0-9]+)?{_SUFFIX}?"
 
 _PARTS = re.compile(rf"([-+]?{_MANTISSA})(?:[eE]([-+]?[0-9]+))? ?({_SUFFIX}?){_UNIT}?")
+_PLAIN = re.compile(rf"[-+]?{_MANTISSA}(?:[eE][-+]?[0-9]+)?")
+_MISSING = re.compile(r"(?i)|\?|[-+]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#?\w+(/0)?[!?]")
+_EXACT_TENS = np.array([float(10**power) for power in range(23)])  # the powers of ten that a float64 holds
 _THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9eE])")
 
 
@@ -40,6 +46,56 @@ def parse_number(value: object, where: str) -> float:
 
 def looks_like_number(text: str) -> bool:
     return _parts(text) is not None
+
+
+def is_plain(text: str) -> bool:
+    """Whether `float` reads the text as `parse_number` does."""
+    return len(text) <= MAX_NUMBER_LENGTH and _PLAIN.fullmatch(text) is not None
+
+
+def is_missing(text: str) -> bool:
+    """Whether this is what programs write in place of a number."""
+    return _MISSING.fullmatch(text) is not None
+
+
+def is_spoilt(text: str) -> bool:
+    """Whether the text was meant for a number."""
+    return is_missing(text) or re.match(r"[-+.]?\d", text) is not None
+
+
+def shift_point(values: np.ndarray, power: int) -> np.ndarray:
+    """Times ten to the `power`, rounded once, so that 0.1 in a column of ns equals 0.1e-9."""
+    if not power:
+        return values
+    result = values.copy()
+    left = np.flatnonzero(np.isfinite(values) & (values != 0))
+    # A short decimal is a whole number and a power of ten. Where both are exact, their product is rounded only once.
+    for digits in (7, 11, 15):
+        part = values[left]
+        places = digits - 1 - np.floor(np.log10(np.abs(part))).astype(int)
+        whole = np.rint(_times_ten_to(part, places))
+        exact = (_times_ten_to(whole, -places) == part) & (np.maximum(abs(places), abs(power - places)) <= 22)
+        result[left[exact]] = _times_ten_to(whole, power - places)[exact]
+        left = left[~exact]
+    result[left] = [float(Decimal(repr(value)).scaleb(power)) for value in values[left].tolist()]
+    return result
+
+
+def even_times(start: float, step: float, counts: np.ndarray) -> np.ndarray:
+    """start + count × step in decimal arithmetic, so that the trigger's time is exactly 0."""
+    first, each = Decimal(repr(start)), Decimal(repr(step))
+    power = min(int(first.as_tuple().exponent), int(each.as_tuple().exponent))
+    with np.errstate(all="ignore"):
+        offset, steps = float(first.scaleb(-power)), counts * float(each.scaleb(-power))
+        if abs(power) <= 22 and abs(offset) + np.abs(steps).max() < 2**53 and (counts % 1 == 0).all():
+            return _times_ten_to(offset + steps, np.array(power))
+    return np.array([float(first + Decimal(count) * each) for count in counts.tolist()])
+
+
+def _times_ten_to(values: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    tens = _EXACT_TENS[np.minimum(abs(powers), 22)]
+    with np.errstate(over="ignore"):
+        return np.where(powers < 0, values / tens, values * tens)
 
 
 def may_be_thousands(text: str) -> bool:

@@ -1,14 +1,25 @@
 """Read a file's bytes, and turn them into text whichever program saved them."""
 
 import codecs
+import gzip
+import io
 import re
 import stat
+import zlib
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from shem.errors import ShemError, suggest
 from shem.files.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
 
+_PLAIN_TEXT = bytes(range(32, 127)) + b"\t\r\n"
+_REPLACEMENTS = {
+    **dict.fromkeys("\f\x85\u2028\u2029", "\n"),
+    **dict.fromkeys("\xa0\u2009\u202f\u3000", " "),
+    **dict.fromkeys("\ufeff\u200b", ""),
+    **{chr(code + 0xFEE0): chr(code) for code in range(33, 127)},  # East Asian keyboards type full-width forms of ASCII
+}
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -44,20 +55,45 @@ def check_size(size: int, limit: int, name: str) -> None:
         raise ShemError(f"{name} is too large: {size:,} bytes, where the limit is {limit >> 20} MiB. Use a part of it.")
 
 
-def decode(data: bytes, name: str) -> str:
+def check_count(count: int, limit: int, what: str, name: str) -> None:
+    if count > limit:
+        raise ShemError(f"{name} holds more than the limit of {limit:,} {what}. Use a part of it.")
+
+
+def unpack(data: bytes, name: str, limit: int = MAX_FILE_BYTES) -> bytes:
+    """The content of a gzipped file, or any other file as it is."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    unpacked = io.BytesIO()
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            while piece := file.read(2**22):
+                unpacked.write(piece)
+                check_count(unpacked.tell(), limit, "bytes when unpacked", name)
+    except (OSError, EOFError, zlib.error):
+        raise ShemError(f"{name} is cut short or damaged, and cannot be unpacked. Copy or save it again.") from None
+    return unpacked.getvalue()
+
+
+def decode(data: bytes, name: str, limit: int = MAX_TEXT_BYTES) -> str:
     """The text, with no byte-order mark, plain spaces, and every line ended by a bare line feed."""
-    check_size(len(data), MAX_TEXT_BYTES, name)
+    data = unpack(data, name, limit)
+    check_size(len(data), limit, name)
     try:
         encoding = _encoding(data)
         text = data.decode(encoding, "replace" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError:
         raise ShemError(f"{name} is cut short or is not a text file. Save it as plain text in UTF-8.") from None
-    text = re.sub("\r{0,2}\n|[\r\f\x85\u2028\u2029]", "\n", text.rstrip("\0\x1a"))
-    if re.search("[\0-\x08\x0e-\x1f]", text):
+    text = text.rstrip("\0\x1a")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # A long capture has few characters beyond ASCII, so only those are searched.
+    rare = "".join(set(text.encode().translate(None, _PLAIN_TEXT).decode()))
+    if re.search("[\0-\x08\x0e-\x1f]", rare):
         raise ShemError(f"{name} is not a text file. Save it as plain text (from a spreadsheet, as CSV).")
-    # East Asian keyboards type full-width forms of ASCII.
-    text = re.sub("[\uff01-\uff5e]", lambda match: chr(ord(match[0]) - 0xFEE0), text)
-    return re.sub("[\xa0\u2009\u202f\u3000]", " ", re.sub("[\ufeff\u200b]", "", text))
+    for character in _REPLACEMENTS.keys() & set(rare):
+        text = text.replace(character, _REPLACEMENTS[character])
+    return text
 
 
 def _encoding(data: bytes) -> str:
@@ -84,3 +120,10 @@ def shorten(value: object) -> str:
     """A value as a message quotes it."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}…"
+
+
+def listed(items: Iterable[str], most: int = 12) -> str:
+    """The items as a sentence lists them."""
+    words = list(items)
+    words = words if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

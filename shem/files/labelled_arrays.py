@@ -1,0 +1,150 @@
+"""Features and labels among the arrays of a file. Folders and IDX files are packed as one, for a run to keep."""
+
+import io
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from shem.errors import ShemError, suggest
+from shem.files.arrays import is_matlab, parse_arrays
+from shem.files.idx import is_idx, is_idx_images, labels_beside
+from shem.files.pictures import list_pictures, read_pictures
+from shem.files.splits import SPLITS, names_labels, split_of
+from shem.files.text import listed, read_bytes, unpack
+
+_FEATURES = re.compile(r"(?i)(^|_)(x|fea|features?|data|images?|inputs?)($|_)")
+
+
+@dataclass(frozen=True)
+class Part:
+    """One split as a file has it."""
+
+    name: str
+    features: np.ndarray  # [rows, n]
+    labels: np.ndarray  # [rows], numbers or text
+    origin: str  # where the labels were
+    headers: tuple[str, ...] = ()  # of the features
+
+
+def labelled_bytes(path: Path) -> bytes:
+    """What `parse_labelled` needs: a file's own bytes, or a folder or an IDX file with its labels as one `.npz`."""
+    if os.path.isdir(path):  # noqa: PTH112  # Path.is_dir raises where access is denied
+        found = idx_in_folder(path)
+        arrays = _from_idx(found) if found else _from_pictures(path)
+    else:
+        data = read_bytes(path)
+        if not is_idx(unpack(data, str(path))):
+            return data
+        arrays = _from_idx({"all": path})
+    file = io.BytesIO()
+    np.savez_compressed(file, allow_pickle=False, **arrays)
+    return file.getvalue()
+
+
+def idx_in_folder(folder: Path) -> dict[str, Path]:
+    """The IDX images of each split. torchvision keeps each file both packed and unpacked."""
+    found: dict[str, Path] = {}
+    for path in sorted(path for path in folder.glob("*") if is_idx_images(path) and path.is_file()):
+        other = found.setdefault(split_of(path.name), path)
+        if path.name.removesuffix(".gz") != other.name.removesuffix(".gz"):
+            raise ShemError(f"{folder} holds both {other.name} and {path.name}. Name one file, or move one away.")
+    return found
+
+
+def _from_idx(images: dict[str, Path]) -> dict[str, np.ndarray]:
+    paths = {f"x_{split}": path for split, path in images.items()}
+    paths |= {f"y_{split}": labels_beside(path) for split, path in images.items()}
+    arrays = {key: parse_arrays(unpack(read_bytes(path), str(path)), str(path)) for key, path in paths.items()}
+    return {key: next(iter(found.values()), np.zeros(0)) for key, found in arrays.items()}
+
+
+def _from_pictures(folder: Path) -> dict[str, np.ndarray]:
+    """CLASS/a.png, or SPLIT/CLASS/a.png. The features are the pixels' brightness from 0 to 255."""
+    paths = list_pictures(folder)
+    places = [path.relative_to(folder).parts[:-1] for path in paths]
+    has_splits = any(len(place) > 1 and split_of(place[0]) != "all" for place in places)
+    for path, place in zip(paths, places, strict=True):
+        if len(place) < 1 + has_splits or (has_splits and split_of(place[0]) == "all"):
+            layout = "train/cat/1.png and test/cat/2.png" if has_splits else "cat/1.png and dog/2.png"
+            raise ShemError(f"{path} is in no folder of a class. Arrange the pictures as in {layout}.")
+    splits = np.array([split_of(place[0]) if has_splits else "all" for place in places])
+    classes = np.array([place[has_splits] for place in places])
+    if not has_splits and all(split_of(name) != "all" for name in set(classes.tolist())):
+        raise ShemError(f"{folder} has splits, but no classes. Arrange the pictures as in train/cat/1.png.")
+    brightness = np.rint((1 - read_pictures(paths)) * 127.5).astype(np.uint8)
+    arrays: dict[str, np.ndarray] = {}
+    for split in np.unique(splits).tolist():
+        arrays |= {f"x_{split}": brightness[splits == split], f"y_{split}": classes[splits == split]}
+    return arrays
+
+
+def parts_of_arrays(data: bytes, name: str, label: str | None) -> dict[str, Part]:
+    arrays = {key: array for key, array in parse_arrays(data, name, text=True).items() if array.size and array.ndim}
+    arrays = {key: array for key, array in arrays.items() if not key.endswith("_names") or key == label}
+    if not arrays:
+        raise ShemError(f"{name} holds no arrays. Save the features and labels with numpy.savez(file, x=…, y=…).")
+    splits = [split for split in SPLITS if any(split_of(key) == split and arrays[key].ndim > 1 for key in arrays)]
+    return {
+        split: _part({key: array for key, array in arrays.items() if split_of(key) == split}, name, label, data)
+        for split in splits or {split_of(key) for key in arrays}
+    }
+
+
+def _part(arrays: dict[str, np.ndarray], name: str, label: str | None, data: bytes) -> Part:
+    named = [key for key in arrays if label and re.search(rf"(^|_){re.escape(label)}($|_)", key)]
+    label_keys = [label] if label in named else named or list(filter(names_labels, arrays))
+    if list(arrays) == ["arr_0", "arr_1"] and not label_keys:
+        label_keys = ["arr_1"]
+    others = [key for key in arrays if key not in label_keys and arrays[key].dtype.kind != "U"]
+    others.sort(key=lambda key: (arrays[key].size, -arrays[key].ndim), reverse=True)
+    feature_keys = list(filter(_FEATURES.search, others)) or [key for key in others if arrays[key].ndim > 1] or others
+    # scikit-learn's sets hold the same values twice, as `data` and as `images`.
+    if not feature_keys or any(arrays[key].size != arrays[feature_keys[0]].size for key in feature_keys):
+        feature_keys = [key for key in feature_keys if key.lower() in ("x", "data", "features", "images")]
+    if not feature_keys or any(arrays[key].sum() != arrays[feature_keys[0]].sum() for key in feature_keys[1:]):
+        raise ShemError(f"{name} does not show which of {listed(arrays)} holds the features. Name that array x.")
+    features = arrays[feature_keys[0]]
+    _check_finite(features, f"{name}: {feature_keys[0]}")
+    if label not in (None, "first", "last") and not named:
+        raise ShemError(f"{name} has no array {label}. {suggest(label, [*arrays, 'first', 'last'])}")
+    if not label_keys:
+        if label is None or features.ndim != 2 or features.shape[1] < 2:
+            raise ShemError(
+                f"{name} holds no array of labels. Save them beside the features with numpy.savez(file, x=…, y=…), "
+                "or set `label` to first or last if they are a column."
+            )
+        column = 0 if label == "first" else -1
+        return Part(name, np.delete(features, column, axis=1), features[:, column], f"the {label} column")
+    fitting = {key: fit for key in label_keys if (fit := _paired(features, arrays[key], is_matlab(data)))}
+    if len(fitting) > 1:
+        raise ShemError(f"{name} holds several arrays of labels: {listed(fitting)}. Set `label` to one of them.")
+    if not fitting:
+        raise ShemError(
+            f"{name}: {label_keys[0]} has the shape {list(arrays[label_keys[0]].shape)} and {feature_keys[0]} has "
+            f"{list(features.shape)}. Give one label for each row, as a number, as text or one-hot."
+        )
+    key, (features, labels) = fitting.popitem()
+    _check_finite(labels, f"{name}: {key}")
+    return Part(name, features, labels, f"the array {key}")
+
+
+def _paired(features: np.ndarray, labels: np.ndarray, matlab: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """Rows of features and their labels. The labels' number shows which axis counts the rows."""
+    for axis in (-1, 0) if matlab and features.ndim > 2 else (0, -1):
+        count = features.shape[axis]
+        rows = np.moveaxis(features, axis, 0).reshape(count, -1)
+        if labels.size == count == max(labels.shape):
+            return rows, labels.ravel()
+        for hot in (labels, labels.T) if labels.ndim == 2 and labels.dtype.kind != "U" else ():
+            if len(hot) == count and np.isin(hot, (-1, 0, 1)).all() and ((hot == 1).sum(axis=1) == 1).all():
+                return rows, hot.argmax(axis=1)
+    return None
+
+
+def _check_finite(array: np.ndarray, where: str) -> None:
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ShemError(f"{where} holds NaN or an infinite value at {index}. Replace it, or remove that row.")

@@ -1,0 +1,40 @@
+"""A fixed array, such as a circuit's couplings, from a table or an array file."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shem.errors import ShemError
+from shem.files.arrays import is_array_file, is_matlab, parse_arrays
+from shem.files.sheet import parse_sheet
+from shem.files.text import unpack
+
+
+@dataclass(frozen=True)
+class Matrix:
+    values: np.ndarray  # float64, finite
+    description: str
+
+
+def parse_matrix(data: bytes, name: str) -> Matrix:
+    """A table of one column is a vector, and so is a MATLAB array of one row or column."""
+    data = unpack(data, name)
+    if is_array_file(data, name):
+        values, left_out = _only_array(data, name), ""
+    else:
+        sheet = parse_sheet(data, name)
+        values, left_out = sheet.numbers(list(sheet.headers)), sheet.left_out
+        values = values[:, 0] if values.shape[1] == 1 else values
+    extent = f"{' × '.join(map(str, values.shape)) or 1} values from {values.min():.4g} to {values.max():.4g}"
+    return Matrix(values, f"Read {name}: {extent}{left_out}.")
+
+
+def _only_array(data: bytes, name: str) -> np.ndarray:
+    arrays = {key: array for key, array in parse_arrays(data, name).items() if array.size}
+    if len(arrays) != 1:
+        found = f"several arrays: {', '.join(list(arrays)[:10])}" if arrays else "no array of real numbers"
+        raise ShemError(f"{name} holds {found}. Save one array of real numbers with numpy.save.")
+    values = next(iter(arrays.values())).astype(np.float64)
+    for index in np.argwhere(~np.isfinite(np.atleast_1d(values)))[:1]:
+        raise ShemError(f"{name} holds NaN or an infinite value at {index.tolist()}. Replace it with a number.")
+    return values.ravel() if is_matlab(data) and values.ndim == 2 and 1 in values.shape else values
