@@ -1,0 +1,1 @@
+"""Users' SPICE netlists: read, made safe for ngspice, and written back with new values. Does not load JAX."""

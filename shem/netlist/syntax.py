@@ -1,0 +1,100 @@
+"""The little of SPICE's syntax that Shem must know: words, assignments, numbers and plain arithmetic."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+NAME = r"[a-z_][\w]*"
+_MANTISSA = r"(?:\d+\.?\d*|\.\d+)"
+_NUMBER = re.compile(rf"([-+]?{_MANTISSA})(?:e([-+]?\d{{1,3}}))?(meg|[tgkmunpf]?)([a-zΩω]*)")
+_PRINTED = re.compile(r"(\d+)(meg|[rtgkmunpf])(\d+)[a-z]*")
+_POWERS = {"t": 12, "g": 9, "meg": 6, "k": 3, "": 0, "r": 0, "m": -3, "u": -6, "n": -9, "p": -12, "f": -15}
+_SAME_FUNCTIONS = {name: name for name in ("sqrt", "abs", "exp", "min", "max", "sin", "cos", "tanh", "log10")}
+_FUNCTIONS = _SAME_FUNCTIONS | {"ln": "log", "log": "log"}
+
+
+class Span(NamedTuple):
+    """A part of a card's text."""
+
+    start: int
+    end: int
+
+    def of(self, text: str) -> str:
+        return text[self.start : self.end]
+
+    def replaced(self, text: str, new: str) -> str:
+        return text[: self.start] + new + text[self.end :]
+
+
+def masked(text: str) -> str:
+    """The text in lower case, with all that stands within brackets or quotes turned to underscores."""
+    out, depth, quote = [], 0, ""
+    for sign in text:
+        if quote:
+            quote = "" if sign == quote else quote
+            out.append("_" if quote or depth else sign)
+        elif sign in ")}" and depth:
+            depth -= 1
+            out.append("_" if depth else sign)
+        else:
+            out.append("_" if depth else sign.lower()[0])
+            quote = sign if sign in "'\"" else ""
+            depth += sign in "({"
+    return "".join(out)
+
+
+def words(text: str) -> list[Span]:
+    """Split at spaces, commas and equals signs, but not within an expression."""
+    return [Span(*match.span()) for match in re.finditer(r"[^\s,=]+", masked(text))]
+
+
+def assignments(text: str) -> Iterator[tuple[str, Span]]:
+    """Each name that a .param line sets, with its value. A function's name keeps its brackets."""
+    mask = masked(text)
+    matches = list(re.finditer(rf"(?<=[\s,])({NAME}(?:\s*\(_*\))?)\s*=(?!=)\s*", mask))
+    for match, following in zip(matches, [*matches[1:], None], strict=False):
+        end = len(mask[: following.start() if following else None].rstrip(", "))
+        yield match[1], Span(match.end(), max(end, match.end()))
+
+
+def names_in(text: str) -> set[str]:
+    return set(re.findall(rf"(?<![\w.]){NAME}", text.lower()))
+
+
+def unwrapped(text: str) -> str:
+    return text[1:-1].strip() if text[:1] + text[-1:] in ("{}", "''") else text
+
+
+def number(text: str, *, printed: bool = False) -> float | None:
+    """As SPICE reads it: 1M is a thousandth, and 1F a femto. With `printed`, 4k7 is 4700, as in LTspice."""
+    text = text.lower()
+    if printed and (match := _PRINTED.fullmatch(text)):
+        return float(f"{match[1]}.{match[3]}e{_POWERS[match[2]]}")
+    match = _NUMBER.fullmatch(text)
+    # What a mil and an atto come to depends on the version of ngspice, and on where they stand.
+    if not match or (match[3] + match[4]).startswith("mil") or (not match[3] and match[4].startswith("a")):
+        return None
+    return float(f"{match[1]}e{int(match[2] or 0) + _POWERS[match[3]]}")
+
+
+def arithmetic(text: str, meaning: Callable[[str], str | None]) -> str | None:
+    """An expression as a circuit file writes it, with the `meaning` of each name; None unless both read it alike."""
+    inner = unwrapped(text).lower()
+    powers = inner.count("**") + inner.count("^")
+    if (inner == text.lower() and " " in masked(text)) or powers > 1 or (powers and re.search(r"(?<!\de)-", inner)):
+        return None
+    parts = []
+    for match in re.finditer(rf"({_MANTISSA}(?:e[-+]?\d+)?\w*)|({NAME})(\s*\()?|(\*\*|[-+*/^(),{{}}])|\S", inner):
+        digits, name, call, sign = match.groups()
+        if digits:
+            part = None if (value := number(digits)) is None else repr(value)
+        elif call:
+            part = f"{_FUNCTIONS[name]}(" if name in _FUNCTIONS else None
+        elif name:
+            part = None if (meant := meaning(name)) is None else f"({meant})"
+        else:
+            part = sign and {"{": "(", "}": ")"}.get(sign, sign)
+        if part is None:
+            return None
+        parts.append(part)
+    return " ".join(parts) or None
