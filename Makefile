@@ -11,7 +11,7 @@ install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint,joblib,submitit]'
+	$(BIN)/python -m pip install --quiet --editable '.[test,lint,joblib,optuna,submitit]'
 	touch $@
 
 run: install

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from shem.cli.library import run
     from shem.errors import ShemError
     from shem.model.adc import ADC
     from shem.model.draws import Draw
@@ -61,10 +62,12 @@ __all__ = [
     "pwl",
     "rank_mismatch",
     "read_run",
+    "run",
 ]
 
 # A name is imported on first use, so that the commands that need no simulation never load JAX.
 _MODULES = {
+    "cli.library": ("run",),
     "errors": ("ShemError",),
     "model.adc": ("ADC",),
     "notices": ("ShemWarning",),

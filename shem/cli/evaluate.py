@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from hydra.core.config_store import ConfigStore
 
-from shem.cli.application import Job, launch, parse_arguments
+from shem.cli.application import launch, parse_arguments
+from shem.cli.jobs import Job
 from shem.cli.messages import exit_on_error
 from shem.cli.overrides import key_of
 from shem.errors import ShemError, check_range

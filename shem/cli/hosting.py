@@ -4,8 +4,8 @@ import os
 import warnings
 
 from shem.cli import signals
-from shem.cli.application import Job
 from shem.cli.display import Terminal
+from shem.cli.jobs import Job
 from shem.files.cache import cache_dir
 from shem.job.config import Config
 from shem.job.session import Session

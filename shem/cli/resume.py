@@ -4,7 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from shem.cli.application import Job
+from shem.cli.jobs import Job
 from shem.cli.overrides import key_of
 from shem.errors import ShemError
 from shem.job.config import Config, flattened

@@ -1,12 +1,15 @@
 """shem-train: train and test one design, or a sweep of them. All that can be checked is checked before JAX loads."""
 
+import dataclasses
+import math
 import sys
 from pathlib import Path
 
 import numpy as np
 
 from shem.cli import resume
-from shem.cli.application import Job, launch, parse_arguments
+from shem.cli.application import launch, parse_arguments
+from shem.cli.jobs import Job
 from shem.cli.messages import exit_on_error
 from shem.cli.overrides import key_of
 from shem.errors import ShemError
@@ -17,7 +20,7 @@ from shem.job.config import Config
 from shem.job.typed import build
 from shem.paradigms.sources import Sources
 from shem.store.folder import occupied
-from shem.store.results import FILE_NAME, read_run
+from shem.store.results import FILE_NAME, Run, read_run
 
 
 def read_design(path: Path) -> dict[str, np.ndarray]:
@@ -32,8 +35,11 @@ def read_design(path: Path) -> dict[str, np.ndarray]:
         raise ShemError(f"design: {error}") from None
 
 
-def train(job: Job) -> None:
+def train(job: Job) -> float | None:
+    """For a search, it returns the design's objective on validation draws."""
     config = build(Config, job.values).anchored()
+    if job.requeued and config.resume is None:
+        config = dataclasses.replace(config, resume="auto")
     folder = resume.folder_of(job, config)
     stored = resume.stored_run(folder, config)
     if stored is None:
@@ -42,9 +48,10 @@ def train(job: Job) -> None:
         sources, design = Sources(), read_design(Path(config.design)) if config.design else {}
     else:
         config = resume.continued(stored, job, config)
-        if stored.status == "finished" and config.train.steps == stored.config["train"]["steps"]:
+        finished = stored.status == "finished" and config.train.steps == stored.config["train"]["steps"]
+        if finished and (not job.ranked or stored.get("train/objective") is not None):
             print(f"The run in {folder} has finished already. Raise train.steps to train it further.", flush=True)
-            return
+            return _objective(stored) if job.ranked else None
         sources, design = Sources(stored.tree["sources"], stored.tree["fingerprints"]), stored.tree["initial"]
     config.check_inputs(sources)
 
@@ -52,7 +59,15 @@ def train(job: Job) -> None:
     from shem.job.loop import run_training
 
     with blaming_users_code(config.paradigm.get("file")):
-        run_training(open_session(config, job, sources, config.text()), folder, design, stored)
+        run_training(open_session(config, job, sources, config.text()), folder, design, stored, job.ranked)
+    return _objective(read_run(folder)) if job.ranked else None
+
+
+def _objective(run: Run) -> float:
+    objective = float(run.get("train/objective"))
+    if not math.isfinite(objective):
+        raise ShemError("The design has no objective, since too many validation samples failed. See train.max_failed.")
+    return objective
 
 
 def main() -> None:

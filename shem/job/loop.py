@@ -13,6 +13,7 @@ from shem.job.assessment import Trained
 from shem.job.blame import describe
 from shem.job.session import Session
 from shem.job.stopping import Interrupted, stop
+from shem.model.space import Space
 from shem.montecarlo.failures import UNSTABLE, remedy
 from shem.montecarlo.runtime import on_any_host
 from shem.montecarlo.statistics import count_runaway
@@ -22,7 +23,10 @@ from shem.train import checkpoint
 from shem.train.trainer import Choice, Start, Trainer
 
 
-def run_training(session: Session, folder: Path, design: Mapping[str, np.ndarray], stored: Run | None) -> None:
+def run_training(
+    session: Session, folder: Path, design: Mapping[str, np.ndarray], stored: Run | None, ranked: bool = False
+) -> None:
+    """A job of a search is `ranked`: it stores its design's objective on validation draws."""
     config = session.config
     training = dataclasses.replace(config.train, freeze=[*config.train.freeze, *session.study.frozen])
     trainer = Trainer(
@@ -41,7 +45,7 @@ def run_training(session: Session, folder: Path, design: Mapping[str, np.ndarray
             save("running")
             trainer.tell_of_slopes()
             _loop(session, trainer, save)
-            _finish(session, trainer, trainer.chosen())
+            _finish(session, trainer, trainer.chosen(), ranked)
         except Interrupted:
             save("interrupted")
             session.observer.stopped(folder, trainer.state.step)
@@ -60,7 +64,8 @@ def _loop(session: Session, trainer: Trainer, save: Any) -> None:
     with session.observer.progress(done, steps + trainer.rounds) as show, stop.deferred():
         while not (stopped := on_any_host(bool(stop.number))) and not trainer.finished:
             trainer.advance()
-            if state.step % every == 0 or state.step == steps:
+            if state.step % every == 0 or state.step == steps or stop.wants_checkpoint:
+                stop.wants_checkpoint = False
                 save("running")
             loss = f"loss {min(start.losses[-1] for start in state.starts):.4g}"
             starts = f" (best of {len(state.starts)} starts)" if len(state.starts) > 1 else ""
@@ -69,7 +74,7 @@ def _loop(session: Session, trainer: Trainer, save: Any) -> None:
         raise Interrupted
 
 
-def _finish(session: Session, trainer: Trainer, choice: Choice) -> None:
+def _finish(session: Session, trainer: Trainer, choice: Choice, ranked: bool) -> None:
     start, state, training = choice.start, trainer.state, trainer.training
     _warn_of_failures(session, trainer, start)
     if state.step and training.validates:
@@ -80,6 +85,8 @@ def _finish(session: Session, trainer: Trainer, choice: Choice) -> None:
             session.note(f"the best design on validation draws is the one after {choice.step} of {state.step} steps")
     tree = _progress(trainer, start)
     tree["train"]["chosen_step"] = choice.step
+    if ranked:
+        tree["train"]["objective"] = trainer._validate(Space(trainer.space.trainables, choice.design).raw)
     trained = Trained(training, trainer.gradient, state.slope_fault, start.losses)
     session.finish({"initial": trainer.space.initial, "final": choice.design}, tree, trained)
 

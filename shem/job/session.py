@@ -1,6 +1,7 @@
 """What training and evaluation share: from a config to a Monte Carlo experiment, and from designs to stored results."""
 
 import contextlib
+import dataclasses
 import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -20,23 +21,36 @@ from shem.montecarlo import runtime
 from shem.montecarlo.experiment import MonteCarlo
 from shem.paradigms import registry
 from shem.paradigms.sources import Sources
-from shem.paradigms.study import Designs
+from shem.paradigms.study import Designs, Study
 from shem.store.folder import RunFolder
 
 
 class Session(notices.Listener):
-    """Of several hosts, only the first `leads`: it alone writes and prints."""
+    """Of several hosts, only the first `leads`: it alone writes and prints.
 
-    def __init__(self, config: Config, sources: Sources, text: str, observer: Observer) -> None:
+    The config's paradigm builds the study, unless a Python program gives its `own` study and experiment.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        sources: Sources,
+        text: str,
+        observer: Observer,
+        own: tuple[Study, MonteCarlo] | None = None,
+    ) -> None:
         self.config, self._sources, self._text = config, sources, text
         self.leads = runtime.is_first_host()
         self.observer = observer if self.leads else Observer()
         self.warnings: list[str] = []
         self._writer: RunFolder | None = None
         with notices.heard_by(self):
-            self.study = study = registry.part(config.name, "study").build(config.options, sources)
-            settings = (config.solver, config.gradient.name, config.flaws, config.seed, config.chunk)
-            self.experiment = MonteCarlo(study.system, study.task, *settings)
+            if own is None:
+                self.study = study = registry.part(config.name, "study").build(config.options, sources)
+                settings = (config.solver, config.gradient.name, config.flaws, config.seed, config.chunk)
+                self.experiment = MonteCarlo(study.system, study.task, *settings)
+            else:  # set up afresh, so that the run hears every warning, and nothing done before changes its result
+                self.study, self.experiment = own[0], dataclasses.replace(own[1])
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

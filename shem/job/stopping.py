@@ -14,6 +14,7 @@ class Stop:
     def __init__(self) -> None:
         self.number = 0  # of the signal that asked first
         self.interrupts = 0  # how often Ctrl-C has been pressed
+        self.wants_checkpoint = False  # save after this step, and go on
         self._deferred = False
 
     def request(self, number: int) -> None:

@@ -12,12 +12,20 @@ from shem.paradigms.sources import Sources
 if TYPE_CHECKING:
     from shem.paradigms.study import Study
 
+SCRIPTED = "python"  # the paradigm of a run of shem.run, which stores no model
+
 
 def names() -> list[str]:
     return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.ispkg]
 
 
 def part(paradigm: str, module: str) -> ModuleType:
+    if paradigm == SCRIPTED:
+        raise ShemError(
+            "A run of shem.run holds no model, since that is in your Python program. There, continue it by calling "
+            "shem.run again, or score it with experiment.test(shem.read_run(RUN).design). shem-report, design=RUN and "
+            "shem-export --format json or csv work on it."
+        )
     check_choice("paradigm", paradigm, names())
     return importlib.import_module(f"shem.paradigms.{paradigm}.{module}")
 
