@@ -6,10 +6,11 @@ defaults:
 
 paradigm:
   name: cnn
-  data: shapes       # caltech, or a .mat, .npy or .npz file, or a folder of images
+  data: shapes       # caltech, or a file or folder of images
+  layout: auto       # what a two-dimensional array is: image, or an image in each of its rows or columns
   symmetric: true    # 7 trainables; false for 19
   invert: true       # each image also appears inverted
-  height: 16         # of the generated shapes
+  height: 16         # of the generated shapes, and of flattened images that are not square
   width: 16
 
 nonideality: {mismatch: {rstd: 0.1}, noise: {amplitude: 0.1}}

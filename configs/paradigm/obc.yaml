@@ -7,6 +7,7 @@ defaults:
 paradigm:
   name: obc
   patterns: digits   # or a text file of 0 and 1, a .npy file, or a folder of images
+  layout: auto       # what a two-dimensional array is: image, or a pattern in each of its rows or columns
   connectivity: 4    # 8, or all
   bits: 2
   init: hebbian      # or random

@@ -64,6 +64,8 @@ def parse_arrays(data: bytes, name: str, *, text: bool = False) -> dict[str, np.
 
 def _npz(data: bytes, name: str) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            raise ShemError(f"{name} is a workbook or a document. Save the sheet as CSV.")
         check_size(sum(member.file_size for member in archive.infolist()), MAX_FILE_BYTES, f"{name}, unpacked,")
     arrays, refusal = {}, None
     with np.load(io.BytesIO(data), allow_pickle=False) as file:

@@ -1,6 +1,7 @@
 """The cells of a text table. Regular stretches are read in bulk and the rest cell by cell, into the same form."""
 
 import csv
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -37,9 +38,13 @@ class Grid:
     lines: np.ndarray  # each row's line in the file
     widths: np.ndarray  # each row's cells, up to the last that is not empty
 
+    def plain(self, column: int) -> np.ndarray:
+        """A column of `values`, which may lie beyond the last."""
+        return self.values[:, column] if column < self.values.shape[1] else np.full(len(self.lines), np.nan)
+
     def numbers(self, column: int, power: int = 0, rows: int | None = None) -> np.ndarray:
         """A column, or its first rows, times ten to the `power`. Every cell must be a number."""
-        values = self.values[:rows, column].copy() if column < self.values.shape[1] else self.lines[:rows] * np.nan
+        values = self.plain(column)[:rows].copy()
         words = self.words.get(column, {})
         for row in np.flatnonzero(np.isnan(values)).tolist():
             cell = words.get(row)
@@ -53,9 +58,14 @@ class Grid:
 
     def has_numbers(self, column: int) -> bool:
         """False for a column of notes, but true for one of misspelt numbers, so that these are reported."""
-        if column < self.values.shape[1] and not np.isnan(self.values[:, column]).all():
+        if not np.isnan(self.plain(column)).all():
             return True
         return any(re.match(r"[-+−–(]?[.,]?\d", word) for word in set(self.words.get(column, {}).values()))
+
+    def length(self, column: int) -> int:
+        """The rows down to the column's last cell that is not empty."""
+        numbers = np.flatnonzero(~np.isnan(self.plain(column)))
+        return max([-1, *numbers[-1:].tolist(), *self.words.get(column, {})]) + 1
 
     def are_equal(self, first: int, second: int) -> bool:
         if max(first, second) >= self.values.shape[1] or self.words.get(first) != self.words.get(second):
@@ -86,13 +96,14 @@ class Scan:
     name: str
     delimiter: str
     skip: int = 0  # columns to the left of the table
+    first_line: int = 1
     rows: list[Row] = field(default_factory=list)
     _stretches: list[_Stretch] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_count(self.text.count("\n"), MAX_ROWS, "lines", self.name)
         irregular = cells = 0
-        for line, span in _spans(self.text):
+        for line, span in _spans(self.text, self.first_line):
             lines = self.text[span].split("\n")
             stretch = self._in_bulk(lines, line, span) if len(lines) > 3 and span.start else None
             if stretch:
@@ -215,9 +226,9 @@ def _collector(cells: list[str]) -> Callable[[str], float]:
     return collect
 
 
-def _spans(text: str) -> Iterator[tuple[int, slice]]:
+def _spans(text: str, line: int) -> Iterator[tuple[int, slice]]:
     """Pieces of whole lines, each with its first line's number. The last line, often a footer, stands alone."""
-    start, line = 0, 1
+    start = 0
     last = text.rfind("\n", 0, len(text) - 1)
     while start < len(text):
         stop = text.find("\n", start + STRETCH)
@@ -239,8 +250,8 @@ def _assemble(name: str, rows: list[Row], stretches: list[_Stretch], commas: boo
     def put(index: int, column: int, cell: str) -> None:
         if commas and "," in cell and looks_like_number(cell):
             cell = cell.replace(",", ".")
-        if is_plain(cell):
-            values[index, column] = float(cell)
+        if is_plain(cell) and math.isfinite(number := float(cell)):
+            values[index, column] = number
         elif cell:
             words[column][index] = cell
 

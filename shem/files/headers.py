@@ -1,4 +1,4 @@
-"""Turn a waveform's column headers into names that expressions can use, and their units into powers of ten."""
+"""What a waveform's column headers say: whether a column is the time, its name, and its unit as a power of ten."""
 
 import keyword
 import re
@@ -12,12 +12,56 @@ _PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "milli": "m",
 _UNIT = re.compile(
     "((?i:femto|pico|nano|micro|milli|kilo)|[fpnu\u00b5\u03bcmkKMG]?)"
     "([VvAWFHCSsJK\u03a9\u2126]|Hz|rad|(?i:volts?|amps?|amperes?|watts?|ohms?|secs?|seconds?))"
+    r"(?:(?<=[VA])[ _]?(?i:rms|pp|p-p|pk|peak|dc|ac))?"
 )
 _TIME = re.compile(r"(?i)(t|time|times|zeit|temps|tiempo|tempo|seconds?|x|x-axis)(?![^\W_])")
+_TIME_WORD = re.compile(
+    r"(?i)time|zeit|temps|tiempo|tempo|tijd|czas|[cč]as\b|\btid\b|aika|idő|zaman|время|час|時間|时间|時刻|시간|stamp|elapsed"
+    r"|instant|interval|duration|dauer|sekund|second|segund|^t(\d*|[ _.].*|sim|rel|abs)$"
+)
+_ROW_NUMBERS = re.compile(
+    r"(?i)|#|n|k|nr\.?|no\.?|num(ber)?|id|idx|index|unnamed: 0|seq(uence)?|count(er)?"
+    r"|(samples?|points?|rows?|steps?|scan|frame|record|reading)([ _]?(#|no\.?|nr\.?|num(ber)?|index|count|id))?"
+)
+_FREQUENCY = re.compile(r"(?i)f|(freq|frecuencia|fréq|hertz|omega).*|.*(\b|_)[kmg]?hz\b.*")
+_SWEPT = re.compile(
+    r"(?i)[vi].*|[urclw]([\d_(].*|in|load|bias|[a-z])?|temp(er.*|[ _(].*)?|.*(sweep|bias|volt|current).*"
+)
 
 
 def is_time(header: str) -> bool:
     return _TIME.match(header) is not None
+
+
+def mentions_time(header: str) -> bool:
+    return _TIME_WORD.search(re.sub(r" *[(\[].*", "", header)) is not None
+
+
+def names_rows(header: str) -> bool:
+    return _ROW_NUMBERS.fullmatch(header) is not None
+
+
+def sweep_kind(header: str) -> str:
+    """What a sweep of this quantity is called, if the header names one."""
+    return "an AC sweep" if _FREQUENCY.fullmatch(header) else "a DC sweep" if _SWEPT.fullmatch(header) else ""
+
+
+def in_seconds(header: str, unit: str) -> bool:
+    """Whether the header or the unit below it gives seconds, with or without a prefix."""
+    return _is_seconds(_bare(unit).lower() or _own_unit(header))
+
+
+def _is_seconds(unit: str) -> bool:
+    parts = _UNIT.fullmatch(unit)
+    return parts is not None and parts[2][0] == "s"
+
+
+def _own_unit(header: str) -> str:
+    """In lower case: what a time's header has in brackets, or else a word such as the ms of timeMs, or its last."""
+    if bracket := re.search(r"[(\[](?:in )?([^()\[\]]*)[)\]]", header):
+        return bracket[1].strip().lower()
+    words = re.split(r"[ _/,.:{}<>-]+", re.sub(r"^((?i:time)(?:stamp)?|t(?=[A-Z]|[mun]s$))", r"\1 ", header).lower())
+    return next(filter(_is_seconds, reversed(words)), re.split(r"[ _/,]", header)[-1].strip().lower())
 
 
 def names_time(header: str) -> bool:
@@ -32,8 +76,8 @@ def is_unit(cell: str) -> bool:
 
 def time_power(header: str, unit: str, name: str) -> int:
     """The power of ten that brings the time column to seconds."""
-    bracket = re.search(r"[(\[](?:in )?([^()\[\]]*)[)\]]", header)
-    own, unit = (bracket[1] if bracket else re.split(r"[ _/,]", header)[-1]).strip().lower(), _bare(unit).lower()
+    bracket = re.search(r"[(\[][^()\[\]]*[)\]]", header)
+    own, unit = _own_unit(header), _bare(unit).lower()
     given = unit or own
     parts = _UNIT.fullmatch(given)
     if parts and parts[2][0] == "s":
@@ -47,12 +91,12 @@ def time_power(header: str, unit: str, name: str) -> int:
     return 0
 
 
-def name_and_power(header: str, unit: str, name: str) -> tuple[str, int]:
-    """A value column's identifier, and the power of ten that brings it to SI."""
+def name_and_unit(header: str, unit: str, name: str) -> tuple[str, int, str]:
+    """A value column's label, the power of ten that brings it to SI, and a remark on that for the user."""
     bracket = re.fullmatch(r"([^(\[]+|.*[)\]] ?)[(\[](?:in )?([^()\[\]]*)[)\]]", header)
     plain = re.fullmatch(r"(.*\S)(?: in | ?/ ?|, ?| (?=\S\S))(\S+)", header)
     below = _bare(unit)
-    if bracket and not _is_probe(header):
+    if bracket and not is_probe(header):
         if _UNIT.fullmatch(bracket[2].strip()) or bracket[1].endswith(" ") or bracket[2] in ("dB", "%", "-"):
             header, unit = bracket[1], re.sub(r"^(\w) ", r"\1", bracket[2].strip())
     elif plain and _UNIT.fullmatch(plain[2]):
@@ -62,7 +106,9 @@ def name_and_power(header: str, unit: str, name: str) -> tuple[str, int]:
     parts = _UNIT.fullmatch(unit)
     if not parts and re.fullmatch(r"(?:[^\0-\x7f°]+|[?UNPM])[VvAa]", unit):
         raise ShemError(f"{name}: the unit {shorten(unit)} is unclear. Write it as V, mV, uV, nA and so on.")
-    return _identifier(header), _power(parts, name) if parts else 0
+    power = _power(parts, name) if parts else 0
+    unknown = not parts and unit not in ("", "Value")
+    return header, power, f"from {unit}" if power else f"left in {unit}" if unknown else ""
 
 
 def _bare(unit: str) -> str:
@@ -78,7 +124,7 @@ def _check_agreement(in_header: str, below: str, name: str) -> None:
         )
 
 
-def _is_probe(header: str) -> bool:
+def is_probe(header: str) -> bool:
     """SPICE's V(s) and I(V1) name a node or a part, whereas V(mV) and I(A) give a unit."""
     return bool(re.fullmatch(r"[VvIi]\(.*\)", header)) and not re.fullmatch(r"[Vv]\(.?V\)|[Ii]\(.?A\)", header)
 
@@ -90,7 +136,7 @@ def _power(unit: re.Match[str], name: str) -> int:
     return 6 if prefix == "M" else POWERS[_PREFIXES.get(prefix, prefix)]
 
 
-def _identifier(header: str) -> str:
+def identifier(header: str) -> str:
     text = unicodedata.normalize("NFC", header.strip())
     if not text.isidentifier():
         text = re.sub("_+", "_", "".join(letter if f"_{letter}".isidentifier() else "_" for letter in text)).strip("_")

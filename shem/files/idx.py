@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from shem.errors import ShemError
+from shem.files.splits import split_of
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
@@ -23,8 +24,14 @@ def parse_idx(data: bytes, name: str) -> np.ndarray:
     return np.frombuffer(data, dtype, offset=start).reshape(shape).astype(dtype.newbyteorder("="))
 
 
-def is_idx_images(path: Path) -> bool:
-    return re.search(r"idx[34][-.]", path.name) is not None and not path.name.startswith(".")
+def idx_in_folder(folder: Path) -> dict[str, Path]:
+    """The IDX images of each split. torchvision keeps each file both packed and unpacked."""
+    found: dict[str, Path] = {}
+    for path in sorted(folder.glob("[!.]*idx[34][-.]*")):
+        other = found.setdefault(split_of(path.name), path)
+        if path.name.removesuffix(".gz") != other.name.removesuffix(".gz"):
+            raise ShemError(f"{folder} holds both {other.name} and {path.name}. Name one file, or move one away.")
+    return found
 
 
 def labels_beside(images: Path) -> Path:

@@ -1,6 +1,5 @@
-"""A data set of images, from an array file, a picture or a folder of pictures. +1 is the object, -1 the background."""
+"""A data set of images, from arrays, a table, a picture or a folder. +1 is the object, and -1 the background."""
 
-import math
 import os
 import re
 from pathlib import Path
@@ -8,107 +7,151 @@ from pathlib import Path
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.arrays import ARRAY_SUFFIXES, is_numpy, parse_arrays
-from shem.files.pictures import check_pixels, full_scale, list_pictures, read_pictures, to_one_size
-from shem.files.text import read_bytes
+from shem.files.arrays import is_array_file, is_matlab, parse_arrays
+from shem.files.idx import idx_in_folder
+from shem.files.image_tables import pixels_in_table
+from shem.files.layout import Evidence, judge_layout, unflatten
+from shem.files.pictures import (
+    PICTURE_SUFFIXES,
+    check_pixels,
+    full_scale,
+    is_picture,
+    list_pictures,
+    read_pictures,
+    to_one_size,
+)
+from shem.files.splits import SPLITS, names_labels, split_of
+from shem.files.text import listed, read_bytes, unpack
 
-_SPLITS = {"train": "train|training", "validation": "val|valid|validation", "test": "test|testing"}
 _CALTECH_KEYS = {"train_data", "val_data", "test_data", "X"}
 _LUMA = np.array([299, 587, 114])  # thousandths of red, green and blue in grey, after ITU-R BT.601
 
+Size = tuple[int, int] | None
 
-def read_images(path: Path) -> dict[str, np.ndarray]:
-    """Float32 [n, height, width] in [-1, 1] under "train", "validation" and "test" as defined, or else under "all"."""
+
+def read_images(path: Path, layout: str = "auto", size: Size = None) -> dict[str, np.ndarray]:
+    """Float32 [n, height, width] in [-1, 1] under "train", "validation" and "test" as defined, or else under "all".
+
+    `layout` says what a two-dimensional array is, and `size` the height and width of flattened images, if it fits.
+    """
+    name = str(path)
     if os.path.isdir(path):  # noqa: PTH112  # Path.is_dir raises where access is denied
-        return _from_folder(path)
-    if path.suffix.lower() in ARRAY_SUFFIXES:
-        return _from_arrays(read_bytes(path), str(path))
-    return {"all": read_pictures([path])}
+        found = {split: _from_idx(file) for split, file in idx_in_folder(path).items()}
+        return _scaled(found, name) if found else _from_folder(path)
+    data = unpack(read_bytes(path), name)
+    if path.suffix.lower() in PICTURE_SUFFIXES or is_picture(data):
+        return {"all": read_pictures([path])}
+    if is_array_file(data, name):
+        return _from_arrays(data, name, layout, size)
+    pixels, evidence = pixels_in_table(data, name, layout, size)
+    layout = judge_layout(pixels, evidence, name) if layout == "auto" else layout
+    return _scaled({"all": pixels[None] if layout == "image" else unflatten(pixels, layout, size, False, name)}, name)
 
 
-def _split_of(name: str) -> str:
-    words = re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
-    pattern = "(?i)x?(?:{})(?:x|set|data)?"
-    return next(
-        (key for key, ways in _SPLITS.items() if any(re.fullmatch(pattern.format(ways), w) for w in words)), "all"
-    )
+def describe_images(found: dict[str, np.ndarray], name: str) -> str:
+    counts = listed(f"{len(images):,} {split}".removesuffix(" all") for split, images in found.items())
+    height, width = next(iter(found.values())).shape[1:]
+    return f"Read {name}: {counts} image{'s' * (counts != '1')} of {height} × {width} pixels."
+
+
+def _from_idx(path: Path) -> np.ndarray:
+    arrays = parse_arrays(unpack(read_bytes(path), str(path)), str(path))
+    return _stack(arrays[next(iter(_choose(arrays, str(path)).values()))], False, False, str(path))
 
 
 def _from_folder(folder: Path) -> dict[str, np.ndarray]:
     paths = list_pictures(folder)
-    splits = ["all" if path.parent == folder else _split_of(path.relative_to(folder).parts[0]) for path in paths]
+    splits = ["all" if path.parent == folder else split_of(path.relative_to(folder).parts[0]) for path in paths]
     if len(set(splits)) > 1 and "all" in splits:
         stray = paths[splits.index("all")]
         raise ShemError(f"{stray} is in none of the sub-folders train, validation and test. Move it into one, or away.")
     images = read_pictures(paths)
-    return {split: images[np.array(splits) == split] for split in (*_SPLITS, "all") if split in splits}
+    return {split: images[np.array(splits) == split] for split in (*SPLITS, "all") if split in splits}
 
 
-def _from_arrays(data: bytes, name: str) -> dict[str, np.ndarray]:
+def _from_arrays(data: bytes, name: str, layout: str, size: Size) -> dict[str, np.ndarray]:
     arrays = parse_arrays(data, name)
     keys = _choose(arrays, name)
-    chosen = [arrays[key] for key in keys.values()]
-    check_pixels(sum(array.size for array in chosen), name)
-    low, high = min(float(array.min()) for array in chosen), max(float(array.max()) for array in chosen)
-    if not all(np.isfinite(array).all() for array in chosen) or max(high, -low) > 1e30:
-        raise ShemError(f"{name} holds NaN, infinite or huge values. Replace them with the background's value.")
-    matlab = not is_numpy(data)
+    check_pixels(sum(arrays[key].size for key in keys.values()), name)
+    matlab = is_matlab(data)
     # SciPy signs its files with os.name. Its users put the image's number first, and MATLAB's put it last.
     number_last = matlab and not re.search(rb"Platform: (posix|nt)\b", data[:116])
-    stacks = {}
+    stacks, caltech = {}, False
     for split, key in keys.items():
-        array = arrays[key]
-        flat = _is_flat(array, split != "all" or (key == "X" and len(arrays) > 1), matlab and key == "X", name)
-        if flat:
-            side = math.isqrt(array.shape[1])
-            array = array.reshape((-1, side, side)).transpose((0, 2, 1) if matlab else (0, 1, 2))
+        array, where, own = arrays[key], f"{name}: {key}".removesuffix(": array"), layout
+        _check_finite(array, name)
+        if array.ndim == 2 and layout == "auto":
+            own = judge_layout(array, _evidence(arrays, keys, split, matlab), where)
+        if array.ndim == 2 and own != "image":
+            stacks[split] = unflatten(array, own, size, matlab, where)
+            caltech |= matlab and own == "rows" and key in _CALTECH_KEYS
         else:
-            array = _stack(array, matlab, number_last, f"{name}: {key}")
-        ink: np.ndarray = array.astype(np.float32)
+            stacks[split] = _stack(array, matlab, number_last, where)
+    low, high = (float(bound([bound(arrays[key]) for key in keys.values()])) for bound in (np.min, np.max))
+    return _scaled(stacks, name, (low, high), invert=caltech and low >= 0 and high <= 1)
+
+
+def _evidence(arrays: dict[str, np.ndarray], keys: dict[str, str], split: str, matlab: bool) -> Evidence:
+    key = keys[split]
+    beside = {other: array for other, array in arrays.items() if other != key and split_of(other) == split}
+    labels = [array for other, array in beside.items() if names_labels(other) or other.startswith(key)]
+    named_x = key == "X" and (len(arrays) > 1 or (matlab and arrays[key].shape[0] != arrays[key].shape[1] >= 256))
+    return Evidence(
+        is_set=split != "all" or named_x,
+        label_counts=frozenset(
+            max(array.shape) for array in labels if array.ndim in (1, 2) and array.shape != arrays[key].shape
+        ),
+        other_shapes=tuple(arrays[other].shape for other in keys.values() if other != key and arrays[other].ndim == 2),
+    )
+
+
+def _check_finite(array: np.ndarray, name: str) -> None:
+    if not -1e30 <= float(array.min()) <= float(array.max()) <= 1e30:
+        raise ShemError(f"{name} holds NaN, infinite or huge values. Replace them with the background's value.")
+
+
+def _scaled(
+    stacks: dict[str, np.ndarray], name: str, bounds: tuple[float, float] | None = None, invert: bool = False
+) -> dict[str, np.ndarray]:
+    """From -1 to 1, and of one size. The range is judged once for all the splits."""
+    check_pixels(sum(stack.size for stack in stacks.values()), name)
+    for stack in stacks.values():
+        _check_finite(stack, name)
+    low, high = bounds or (
+        min(float(stack.min()) for stack in stacks.values()),
+        max(float(stack.max()) for stack in stacks.values()),
+    )
+    inks = {}
+    for split, stack in stacks.items():
+        ink: np.ndarray = stack.astype(np.float32)
         ink = (ink / max(1, high, -low) + 1) / 2 if low < -0.01 * high else ink / full_scale(high)
-        caltech = matlab and flat and key in _CALTECH_KEYS and low >= 0 and high <= 1
-        stacks[split] = np.clip(1 - ink if caltech else ink, 0, 1)
-    if len({stack.shape[1:] for stack in stacks.values()}) > 1:
-        fitted = iter(to_one_size([image for stack in stacks.values() for image in stack], name))
-        stacks = {split: np.stack([next(fitted) for _ in stack]) for split, stack in stacks.items()}
-    return {split: np.ascontiguousarray(stack * 2 - 1) for split, stack in stacks.items()}
+        inks[split] = np.clip(1 - ink if invert else ink, 0, 1)
+    if len({stack.shape[1:] for stack in inks.values()}) > 1:
+        fitted = iter(to_one_size([image for stack in inks.values() for image in stack], name))
+        inks = {split: np.stack([next(fitted) for _ in stack]) for split, stack in inks.items()}
+    return {split: np.ascontiguousarray(stack * 2 - 1) for split, stack in inks.items()}
 
 
 def _choose(arrays: dict[str, np.ndarray], name: str) -> dict[str, str]:
     """The key of the array that holds each split's images."""
-    labels = re.compile(r"(?i)label|target|class|^y(_|$|train|test|val)|_y$")
     keys = [
         key
         for key, array in arrays.items()
         if array.size and (array.ndim > 2 or (array.ndim == 2 and (min(array.shape) > 1 or key in _CALTECH_KEYS)))
     ]
-    keys = [key for key in keys if not labels.search(key)] or keys
+    keys = [key for key in keys if not names_labels(key)] or keys
     if not keys:
         raise ShemError(f"{name} holds no images. Save a numeric array of shape [images, rows, columns].")
     chosen = {}
-    for split in [split for split in _SPLITS if any(_split_of(key) == split for key in keys)] or ["all"]:
-        found = [key for key in keys if _split_of(key) == split]
+    for split in [split for split in SPLITS if any(split_of(key) == split for key in keys)] or ["all"]:
+        found = [key for key in keys if split_of(key) == split]
         named = [key for key in found if key.lower() in ("x", "images", "data", "patterns")]
-        found = named or [key for key in found if arrays[key].ndim > 2] or found
+        found = named or found
+        found = [key for key in found if arrays[key].ndim > 2] or found
         if len(found) > 1:
             raise ShemError(f"{name} holds several arrays of images: {', '.join(found[:10])}. Name one 'images'.")
         chosen[split] = found[0]
     return chosen
-
-
-def _is_flat(array: np.ndarray, is_set: bool, matlab_x: bool, name: str) -> bool:
-    """Whether each row is a square image. `is_set` says that the file's names show it to be a data set."""
-    if array.ndim != 2 or math.isqrt(array.shape[1]) ** 2 != array.shape[1]:
-        return False
-    rows, columns = array.shape
-    if is_set or (rows != columns and (columns == 784 or (matlab_x and columns >= 256))):
-        return True
-    if rows != columns == 256:
-        raise ShemError(
-            f"{name}: an array of {rows} × 256 is ambiguous: it may be one image, or {rows} of 16 × 16. "
-            "Save it with the shape [images, rows, columns]."
-        )
-    return False
 
 
 def _stack(array: np.ndarray, matlab: bool, number_last: bool, where: str) -> np.ndarray:

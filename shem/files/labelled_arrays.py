@@ -10,7 +10,7 @@ import numpy as np
 
 from shem.errors import ShemError, suggest
 from shem.files.arrays import is_matlab, parse_arrays
-from shem.files.idx import is_idx, is_idx_images, labels_beside
+from shem.files.idx import idx_in_folder, is_idx, labels_beside
 from shem.files.pictures import list_pictures, read_pictures
 from shem.files.splits import SPLITS, names_labels, split_of
 from shem.files.text import listed, read_bytes, unpack
@@ -42,16 +42,6 @@ def labelled_bytes(path: Path) -> bytes:
     file = io.BytesIO()
     np.savez_compressed(file, allow_pickle=False, **arrays)
     return file.getvalue()
-
-
-def idx_in_folder(folder: Path) -> dict[str, Path]:
-    """The IDX images of each split. torchvision keeps each file both packed and unpacked."""
-    found: dict[str, Path] = {}
-    for path in sorted(path for path in folder.glob("*") if is_idx_images(path) and path.is_file()):
-        other = found.setdefault(split_of(path.name), path)
-        if path.name.removesuffix(".gz") != other.name.removesuffix(".gz"):
-            raise ShemError(f"{folder} holds both {other.name} and {path.name}. Name one file, or move one away.")
-    return found
 
 
 def _from_idx(images: dict[str, Path]) -> dict[str, np.ndarray]:
@@ -96,11 +86,9 @@ def parts_of_arrays(data: bytes, name: str, label: str | None) -> dict[str, Part
 def _part(arrays: dict[str, np.ndarray], name: str, label: str | None, data: bytes) -> Part:
     named = [key for key in arrays if label and re.search(rf"(^|_){re.escape(label)}($|_)", key)]
     label_keys = [label] if label in named else named or list(filter(names_labels, arrays))
-    if list(arrays) == ["arr_0", "arr_1"] and not label_keys:
-        label_keys = ["arr_1"]
     others = [key for key in arrays if key not in label_keys and arrays[key].dtype.kind != "U"]
     others.sort(key=lambda key: (arrays[key].size, -arrays[key].ndim), reverse=True)
-    feature_keys = list(filter(_FEATURES.search, others)) or [key for key in others if arrays[key].ndim > 1] or others
+    feature_keys = list(filter(_FEATURES.search, others)) or [key for key in others if _is_table(arrays[key])] or others
     # scikit-learn's sets hold the same values twice, as `data` and as `images`.
     if not feature_keys or any(arrays[key].size != arrays[feature_keys[0]].size for key in feature_keys):
         feature_keys = [key for key in feature_keys if key.lower() in ("x", "data", "features", "images")]
@@ -111,6 +99,8 @@ def _part(arrays: dict[str, np.ndarray], name: str, label: str | None, data: byt
     if label not in (None, "first", "last") and not named:
         raise ShemError(f"{name} has no array {label}. {suggest(label, [*arrays, 'first', 'last'])}")
     if not label_keys:
+        label_keys = [key for key in arrays if key not in feature_keys and _paired(features, arrays[key], False)]
+    if not label_keys or (label in ("first", "last") and not any(map(names_labels, label_keys)) and len(arrays) > 2):
         if label is None or features.ndim != 2 or features.shape[1] < 2:
             raise ShemError(
                 f"{name} holds no array of labels. Save them beside the features with numpy.savez(file, x=…, y=…), "
@@ -142,6 +132,11 @@ def _paired(features: np.ndarray, labels: np.ndarray, matlab: bool) -> tuple[np.
             if len(hot) == count and np.isin(hot, (-1, 0, 1)).all() and ((hot == 1).sum(axis=1) == 1).all():
                 return rows, hot.argmax(axis=1)
     return None
+
+
+def _is_table(array: np.ndarray) -> bool:
+    """MATLAB's vectors have two axes too."""
+    return array.size > max(array.shape)
 
 
 def _check_finite(array: np.ndarray, where: str) -> None:

@@ -33,6 +33,13 @@ def list_pictures(folder: Path) -> list[Path]:
     return sorted(found, key=lambda path: (re.sub(r"\d+", lambda run: run[0].zfill(20), str(path).lower()), path))
 
 
+def is_picture(data: bytes) -> bool:
+    return (
+        re.match(rb"\x89PNG|\xff\xd8\xff|BM(?s:.{4})\0|GIF8|II[*+]\0|MM\0[*+]|RIFF|P[1-6f][\r\n ]+[#\d]", data)
+        is not None
+    )
+
+
 def read_pictures(paths: list[Path]) -> np.ndarray:
     """Float32 [n, height, width], at the commonest size among the pictures."""
     pictures, pixels = [], 0

@@ -10,7 +10,7 @@ def split_of(name: str) -> str:
     """A key of SPLITS, or "all"."""
     words = re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name.replace("t10k", "test"))
     for split, ways in SPLITS.items():
-        if any(re.fullmatch(f"(?i)[xy]?(?:{ways})(?:[xy]|set|data|images|labels)?", word) for word in words):
+        if any(re.fullmatch(f"(?i)[xy]?(?:{ways})(?:[xy]|set|data|images|labels|d|datad)?", word) for word in words):
             return split
     return "all"
 

@@ -1,121 +1,138 @@
-"""A measured or simulated waveform, from a spreadsheet, SPICE or an oscilloscope."""
+"""A measured or simulated waveform, from a spreadsheet, a simulator or an instrument."""
 
-import re
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.headers import is_time, is_unit, name_and_power, names_time, time_power
-from shem.files.limits import MAX_TABLE_BYTES
-from shem.files.numbers import even_times, looks_like_number, parse_number
-from shem.files.table import Table, find_table
-from shem.files.text import decode, listed, shorten
+from shem.files.formats import labview, pairs, plain, rawfile, scopes, spice_print, vcsv
+from shem.files.formats.recording import Recording
+from shem.files.headers import identifier
+from shem.files.limits import MAX_CELLS, MAX_ROWS, MAX_TABLE_BYTES
+from shem.files.table import find_table
+from shem.files.text import check_count, decode, listed, unpack
+from shem.prefixes import si
+
+_TEXT_READERS = (vcsv.read, labview.read, spice_print.read, scopes.read_gw_instek, scopes.read_rigol_bare)
+_TABLE_READERS = (pairs.read_viva, pairs.read_multisim, scopes.read_rigol_numbered)
 
 
 @dataclass(frozen=True)
 class Waveform:
     times: np.ndarray  # seconds, strictly increasing, from 0 on
     columns: dict[str, np.ndarray]  # SI units
-    description: str
+    description: str  # for the run to show
+    doubts: tuple[str, ...]  # for the run to warn of
+    aliases: dict[str, str]  # other names that circuit files may use, each with its column's name
 
 
 def parse_waveform(data: bytes, name: str) -> Waveform:
-    table = find_table(decode(data, name, MAX_TABLE_BYTES), name)
-    headers, units, clock = _heading(table, name)
-    _check_widths(table, len(headers))
-    grid = table.grid
-    # Row numbers, as pandas and ngspice's print write them, may stand before the times.
-    counted = len(headers) > 2 and headers[0].lower() in ("", "index", "sample", "no", "no.") and is_time(headers[1])
-    named = [index for index, header in enumerate(headers) if re.match(r"(?i)time *($|[(\[/])", header)]
-    first = 1 if counted else named[0] if named and not is_time(headers[0]) else 0
-
-    if clock:
-        times = even_times(clock[0], clock[1], grid.numbers(first))
-    else:
-        times = grid.numbers(first, time_power(headers[first], units[first], name))
-
-    def holds_values(index: int) -> bool:
-        # ngspice's wrdata repeats the times before each vector.
-        repeated = index % 2 == 0 and 0 < index < len(headers) - 1 and headers[index] == headers[0]
-        return index != first and not (repeated and grid.are_equal(index, 0)) and grid.has_numbers(index)
-
-    wanted = list(filter(holds_values, range(counted, len(headers))))
-    if not wanted:
-        raise ShemError(f"{name} holds times, but no values. Add a column of them.")
-    columns: dict[str, np.ndarray] = {}
-    for count, index in enumerate(wanted, 1):
-        key, power = name_and_power(headers[index], units[index], name)
-        key = key or ("y" if len(wanted) == 1 else f"y{count}")
-        if key in columns or (headers[index] and headers[index] == headers[first]):
-            raise ShemError(f"{name}: two columns have the name {shorten(key)}. Rename or remove one.")
-        columns[key] = grid.numbers(index, power)
-    keep = _rows_to_keep(times, grid.lines, name)
-    times, columns = times[keep] + 0.0, {key: values[keep] for key, values in columns.items()}
-    span = f"{len(times):,} rows from {times[0]:g} s to {times[-1]:g} s"
-    return Waveform(times, columns, f"Read {name}: {listed(columns)} in {span}.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = [recording for recording in _read(unpack(data, name), name) if recording.signals]
+        if not found:
+            raise ShemError(f"{name} holds times, but no values. Add a column of them.")
+        remarks = ["took the middle of each minimum and maximum"] * any(map(_is_envelope, found))
+        recordings = [_in_order(_middle(recording) if _is_envelope(recording) else recording) for recording in found]
+        times = _common_times(recordings, name)
+    signals = [signal for recording in recordings for signal in recording.signals]
+    check_count(len(times), MAX_ROWS, "rows", name)
+    check_count(len(times) * len(signals), MAX_CELLS, "values", name)
+    names = _names([signal.label for signal in signals])
+    values = [_at(times, recording.times, signal.values) for recording in recordings for signal in recording.signals]
+    if any(not np.array_equal(recording.times, recordings[0].times) for recording in recordings):
+        remarks.append("joined the signals' own times over the span that they share")
+    if early := int((recordings[0].times < 0).sum()):
+        remarks.append(f"left out {early:,} before time 0")
+    shown = listed(f"{key} ({signal.remark})".removesuffix(" ()") for key, signal in zip(names, signals, strict=True))
+    span = f"{len(times):,} row{'s' * (len(times) > 1)} from {si(times[0])}s to {si(times[-1])}s"
+    aliases = {identifier(signal.alias): key for key, signal in zip(names, signals, strict=True) if signal.alias}
+    return Waveform(
+        times,
+        dict(zip(names, values, strict=True)),
+        "; ".join([f"Read {name}: {shown} in {span}", *remarks]) + ".",
+        tuple(dict.fromkeys(doubt for recording in found for doubt in recording.doubts))[:1],
+        {alias: key for alias, key in aliases.items() if alias not in names},
+    )
 
 
-def _heading(table: Table, name: str) -> tuple[list[str], list[str], list[float]]:
-    """Each column's header and unit, and the start and increment of a scope that numbers its samples."""
-    width = int(table.grid.widths[0])
-    above = [row for row in table.above if not re.match(r"Step Information|Step$", row[0])]
-    blank = [""] * width
-    if len(above) > 1 and above[-2][-2:] == ["Start", "Increment"] and len(above[-1]) == len(above[-2]) > 3:
-        clock = [parse_number(cell, f"{name}: Start or Increment") for cell in above[-1][-2:]]
-        return above[-2][:-2], above[-1][:-2], clock
-    units = blank
-    if len(above) > 1 and len(above[-2]) >= len(above[-1]) and is_unit(above[-1][0]):
-        units = above.pop()
-    elif annotated := _annotated_header(above, width):
-        above, units = [annotated[0]], annotated[1]
-    if not above:
-        return blank, blank, []
-    headers = above[-1]
-    if len(headers) == 1 or (table.delimiter == " " and len(headers) != width and not is_time(headers[0])):
-        # A title, or a note between the header and the numbers.
-        headers = next((row for row in reversed(above) if len(row) == width and is_time(row[0])), blank)
-    if any(looks_like_number(cell) and not (cell.isdigit() and is_time(headers[0])) for cell in headers[1:]):
-        below_header = len(above) > 1 and len(above[-2]) == width and not any(map(looks_like_number, above[-2]))
-        if len(headers) == width and below_header and (is_time(above[-2][0]) or is_unit(above[-2][0])):
-            raise ShemError(f"{name}: the time {shorten(headers[0])} above line {table.grid.lines[0]} is not a number.")
-        return blank, blank, []
-    return headers, (units + [""] * len(headers))[: len(headers)], []
+def _read(data: bytes, name: str) -> list[Recording]:
+    if (recordings := rawfile.read(data, name)) is not None:
+        return recordings
+    text = decode(data, name, MAX_TABLE_BYTES)
+    for read_text in _TEXT_READERS:
+        if (recordings := read_text(text, name)) is not None:
+            return recordings
+    table = find_table(text, name)
+    for read_table in _TABLE_READERS:
+        if (recordings := read_table(table, name)) is not None:
+            return recordings
+    return plain.read(table, name)
 
 
-def _annotated_header(above: list[list[str]], width: int) -> tuple[list[str], list[str]] | None:
-    """A header that names the time, and its units, where rows of units or comments follow it, as Origin writes them."""
-    for index in reversed(range(len(above))):
-        row, below = above[index], above[index + 1 :]
-        if any(map(names_time, row)) and len(row) >= width and not any(cell[:1].isdigit() for cell in row):
-            below = [cells for cells in below if 1 < len(cells) <= len(row) or is_unit(cells[0])]
-            return (row, next((cells for cells in below if any(map(is_unit, cells))), below[0])) if below else None
-        if any(map(looks_like_number, row)) or any(is_time(cell) and not is_unit(cell) for cell in row):
-            break
-    return None
+def _is_envelope(recording: Recording) -> bool:
+    """Whether each time has two rows, the least value and the greatest, as a scope's peak detection gives them."""
+    times = recording.times
+    if len(times) < 6 or not np.array_equal(times[::2], times[1::2]) or (np.diff(times[::2]) <= 0).any():
+        return False
+    lows, highs = (np.array([signal.values[start::2] for signal in recording.signals]) for start in (0, 1))
+    # A staircase also has two rows at each edge, but each level runs on to the next edge.
+    is_staircase = np.array_equal(highs[:, :-1], lows[:, 1:]) and not np.array_equal(lows, highs)
+    return not is_staircase and bool((lows <= highs).all() or (lows >= highs).all())
 
 
-def _check_widths(table: Table, width: int) -> None:
-    """Only a delimiter other than the space can leave cells empty."""
-    grid = table.grid
-    for row, word in grid.words.get(0, {}).items():
-        if word.startswith("Step"):
-            raise ShemError(f"{grid.place(row)}: a second step of a sweep starts here. Export one step only.")
-    for row in np.flatnonzero(grid.widths != width if table.delimiter == " " else grid.widths > width)[:1].tolist():
-        commas = table.delimiter == ","
-        remedy = "With decimal commas, separate the columns by semicolons." if commas else "Mend or remove the row."
-        raise ShemError(f"{grid.place(row)}: the row has {grid.widths[row]} values for {width} columns. {remedy}")
+def _middle(recording: Recording) -> Recording:
+    signals = [replace(signal, values=signal.values[::2] / 2 + signal.values[1::2] / 2) for signal in recording.signals]
+    return Recording(recording.times[::2], signals, lambda row: recording.place(2 * row))
 
 
-def _rows_to_keep(times: np.ndarray, lines: np.ndarray, name: str) -> np.ndarray:
-    """Drop what comes before the trigger, and all but the last of rows with the same time."""
+def _in_order(recording: Recording) -> Recording:
+    """With only the last of rows that have the same time."""
+    times = recording.times
     falls, repeats = times[1:] < times[:-1], times[1:] == times[:-1]
     if falls.any():
-        line = lines[falls.argmax() + 1]
-        raise ShemError(f"{name}, line {line}: the time goes backwards. Give one run, sorted by its first column.")
+        place = recording.place(int(falls.argmax()) + 1)
+        raise ShemError(f"{place}: the time goes backwards. Give one run, sorted by its times.")
     if repeats.sum() > max(2, len(times) // 4):
-        line = lines[repeats.argmax() + 1]
-        raise ShemError(f"{name}, line {line}: this time and many others repeat. Save the times with more digits.")
-    if times[-1] < 0 or times[-1] == np.inf:
-        raise ShemError(f"{name}: the times end at {times[-1]:g} s. Shift them so that the run starts at 0.")
-    return np.append(~repeats, True) & (times >= 0)
+        place = recording.place(int(repeats.argmax()) + 1)
+        raise ShemError(f"{place}: this time and many others repeat. Save the times with more digits.")
+    keep = np.append(~repeats, True)
+    signals = [replace(signal, values=signal.values[keep]) for signal in recording.signals]
+    return replace(recording, times=times[keep], signals=signals)
+
+
+def _common_times(recordings: list[Recording], name: str) -> np.ndarray:
+    """Every recording's times, where all of them have values, from the trigger on."""
+    start = max(recording.times[0] for recording in recordings)
+    end = min(recording.times[-1] for recording in recordings)
+    if not 0 <= end < np.inf:
+        raise ShemError(f"{name}: the times end at {end:g} s. Shift them so that the run starts at 0.")
+    if start > end:
+        raise ShemError(f"{name}: one signal ends at {end:g} s, before another starts. Export them over one span.")
+    times = recordings[0].times
+    others = [recording.times for recording in recordings if not np.array_equal(recording.times, times)]
+    times = np.unique(np.concatenate([times, *others])) if others else times
+    return times[(times >= max(start, 0)) & (times <= end)] + 0.0
+
+
+def _at(times: np.ndarray, own_times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    tail = slice(len(own_times) - len(times), None)
+    return values[tail] if np.array_equal(own_times[tail], times) else np.interp(times, own_times, values)
+
+
+def _names(labels: list[str]) -> list[str]:
+    """Identifiers that differ: V(in+) and V(in-) become V_inp and V_inn, and others that clash are numbered."""
+    names = [identifier(label) or (f"y{count}" if len(labels) > 1 else "y") for count, label in enumerate(labels, 1)]
+    counts = Counter(names)
+    signed = [identifier(label.replace("+", "p").replace("-", "n")) for label in labels]
+    names = [
+        other if counts[key] > 1 and other not in counts and other else key
+        for key, other in zip(names, signed, strict=True)
+    ]
+    counts, taken, numbers = Counter(names), set(names), Counter[str]()
+    for index, key in enumerate(names):
+        while counts[key] > 1 and names[index] in taken:
+            numbers[key] += 1
+            names[index] = f"{key}_{numbers[key]}"
+        taken.add(names[index])
+    return names

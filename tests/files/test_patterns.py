@@ -4,6 +4,7 @@ from PIL import Image
 
 from shem.errors import ShemError
 from shem.files.patterns import parse_patterns, read_patterns
+from shem.notices import ShemWarning
 
 PATTERNS = [[[1, 0, 0], [1, 1, 0]], [[0, 0, 1], [1, 1, 1]]]
 
@@ -19,6 +20,12 @@ PATTERNS = [[[1, 0, 0], [1, 1, 0]], [[0, 0, 1], [1, 1, 1]]]
         "1,0;0,0;0,0\n1,00;1;0\n;;\n0;0;1\n1;1;1",
         "1.0e+00 0.0e+00 0.0e+00\n1. 1. 0.\n\n[[0, 0, 1],\n [1, 1, 1]]",
         "1,0,0\n1,1,0\n-----\n0,0,1\n1,1,1",
+        "#-----\n100\n110\n#-----\n001\n111",
+        "2 x 3\n100\n110\n001\n111",
+        "# two of them\n#..\n##.\n\n..#\n###",
+        "0\n* . .\n* * .\n1\n. . *\n* * *",
+        "X\nXOO\nXXO\nY\nOOX\nXXX",
+        "3 2 2\n█--\n██-\n--█\n███",
     ],
 )
 def test_text(text):
@@ -39,6 +46,8 @@ def test_text(text):
         ("1 0.5", "no row of pixels"),
         ("1 0\n1 -1", "line 2.*both 0 and -1"),
         ("1,,1", "empty"),
+        ("*..*\n*.+*\n.**.", "line 2.*no row of pixels"),
+        ("5 5\n*.\n.*", "line 1 gives the sizes"),
     ],
 )
 def test_bad_text(text, message):
@@ -51,3 +60,10 @@ def test_arrays_and_pictures(tmp_path):
     for index, pattern in enumerate(np.array(PATTERNS)):
         Image.fromarray(pattern == 0).save(tmp_path / f"{index}.png")
     assert read_patterns(tmp_path / "a.npy").tolist() == read_patterns(tmp_path).tolist() == PATTERNS
+
+
+def test_a_pattern_in_each_row():
+    text = b"111101111\n010010010\n100010001"
+    with pytest.warns(ShemWarning, match="layout=rows"):
+        parse_patterns(text, "f")
+    assert parse_patterns(text, "f", "rows")[2].tolist() == np.eye(3).tolist()

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from shem import notices
 from shem.files.download import caltech_path
-from shem.files.images import read_images
+from shem.files.images import describe_images, read_images
 from shem.paradigms.cnn.options import Options
 
 Images = Float[np.ndarray, "count height width"]
@@ -35,7 +36,10 @@ def load(options: Options) -> dict[str, Images]:
     """The source's own splits, or "all"."""
     if options.data == "shapes":
         return {"all": shapes(options.height, options.width)}
-    return read_images(caltech_path() if options.data == "caltech" else Path(options.data))
+    path = caltech_path() if options.data == "caltech" else Path(options.data)
+    found = read_images(path, options.layout, (options.height, options.width))
+    notices.note(describe_images(found, str(path)))
+    return found
 
 
 def split(found: dict[str, Images]) -> dict[str, Images]:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from shem.errors import check_range
+from shem.errors import check_choice, check_range
+from shem.files.layout import LAYOUTS
 from shem.paradigms.options import MAX_STATES, FlawLevels, path_or
 
 READOUT = 1.5
@@ -16,9 +17,11 @@ class Options(FlawLevels):
     invert: bool = True
     height: int = 16
     width: int = 16
+    layout: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_choice("paradigm.layout", self.layout, LAYOUTS)
         check_range("paradigm.height", self.height, 1)
         check_range("paradigm.width", self.width, 1)
         check_range("paradigm.height × paradigm.width", self.height * self.width, 1, MAX_STATES)

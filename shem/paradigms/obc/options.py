@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from shem.errors import check_choice, check_range
+from shem.files.layout import LAYOUTS
 from shem.paradigms.options import FlawLevels, path_or
 
 READOUT = 1.0
@@ -22,10 +23,12 @@ class Options(FlawLevels):
     corruption: str = "uniform"
     flip_probability: float = 0.1
     train_readout: float | None = None
+    layout: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("paradigm.connectivity", self.connectivity, (4, 8, "all"))
+        check_choice("paradigm.layout", self.layout, LAYOUTS)
         check_range("paradigm.bits", self.bits, 1, 8)
         check_choice("paradigm.init", self.init, ("hebbian", "random"))
         check_range("paradigm.lock", self.lock, *LOCK_BOUNDS)

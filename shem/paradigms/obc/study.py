@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from shem import Draw, MonteCarlo, Task
-from shem.files.patterns import read_patterns
+from shem import Draw, MonteCarlo, Task, notices
+from shem.files.patterns import describe_patterns, read_patterns
 from shem.montecarlo.statistics import Estimate, tail_mean
 from shem.paradigms.figures import TITLES, image_grid
 from shem.paradigms.obc.model import edges_of, hebbian, network
@@ -33,7 +33,9 @@ def fold(phase: Any) -> Any:
 
 def build(options: Options, sources: Sources) -> Study:
     path = Path(__file__).with_name("digits.txt") if options.patterns == "digits" else Path(options.patterns)
-    patterns = sources.small_data("patterns", path, lambda: read_patterns(path))
+    patterns = sources.small_data("patterns", path, lambda: read_patterns(path, options.layout))
+    if options.patterns != "digits":
+        notices.note(describe_patterns(patterns, str(path)))
     shape = patterns.shape[1:]
     edges = edges_of(shape, options.connectivity)
     flips = options.corruption == "flip"

@@ -1,0 +1,61 @@
+"""Oscilloscopes whose tables need their settings: Rigol's, which have no times, and GW Instek's, with no header."""
+
+import re
+
+import numpy as np
+
+from shem.errors import ShemError
+from shem.files.formats.recording import Recording, recording_in, signals_in
+from shem.files.grid import Scan, split_cells
+from shem.files.headers import time_power
+from shem.files.numbers import even_times, parse_number
+from shem.files.table import Table, check_widths
+
+
+def read_rigol_numbered(table: Table, name: str) -> list[Recording] | None:
+    """`X,CH1,Start,Increment` over the units and those two numbers. The first column counts the samples."""
+    if len(table.above) < 2:
+        return None
+    headers, units = table.above[-2:]
+    if headers[-2:] != ["Start", "Increment"] or not len(units) == len(headers) > 3:
+        return None
+    start, step = (parse_number(cell, f"{name}: Start or Increment") for cell in units[-2:])
+    check_widths(table, len(headers) - 2)
+    grid, columns = table.grid, {index: (headers[index], units[index]) for index in range(1, len(headers) - 2)}
+    return [Recording(even_times(start, step, grid.numbers(0)), signals_in(grid, columns), grid.place)]
+
+
+def read_rigol_bare(text: str, name: str) -> list[Recording] | None:
+    """`CH1(V),CH2(V),t0 = -1e-3s, tInc = 1e-6` over values alone."""
+    heading = re.match(r"\s*(CH\d.{0,200}?), *t0 *= *([^,\s]+), *tInc *= *([^,\s]+).*\n", text)
+    if not heading:
+        return None
+    start, step = (parse_number(cell, f"{name}: t0 or tInc") for cell in heading.groups()[1:])
+    grid = Scan(text, name, ",").grid(heading[0].count("\n") + 1, len(text))
+    columns = {index: (header, "") for index, header in enumerate(split_cells(heading[1], ","))}
+    if not len(grid.lines) or grid.widths.max() != len(columns):
+        raise ShemError(f"{name} does not hold a column for each of its {len(columns)} channels. Save it again.")
+    times = even_times(start, step, np.arange(float(len(grid.lines))))
+    return [Recording(times, signals_in(grid, columns), grid.place)]
+
+
+def read_gw_instek(text: str, name: str) -> list[Recording] | None:
+    """Each channel has two columns: settings down to `Waveform Data`, and then times and values."""
+    marker = re.search(r'\n"?Waveform Data"?([,;\t]).*\n', text[:8192])
+    if not marker or "Memory Length" not in text[: marker.start()]:
+        return None
+    rows = [split_cells(line, marker[1]) for line in text[: marker.start()].split("\n")]
+    settings = {row[0]: row for row in rows if row}
+
+    def setting(key: str, column: int) -> str:
+        return "".join(settings.get(key, [])[column : column + 1])
+
+    grid = Scan(text, name, marker[1]).grid(len(rows) + 2, len(text))
+    if setting("Mode", 1).lower() == "fast" or not grid.length(1):
+        raise ShemError(f"{name} holds the converter's counts, and no times or volts. Save it as Detail CSV.")
+    recordings = []
+    for column in range(1, grid.values.shape[1], 2):
+        power = time_power("", setting("Horizontal Units", column), name)
+        channel = {column: (setting("Source", column), setting("Vertical Units", column))}
+        recordings.append(recording_in(grid, column - 1, power, channel))
+    return recordings
