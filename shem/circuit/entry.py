@@ -1,10 +1,9 @@
 """A value in a circuit file together with its place, so that every error names the file and the key."""
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from shem.circuit.expression import Expression, parse
 from shem.errors import ShemError, check_choice, suggest
 from shem.files.numbers import parse_number
 from shem.files.text import shorten
@@ -68,6 +67,3 @@ class Entry:
         if not isinstance(self.value, str):
             raise self.error(f"must be a name, but it is {shorten(self.value)}.")
         return self.value
-
-    def expression(self, defined: Container[str] = ()) -> Expression:
-        return parse(self.value, self.where, defined)

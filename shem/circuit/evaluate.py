@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from shem.circuit.expression import COMPARISONS, OPERATORS, Expression
+from shem.circuit import arrays
+from shem.circuit.expression import COMPARISONS, OPERATORS, Constant, Expression
 from shem.model.sources import pulse, pwl
 
 _LARGEST_INTEGER_POWER = 64
@@ -26,7 +27,7 @@ def _number(value: Any) -> Any:
 
 _SOURCES: dict[str, Callable[..., Array]] = {
     "pulse": pulse,
-    "pwl": lambda t, *points: pwl(t, jnp.array(points[::2]), jnp.array(points[1::2])),
+    "pwl": lambda t, *points: pwl(t, jnp.array(points[::2]), jnp.stack(jnp.broadcast_arrays(*points[1::2]))),
 }
 _LOGIC: dict[str, Callable[..., Array]] = {
     "and": lambda first, second: truth(first) & truth(second),
@@ -38,6 +39,7 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
     **OPERATORS,
     **COMPARISONS,
     "sigmoid": jax.nn.sigmoid,
+    "mod": lambda x, period: x - period * jnp.floor(x / period),  # one switch, where jnp.mod has several
     "min": lambda *values: reduce(jnp.minimum, values),
     "max": lambda *values: reduce(jnp.maximum, values),
 }
@@ -49,11 +51,16 @@ def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
         return expression
     if isinstance(expression, str):
         return values[expression]
+    if isinstance(expression, Constant):
+        return expression.array
     name, last = expression.function, expression.arguments[-1]
     arguments = [evaluate(argument, values) for argument in expression.arguments]
     if name in _LOGIC:
         return _LOGIC[name](*map(jnp.asarray, arguments))
     arguments = [_number(argument) for argument in arguments]
+    if name in arrays.FUNCTIONS:
+        operands = arguments if name == "@" else map(jnp.asarray, arguments)
+        return arrays.FUNCTIONS[name](jnp, *operands, *expression.static)
     if name in _SOURCES:
         return _SOURCES[name](values["t"], *arguments)
     if name == "**" and isinstance(last, float) and last.is_integer() and abs(last) <= _LARGEST_INTEGER_POWER:

@@ -11,27 +11,29 @@ import numpy as np
 from shem.circuit import spice
 from shem.circuit.expression import Expression
 from shem.circuit.plain import value
+from shem.circuit.scalars import written_out
 from shem.circuit.sizes import corners, point, settled, sizes
 from shem.circuit.spec import Circuit, EventSpec
 from shem.circuit.writer import Writer
 from shem.errors import ShemError
+from shem.model.pieces import Lines
 
 _STEPS, _STEPS_WITH_EVENTS = 5000, 50_000  # ngspice finds a condition's crossing only to within a step
 _WINDOW = 1e-6  # of the run's length: how long an event takes
 _MOST_TICKS = 10_000
+_MOST_PIECES = 20_000
 
 
 def netlist(circuit: Circuit, design: Mapping[str, np.ndarray]) -> str:
     with np.errstate(all="ignore"):
-        return _Netlist(circuit, design).text()
+        return _Netlist(*written_out(circuit, design)).text()
 
 
 class _Netlist:
-    def __init__(self, circuit: Circuit, design: Mapping[str, np.ndarray]) -> None:
-        self._circuit, self._span = circuit, float(circuit.readout[-1])
-        self._formulas: dict[str, Expression] = {name: spec.mean for name, spec in circuit.inputs.items()}
-        for name, spec in circuit.parameters.items():
-            self._formulas[name] = float(design[name].item()) if spec.value is None else spec.value
+    def __init__(self, circuit: Circuit, remarks: list[str]) -> None:
+        """The circuit is one of scalars, and each of its parameters has a value."""
+        self._circuit, self._remarks, self._span = circuit, remarks, float(circuit.readout[-1])
+        self._formulas: dict[str, Expression] = {name: spec.value or 0.0 for name, spec in circuit.parameters.items()}
         self._constants: dict[str, float] = {}
         for name, formula in self._formulas.items():
             self._constants[name] = value(formula, self._constants)
@@ -48,12 +50,15 @@ class _Netlist:
         self._scaled |= {name: f"s_{word}" for name, word in self._signals.items()}
         terms = {name: f"{{{word}}}" for name, word in self._words.items()} | {"t": "time"}
         terms |= {name: f"({self._units[name]}*v({node}))" for name, node in self._scaled.items()}
+        self._sources = spice.identifiers(circuit.waveforms, bare=False)
+        terms |= {name: f"v(w_{word})" for name, word in self._sources.items()}
         self._fixed, self._varying = Writer(self._words, self._span), Writer(terms, self._span)
 
     def text(self) -> str:
         circuit, span = self._circuit, self._span
-        renamed = self._words | self._nodes | self._signals
-        body = [f"* {word} stands for {name!a}" for name, word in renamed.items() if word != name]
+        renamed = self._words | self._nodes | self._signals | self._sources
+        body = [f"* {remark}" for remark in self._remarks]
+        body += [f"* {word} stands for {name!a}" for name, word in renamed.items() if word != name]
         for name, formula in self._formulas.items():
             text = spice.number(formula) if isinstance(formula, float) else f"{{{self._fixed.write(formula)}}}"
             body.append(f".param {self._words[name]}={text}")
@@ -61,6 +66,8 @@ class _Netlist:
         for name, signal in circuit.signals.items():
             node = self._scaled[name]
             body += [f"B{node} {node} 0 V={self._varying.write(signal)} / {self._units[name]}", self._guess(name)]
+        for name, column in circuit.waveforms.items():
+            body += self._waveform(name, column.lines) if column.lines else []
         for name in circuit.states:
             body += self._state(name)
         for number, (name, event) in enumerate(circuit.events.items()):
@@ -77,6 +84,16 @@ class _Netlist:
         steps = _STEPS_WITH_EVENTS if circuit.events else _STEPS
         title = "a circuit file with its inputs at their mean"
         return spice.deck(title, body, end, measures, steps, options, steady=circuit.start == "steady")
+
+    def _waveform(self, name: str, lines: Lines) -> list[str]:
+        """SPICE's times must rise, so a piece that ends on a jump ends a little early."""
+        if len(lines.starts) > _MOST_PIECES:
+            raise ShemError(f"The waveform '{name}' has more than {_MOST_PIECES:,} pieces, too many for a netlist.")
+        early = lines.times[1:] - _WINDOW * np.diff(lines.times)
+        points = np.stack([lines.times[:-1], lines.starts, early, lines.ends], axis=1).reshape(-1, 2)
+        wanted = np.stack([np.ones(len(early), bool), lines.ends != np.append(lines.starts[1:], np.nan)], axis=1)
+        node = f"w_{self._sources[name]}"
+        return [f"V{node} {node} 0 PWL({' '.join(map(spice.number, points[wanted.ravel()].ravel()))})"]
 
     def _guess(self, name: str) -> str:
         first = np.nan_to_num(self._start[name] / self._units[name], posinf=0, neginf=0)

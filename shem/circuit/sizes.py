@@ -33,6 +33,7 @@ def corners(circuit: Circuit, constants: Mapping[str, Any]) -> np.ndarray:
 
 def point(circuit: Circuit, constants: Mapping[str, Any], t: float, x: np.ndarray) -> dict[str, Any]:
     known = {**constants, **dict(zip(circuit.states, x, strict=True)), "t": np.float64(t)}
+    known |= {name: np.interp(t, column.times, column.values) for name, column in circuit.waveforms.items()}
     for name, signal in circuit.signals.items():
         known[name] = value(signal, known)
     return known
@@ -86,6 +87,9 @@ def sizes(circuit: Circuit, constants: Mapping[str, Any], x: np.ndarray) -> dict
     """Powers of ten, from linearly implicit Euler steps, which need no tolerance and so no unit of their own."""
     span, count = circuit.readout[-1], len(x)
     grid = np.concatenate([np.geomspace(1e-9, 1, 40), np.linspace(0, 1, _STEPS)]) * span
+    for column in circuit.waveforms.values():  # a brief pulse may be all that drives the circuit
+        peak = int(abs(column.values).argmax())
+        grid = np.append(grid, column.times[max(peak - 1, 0) : peak + 2].clip(0, span))
     largest = np.concatenate([abs(x), np.zeros(len(circuit.signals))])
     mass, drift = np.diag([float(not state.balanced) for state in circuit.states.values()]), np.zeros(count)
     for start, end in pairwise(np.union1d(grid, corners(circuit, constants)[:_STEPS])):

@@ -15,6 +15,10 @@ _STEPWISE = {
     "floor",
     "round",
     "argmax",
+    "argmin",
+    "amax",
+    "amin",
+    "@",
     "pulse",
     "pwl",
     "where",
@@ -43,9 +47,11 @@ def _glides(circuit: Circuit, expression: Expression) -> bool:
         return expression.function not in _STEPWISE | {"*"} and any(
             _glides(circuit, each) for each in expression.arguments
         )
+    if not isinstance(expression, str):
+        return False
     if expression in circuit.signals:
-        return _glides(circuit, circuit.signals[str(expression)])
-    state = circuit.states.get(str(expression))
+        return _glides(circuit, circuit.signals[expression])
+    state = circuit.states.get(expression)
     return expression == "t" or (state is not None and not state.balanced and state.drift != 0)
 
 

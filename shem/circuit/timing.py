@@ -1,31 +1,49 @@
-"""Check the times of a circuit's sources and clocks, at the starting design."""
+"""Check the times of a circuit's sources and clocks, at the starting design. Does not load JAX."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from shem.circuit.evaluate import evaluate
 from shem.circuit.expression import Call, names, sources
+from shem.circuit.parameters import starting_values
+from shem.circuit.plain import value
 from shem.circuit.spec import Circuit
 from shem.errors import ShemError
 
 MAX_PERIODS = 250_000
 
 
-def check_timing(circuit: Circuit, nominal: Mapping[str, Any]) -> None:
-    """`nominal` holds the starting parameters and the mean inputs."""
-    span = circuit.readout[-1]
+def with_fixed_signals(circuit: Circuit, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters, the mean inputs, the first test row, and the signals that are made of these alone."""
+    known = {**parameters, **{name: spec.mean for name, spec in circuit.inputs.items()}}
+    known |= circuit.data.example if circuit.data else {}
+    for name, signal in circuit.signals.items():
+        if names(signal) <= known.keys():
+            known[name] = value(signal, known)
+    return known
+
+
+@np.errstate(all="ignore")
+def check_timing(circuit: Circuit) -> None:
+    nominal, span = with_fixed_signals(circuit, starting_values(circuit.parameters)), circuit.readout[-1]
     for key, expression in circuit.dynamic().items():
         for source in sources(expression):
             _check_source(source, nominal, span, f"{circuit.file}: {key}")
     for name, event in circuit.events.items():
         where = f"{circuit.file}: events.{name}"
-        start = float(evaluate(event.start or 0.0, nominal))
+        start = float(value(event.start or 0.0, nominal))
         if not 0 <= start < np.inf:
             raise ShemError(f"{where}.from must be a time from 0 on, but it is {start:g}.")
         if event.every is not None:
-            _check_period(float(evaluate(event.every, nominal)), span - start, f"{where}: the clock")
+            _check_period(value(event.every, nominal), span - start, f"{where}: the clock")
+    for name, noise in circuit.noises.items():
+        size, *times = (value(argument, nominal) for argument in noise.arguments)
+        if not (np.all(size >= 0) and np.all(np.diff(np.broadcast_arrays(0, *times), axis=0) > 0)):
+            wanted = (
+                "a density from 0 on, and a band that rises from above 0" if noise.flicker else "rms ≥ 0 and tau > 0"
+            )
+            raise ShemError(f"{circuit.file}: noises.{name} needs {wanted}.")
 
 
 def _check_period(period: Any, duration: Any, what: str) -> None:
@@ -39,7 +57,7 @@ def _check_source(source: Call, nominal: Mapping[str, Any], span: float, where: 
     timing = source.arguments[::2] if source.function == "pwl" else source.arguments[2:]
     for name in sorted({name for argument in timing for name in names(argument)} - nominal.keys()):
         raise ShemError(f"{where}: the times of {source.function} may use only parameters and inputs, not '{name}'.")
-    times = np.array(np.broadcast_arrays(*(evaluate(argument, nominal) for argument in timing)), np.float64)
+    times = np.array(np.broadcast_arrays(*(value(argument, nominal) for argument in timing)), np.float64)
     if source.function == "pwl":
         if not (np.diff(times, axis=0) >= 0).all():
             raise ShemError(f"{where}: the times of pwl(t0, v0, t1, v1, …) must rise, but they are {times.tolist()}.")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 from shem.circuit import spice
-from shem.circuit.expression import COMPARISONS, Expression
+from shem.circuit.expression import COMPARISONS, Call, Expression
 
 _SHORTEST_EDGE = 1e-9  # of the run's length
 # Newton's iterations may stray below 0, where ngspice would stop at a root or a logarithm.
@@ -23,6 +23,7 @@ _FORMS = {
     "not": "(({} == 0) ? 1 : 0)",
     "where": "(({} != 0) ? ({}) : ({}))",
     "sign": "sgn({})",
+    "mod": "({0} - {1}*floor({0} / {1}))",
     "round": "nint({})",
 }
 
@@ -38,6 +39,7 @@ class Writer:
             return spice.number(abs(expression)) if expression >= 0 else f"(0{spice.number(expression)})"
         if isinstance(expression, str):
             return self._terms[expression]
+        assert isinstance(expression, Call), "arrays are written out beforehand"
         name, arguments = expression.function, [self.write(argument) for argument in expression.arguments]
         if name == "**":
             return _power(arguments[0], arguments[1], expression.arguments[1])

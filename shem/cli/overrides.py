@@ -7,7 +7,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-_PATH_KEYS = re.compile(r"design|resume|paradigm\.(data|patterns|file)|hydra\.(run|sweep)\.dir")
+_PATH_KEYS = re.compile(r"design|resume|paradigm\.(data|test_data|patterns|file)|hydra\.(run|sweep)\.dir")
 _ELEMENT = re.compile(r"""'[^']*'|"[^"]*"|([\w.]+(?:\[[-\d, ]+\])+)""")  # C[0], unless it is quoted already
 
 
@@ -28,6 +28,8 @@ def _parses(override: str) -> bool:
 
 
 def mend(override: str, multirun: bool) -> str:
+    if override.startswith("paradigm.set.") or override.startswith("+paradigm.set."):
+        override = f"++{override.lstrip('+')}"  # the names are the circuit's own, so Hydra cannot know them
     key, equals, value = override.partition("=")
     if key_of(key) == "train.freeze":
         return f"{key}{equals}{_ELEMENT.sub(lambda match: quote(match[1]) if match[1] else match[0], value)}"

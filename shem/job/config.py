@@ -141,7 +141,7 @@ class Config:
         return {
             option.name: Path(value)
             for option in dataclasses.fields(self.options)
-            if (value := getattr(self.options, option.name)) not in option.metadata.get("keywords", (value,))
+            if (value := getattr(self.options, option.name)) not in (None, *option.metadata.get("keywords", (value,)))
         }
 
     def anchored(self) -> "Config":

@@ -20,6 +20,8 @@ class Event:
 
     - `when(t, x, p, u)` is a condition made of comparisons. The event fires as it becomes true. A condition that is an
       array fires for each element, and sets only that element of the states of its shape.
+    - `send(fired, t, x, p, u)` carries the firing of some elements to others, as a spike along synapses. `fired` marks
+      them, and it gives a dictionary of new states, each of which is set as a whole.
     - Otherwise it fires at the time `start`, and then `every` so long. Each is a number, or a function of (p, u).
 
     Simultaneous events apply in their order, and before a readout. Gradients pass through the time and the reset.
@@ -33,6 +35,7 @@ class Event:
     every: Time | None = None
     start: Time | None = None
     name: str | None = None
+    send: Callable[..., Mapping[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         if (self.when is None) == (self.every is None and self.start is None):
@@ -59,12 +62,19 @@ class Event:
         if isinstance(x, Mapping) and isinstance(after, Mapping):
             after = completed(after, x, "An event")
 
-        def choose(old: Array, new: Any) -> Array:
-            own = fired if old.shape == fired.shape else fired.any()
+        def choose(old: Array, new: Any, whole: bool = False) -> Array:
+            own = fired if old.shape == fired.shape and not whole else fired.any()
             return jnp.where(own, jnp.broadcast_to(jnp.asarray(new, float), old.shape), old)
 
+        sent = {} if self.send is None else self.send(fired, t, x, p, u)
+        if sent and not (isinstance(x, Mapping) and isinstance(sent, Mapping)):
+            raise ShemError("An event's `send` needs a dictionary of states, and must give one.")
         try:
-            return jax.tree.map(choose, x, after)
+            state = jax.tree.map(choose, x, after)
+            if sent:
+                completed(sent, x, "An event")
+                state.update({name: choose(x[name], new, whole=True) for name, new in sent.items()})
+            return state
         except (TypeError, ValueError):
             wanted, given = (jax.tree.map(jnp.shape, tree) for tree in (x, after))
             raise ShemError(f"What an event sets must be shaped like the state, {wanted}, but it is {given}.") from None

@@ -1,7 +1,7 @@
 """The values that training may change, and their maps to and from the optimiser's *raw* numbers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,12 @@ from numpy.typing import ArrayLike
 
 from shem.errors import ShemError, check_choice, check_range
 from shem.model.draws import Draw
+from shem.model.levels import Logits, Rounding
 
 _ROUNDING = 1e-6  # a value written in float32, or with seven digits, still counts as its level or bound
+
+
+RandomStart = Callable[[np.random.Generator], ArrayLike]
 
 
 def _refuse_complex(value: Any, what: str) -> None:
@@ -112,18 +116,29 @@ class Trainable(ABC):
         """The nearest legal raw numbers, after an update."""
         return raw
 
+    @property
+    def has_logits(self) -> bool:
+        """Whether the raw numbers are a logit for each level. Otherwise each element has one, from -1 to 1."""
+        return False
+
+    @property
+    def least_move(self) -> float:
+        """How far a raw number must move to both sides for the value to differ."""
+        return 0.0
+
 
 class AnalogTrainable(Trainable):
     """A continuous value within `bounds`, which the optimiser sees as [-1, 1] on a linear or log `scale`.
 
-    `init` and the bounds may be arrays. Elements with the same integer in `tie` are one trainable.
-    """
+    `init` and the bounds may be arrays. Elements with the same integer in `tie` are one trainable. For a random start,
+    `init` is a function of a NumPy generator, which the run's seed decides. What it draws is clipped to the bounds.
 
-    init: np.ndarray
+        weights = shem.AnalogTrainable(lambda random: random.normal(0, 0.1, (10, 64)), (-1, 1))
+    """
 
     def __init__(
         self,
-        init: ArrayLike,
+        init: ArrayLike | RandomStart,
         bounds: Sequence[ArrayLike],
         scale: str = "linear",
         *,
@@ -134,7 +149,8 @@ class AnalogTrainable(Trainable):
         super().__init__(rate, name)
         check_choice("A trainable's scale", scale, ("linear", "log"))
         self.scale = scale
-        self.shape = as_numbers(init, "init").shape
+        self._start = init if callable(init) else None
+        self.shape = as_numbers(init(np.random.default_rng(0)) if callable(init) else init, "init").shape
         try:
             self.low, self.high = (np.broadcast_to(as_numbers(bound, "bounds"), self.shape) for bound in bounds)
         except (TypeError, ValueError):
@@ -151,7 +167,7 @@ class AnalogTrainable(Trainable):
         self._groups = groups.reshape(self.shape)
         low, high = self._warp(self.low), self._warp(self.high)
         self._middle, self._half = (low + high) / 2, (high - low) / 2
-        self.init = self.checked(init, "init")
+        self.init = None if callable(init) else self.checked(init, "init")
 
     def _warp(self, value: np.ndarray) -> np.ndarray:
         return np.log(value) if self.scale == "log" else value
@@ -184,6 +200,8 @@ class AnalogTrainable(Trainable):
         return jnp.where(value > (self.low + self.high) / 2, -size, size)
 
     def random(self, generator: np.random.Generator) -> np.ndarray:
+        if self._start is not None:
+            return self.encode(np.clip(self.shaped(self._start(generator), "init"), self.low, self.high))
         return generator.uniform(-1, 1, len(self._leaders))
 
     def spread(self, elements: np.ndarray) -> np.ndarray:
@@ -194,30 +212,39 @@ class AnalogTrainable(Trainable):
 
 
 class DiscreteTrainable(Trainable):
-    """A choice among `levels`, such as a DAC's: trained through Gumbel-softmax, and hard in every test.
+    """A choice among `levels`, such as a DAC's, which is hard in every test.
 
-    `init` is a level or an array of levels. Without it, the logits of `shape` choices start standard normal.
+    The `method` "gumbel" trains a logit for each level through Gumbel-softmax. "round" trains one number for each
+    element, rounds it to a level, and passes the gradient straight through. That suits many weights and many levels.
+
+    `init` is a level, an array of levels, or a function of a NumPy generator, whose values go to the nearest levels.
+    Without it, `shape` choices start at random.
+
+        weights = shem.DiscreteTrainable(np.linspace(-1, 1, 7), shape=(10, 64), method="round")
     """
 
     def __init__(
         self,
         levels: ArrayLike,
-        init: ArrayLike | None = None,
+        init: ArrayLike | RandomStart | None = None,
         *,
         shape: tuple[int, ...] = (),
+        method: str = "gumbel",
         rate: float = 1.0,
         name: str | None = None,
     ) -> None:
         super().__init__(rate, name)
-        self.levels = np.unique(as_numbers(levels, "levels"))
+        check_choice("A trainable's method", method, ("gumbel", "round"))
+        self.levels, self.method = np.unique(as_numbers(levels, "levels")), method
         if np.ndim(levels) != 1 or len(self.levels) != np.size(levels) or len(self.levels) < 2:
             raise ShemError(f"levels must be a list of two or more different numbers, but they are {levels!r}.")
-        if init is None:
-            self.shape, self.init = tuple(shape), None
-        else:
-            value = as_numbers(init, "init")
-            self.shape = tuple(shape) or value.shape
+        self._start = init if callable(init) else None
+        example = init(np.random.default_rng(0)) if callable(init) else 0.0 if init is None else init
+        value = as_numbers(example, "init")
+        self.shape, self.init = tuple(shape) or value.shape, None
+        if init is not None and not callable(init):
             self.init = self.checked(np.full(self.shape, value) if value.ndim == 0 else value, "init")
+        self._coding = (Logits if self.has_logits else Rounding)(self.levels, self.shape)
 
     def position(self, value: np.ndarray) -> np.ndarray:
         """The number of the level nearest to each element."""
@@ -231,30 +258,38 @@ class DiscreteTrainable(Trainable):
             raise ShemError(f"{what} must be one of the levels {shown}, but it holds {value[off][0]:g}.")
         return nearest
 
+    @property
+    def has_logits(self) -> bool:
+        return self.method == "gumbel"
+
+    @property
+    def least_move(self) -> float:
+        return 1.001 / (len(self.levels) - 1)
+
     def encode(self, value: np.ndarray) -> np.ndarray:
-        return np.equal.outer(np.arange(len(self.levels)), self.position(value)).astype(np.float64)
+        return self._coding.encode(self.position(value))
 
     def decode(self, raw: np.ndarray) -> np.ndarray:
-        return np.asarray(self.levels[np.argmax(raw, axis=-1 - len(self.shape))])
+        return np.asarray(self.levels[self._coding.position(raw)])
 
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
-        scores = raw + draw.gumbel(raw.shape)
-        levels = jnp.asarray(self.levels).reshape(-1, *(1,) * len(self.shape))
-        soft = (jax.nn.softmax(scores / temperature, axis=0) * levels).sum(0)
-        if not straight_through:
-            return soft
-        hard = levels.ravel()[jnp.argmax(scores, axis=0)]
-        return hard + (soft - jax.lax.stop_gradient(soft))
+        return self._coding.relax(raw, draw, temperature, straight_through)
 
     def has_slope(self, straight_through: bool) -> bool:
-        return not straight_through
+        return self.has_logits and not straight_through
 
     def reach(self, value: Array) -> Array:
         half = (self.levels[-1] - self.levels[0]) / 2
         return jnp.where(value > self.levels[0] + half, -half, half)
 
     def random(self, generator: np.random.Generator) -> np.ndarray:
-        return generator.standard_normal((len(self.levels), *self.shape))
+        if self._start is None:
+            return np.asarray(self._coding.random(generator))
+        value = self.shaped(self._start(generator), "init")
+        return self._coding.encode(np.interp(value, self.levels, np.arange(len(self.levels))))
 
     def spread(self, elements: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(elements, (len(self.levels), *self.shape))
+        return np.broadcast_to(elements, (len(self.levels), *self.shape)) if self.has_logits else elements
+
+    def project(self, raw: np.ndarray) -> np.ndarray:
+        return raw if self.has_logits else np.clip(raw, -1, 1)

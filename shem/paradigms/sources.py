@@ -2,10 +2,13 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from shem.errors import ShemError
+
+MAX_COPY_BYTES = 4 * 2**20  # every checkpoint writes the copies again
 
 
 class Sources:
@@ -19,6 +22,7 @@ class Sources:
     ) -> None:
         self.copies = dict(copies or {})
         self.fingerprints: dict[str, str] = {}
+        self.parsed: dict[str, Any] = {}  # what has been made of them, so that the checks and the study read only once
         self._expected = dict(fingerprints or {})
 
     def model(self, role: str, load: Callable[[], bytes]) -> bytes:
@@ -39,6 +43,16 @@ class Sources:
             self.large_data(role, name, {role: current})
         self.large_data(role, name, {role: self.copies[role]})
         return self.copies[role]
+
+    def file(self, role: str, name: object, load: Callable[[], bytes]) -> bytes:
+        """A file of data. The run keeps a copy of a small one, and the fingerprint of a large one."""
+        if role in self.copies:
+            return self.small_data(role, name, lambda: np.frombuffer(load(), np.uint8)).tobytes()
+        content = load()
+        self.large_data(role, name, {role: np.frombuffer(content, np.uint8)})
+        if len(content) <= MAX_COPY_BYTES:
+            self.copies[role] = np.frombuffer(content, np.uint8)
+        return content
 
     def large_data(self, role: str, name: object, arrays: Mapping[str, np.ndarray]) -> None:
         """Data of which the run keeps only a fingerprint."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from shem.model.draws import stream_key
 from shem.model.space import Raw, Space
-from shem.model.trainables import DiscreteTrainable
 from shem.montecarlo.experiment import MonteCarlo
 from shem.train.settings import Training
 
@@ -30,7 +29,7 @@ class Perturbation:
     def __init__(self, experiment: MonteCarlo, space: Space, training: Training) -> None:
         self._experiment, self._space, self._training = experiment, space, training
         moving = {name: each for name, each in space.trainables.items() if space.free[name].any()}
-        self._discrete = {name for name, each in moving.items() if isinstance(each, DiscreteTrainable)}
+        self._discrete = {name for name, each in moving.items() if each.has_logits}
         self._analog = moving.keys() - self._discrete
 
     def pairs(self, raw: Raw, step: int, size: float) -> Pairs:
@@ -42,10 +41,11 @@ class Perturbation:
         for name, value in raw.items():
             turn = analog_turn != (name in self._discrete)
             moves = turn.reshape(-1, *(1,) * value.ndim) & space.free[name]
-            if isinstance(space.trainables[name], DiscreteTrainable):
+            if space.trainables[name].has_logits:
                 moved[name], weights[name] = _two_choices(generator, value, moves, space.free[name])
             else:
-                moved[name], weights[name] = _two_sides(generator, value, moves, size)
+                reach = max(size, space.trainables[name].least_move)  # a rounded one has to change its level
+                moved[name], weights[name] = _two_sides(generator, value, moves, reach)
             weights[name] = weights[name] * (2 if taking_turns else 1)
         conditions = self._experiment.conditions("train", step, first=step * count)
         scores = [

@@ -1,5 +1,6 @@
 import contextlib
 import copy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +10,12 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import shem
+from shem.circuit.entry import Entry
 from shem.circuit.lowering import lower
 from shem.circuit.reader import read_circuit
+from shem.files.structured import parse_yaml
+from shem.paradigms.circuit.beside import Beside
+from shem.paradigms.sources import Sources
 
 FULL = """
 readout: [1n, 2n]
@@ -38,7 +43,8 @@ RK4 = shem.Solver("rk4", 64)
 
 
 def lowered(text):
-    return lower(read_circuit(text.encode(), "rc.yaml", lambda name: b"t,goal\n1e-9,1\n"))
+    root = Entry(parse_yaml(text.encode(), "rc.yaml"), "rc.yaml")
+    return lower(read_circuit(root, Beside(Path(__file__).parent, Sources())))
 
 
 @pytest.mark.parametrize(

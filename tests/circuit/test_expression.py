@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from shem import ShemError
 from shem.circuit.evaluate import evaluate
-from shem.circuit.expression import FUNCTIONS, parse
+from shem.circuit.expression import FUNCTIONS
+from shem.circuit.parser import parse
 
 
 @pytest.mark.parametrize(
@@ -47,7 +48,7 @@ def test_sources_follow_spice():
     [
         ("__import__('os').system('true')", "no function"),
         ("x.real", "an operator"),
-        ("[x]", "a number or a name"),
+        ("{x}", "a number or a name"),
         ("2 x", "an operator|must be a number"),
         ("(x", r"'\)'"),
         ("tnah(x)", "Did you mean 'tanh'"),
@@ -84,7 +85,9 @@ def test_arithmetic_agrees_with_python(text):
 
 @settings(max_examples=1500)
 @given(
-    st.lists(st.sampled_from([*"+-*/^(),. \n0179eEkMµx_²٣", "**", "1e308", "meg", *FUNCTIONS]) | st.text(max_size=2))
+    st.lists(
+        st.sampled_from([*"+-*/^(),.[]:@= \n0179eEkMµx_²٣", "**", "1e308", "meg", *FUNCTIONS]) | st.text(max_size=2)
+    )
 )
 def test_any_text_parses_or_is_refused(words):
     with contextlib.suppress(ShemError):

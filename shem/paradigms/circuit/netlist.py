@@ -6,13 +6,15 @@ import numpy as np
 
 from shem.circuit import netlist as behavioural
 from shem.errors import ShemError
-from shem.paradigms.circuit.options import Options, stored_circuit
+from shem.paradigms.circuit.options import Options
+from shem.paradigms.sources import Sources
 
 
 def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping, example: Mapping) -> str:
-    if Options(file=config["paradigm"]["file"]).is_python:
+    options = Options(**{key: value for key, value in config["paradigm"].items() if key != "name"})
+    if options.is_python:
         raise ShemError(
             "A circuit written in Python has no netlist, since its equations are code. Write it as a .yaml circuit "
             "file, or export the design with --format json or csv."
         )
-    return behavioural.netlist(stored_circuit(sources), design)
+    return behavioural.netlist(options.load(Sources(sources)), design)

@@ -1,15 +1,15 @@
 """The options of the user's own circuit, and its file as a run keeps it. Does not load JAX."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
+from shem.circuit.entry import Entry
 from shem.circuit.reader import read_circuit
 from shem.circuit.spec import Circuit
 from shem.errors import ShemError
+from shem.files.structured import parse_yaml
 from shem.files.text import read_bytes
+from shem.paradigms.circuit.beside import Beside
 from shem.paradigms.options import ParadigmOptions, path_or
 from shem.paradigms.sources import Sources
 
@@ -17,11 +17,17 @@ from shem.paradigms.sources import Sources
 @dataclass(frozen=True)
 class Options(ParadigmOptions):
     file: str | None = path_or()
+    data: str | None = path_or()
+    test_data: str | None = path_or()
+    set: dict = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.file is None or Path(self.file).suffix.lower() not in (".yaml", ".yml", ".py"):
             given = "" if self.file is None else f", but it is {self.file}"
             raise ShemError(f"paradigm.file must name your circuit, a .yaml or .py file{given}.")
+        for key in ("data", "test_data", "set") if self.is_python else ():
+            if getattr(self, key):
+                raise ShemError(f"paradigm.{key} works on a .yaml circuit file. A .py file sets its values itself.")
 
     @property
     def path(self) -> Path:
@@ -36,17 +42,13 @@ class Options(ParadigmOptions):
 
     def check(self, sources: Sources) -> None:
         if not self.is_python:
-            load_circuit(self.path, sources)
+            self.load(sources)
 
-
-def load_circuit(path: Path, sources: Sources) -> Circuit:
-    def read_beside(name: str) -> bytes:
-        beside = path.parent / name
-        return sources.small_data("targets", beside, lambda: np.frombuffer(read_bytes(beside), np.uint8)).tobytes()
-
-    return read_circuit(sources.model("circuit", lambda: read_bytes(path)), str(path), read_beside)
-
-
-def stored_circuit(sources: Mapping[str, np.ndarray]) -> Circuit:
-    """The circuit file of a run, from its `/sources`."""
-    return load_circuit(Path("the run's circuit file"), Sources(sources))
+    def load(self, sources: Sources) -> Circuit:
+        """The circuit file, read and checked."""
+        if "circuit" not in sources.parsed:
+            text = sources.model("circuit", lambda: read_bytes(self.path))
+            root = Entry(parse_yaml(text, str(self.path)), str(self.path))
+            files = Beside(self.path.parent, sources, {"data": self.data, "test data": self.test_data})
+            sources.parsed["circuit"] = read_circuit(root, files, self.set)
+        return sources.parsed["circuit"]

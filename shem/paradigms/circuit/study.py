@@ -8,11 +8,11 @@ from types import ModuleType
 import jax
 import numpy as np
 
-from shem import System, Task
+from shem import System, Task, notices
 from shem.circuit.lowering import lower
 from shem.errors import ShemError
 from shem.files.text import read_bytes
-from shem.paradigms.circuit.options import Options, load_circuit
+from shem.paradigms.circuit.options import Options
 from shem.paradigms.circuit.pictures import pictures
 from shem.paradigms.sources import Sources
 from shem.paradigms.study import Study
@@ -21,7 +21,11 @@ from shem.paradigms.study import Study
 def build(options: Options, sources: Sources) -> Study:
     if options.is_python:
         return Study(*_run_python(options.path, sources), pictures=partial(pictures, []))
-    circuit = load_circuit(options.path, sources)
+    circuit = options.load(sources)
+    for note in dict.fromkeys(circuit.notes):
+        notices.note(note)
+    for warning in circuit.warnings:
+        notices.warn(warning)
     return Study(*lower(circuit), pictures=partial(pictures, [*circuit.states, *circuit.signals]))
 
 
