@@ -18,7 +18,7 @@ def si(value: float, digits: int = 4, beside: float = 0.0) -> str:
 def si_error(error: float, value: float) -> str:
     """Two digits, with the prefix of the value that it belongs to, unless that would take a row of zeros."""
     power = _power(_rounded(value, 4), _PLAIN_FROM)
-    if power is None or not value or not 1e-4 <= error / 10.0**power < 1000:
+    if power is None or not value or not 1e-5 <= error / 10.0**power < 1000:
         return si(error, 2)
     return _written(error, power, 2)
 

@@ -1,25 +1,24 @@
 """shem-report: runs and sweeps as a table, a CSV file or an HTML page."""
 
 import argparse
-import io
 import sys
 from pathlib import Path
-
-from rich.console import Console
 
 from shem.cli.messages import exit_on_error, say
 from shem.errors import ShemError
 from shem.report.output import save
+from shem.report.records import as_csv
 from shem.report.runs import collect
+from shem.report.setting import settings
 from shem.report.spreadsheet import printable
-from shem.report.summary import as_csv, settings, tables, unfinished
-from shem.report.terminal import show
+from shem.report.summary import unfinished
+from shem.report.terminal import show_report, standard_console
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="shem-report",
-        description="Compare runs, with one row for each setting.",
+        description="Show one run's datasheet, or compare runs with one row for each setting.",
         epilog="The status is 0 if every path was read and every job finished. Otherwise the rest is still reported.",
     )
     parser.add_argument("paths", nargs="+", metavar="PATH", help="a run, or a folder with runs at any depth")
@@ -30,8 +29,6 @@ def main() -> None:
         if output and output.suffix.lower() not in (".html", ".htm", ".csv"):
             raise ShemError(f"-o must name a .html or .csv file, but it is {output}.")
         runs, problems = collect(arguments.paths)
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
         for problem in problems:
             say("error", printable(problem))
         if runs and output and output.suffix.lower() == ".csv":
@@ -40,7 +37,7 @@ def main() -> None:
             from shem.report.page import render
 
             save(output, render(runs, problems))
-        show(tables(settings(runs)), Console())
+        show_report(settings(runs), standard_console())
         notes = unfinished(runs)
         for note in notes:
             say("warning", printable(note))

@@ -11,23 +11,33 @@ import numpy as np
 from shem.errors import ShemError
 from shem.store.results import FILE_NAME, STATUSES, Run, read_run
 
+_NAME = "[^/]+"
 _STAGE = "test/(initial|final)"
-# What a report reads: groups, text, and numbers with so many axes.
+_PLACE = f"{_STAGE}(/corners/{_NAME})?"  # a stage, or one of its corners
+_CURVE = f"robustness/{_NAME}"
+# What a report reads: groups, text, and numbers with so many axes. The first pattern that fits a path decides.
 _LAYOUT = {
-    f"design|initial|pictures|fingerprints|checks|train(/history)?|test|{_STAGE}(/metrics(/[^/]+)?)?": "group",
-    "(baselines|robustness|sensitivity)(/[^/]+)?": "group",
+    f"design|initial|pictures|fingerprints|checks|train(/history)?|test|{_STAGE}/corners": "group",
+    f"{_PLACE}(/(metrics|specs)(/{_NAME})?)?|{_CURVE}/metrics(/{_NAME})?": "group",
+    f"(baselines|robustness|sensitivity)(/{_NAME})?|spec_sensitivity(/{_NAME}){{0,2}}": "group",
     "error|warnings": "text",
-    f"{_STAGE}/(loss|stderr|failed|spec|yield|metrics/.+)|(baselines|sensitivity|checks)/.+": 0,
-    f"{_STAGE}/(samples|quantiles|quantile_levels|yield_interval)|train/(loss|history_steps|validation_\\w+)": 1,
-    "robustness/[^/]+/(levels|loss|stderr|yield)|pictures/.+": 1,
+    f"{_PLACE}/(metrics/{_NAME}/)?samples|{_PLACE}(/specs/{_NAME})?/yield_interval|pictures/.+": 1,
+    f"{_STAGE}/(quantiles|quantile_levels)|train/(loss|history_steps|validation_\\w+)": 1,
+    f"{_CURVE}/(levels|loss|stderr|failed|yield|metrics/{_NAME}/(value|stderr))": 1,
+    f"{_CURVE}/yield_interval": 2,
+    f"{_PLACE}/(loss|stderr|spec|yield|target_yield|metrics/{_NAME}/(value|stderr)|specs/{_NAME}/(yield|min|max))": 0,
+    f"(baselines|sensitivity|checks)/.+|spec_sensitivity/{_NAME}/{_NAME}/(spread|share|yield_without)": 0,
+    f"{_PLACE}/(failed|has_loss|target_met|metrics/{_NAME}/missing)": "count",
     "(design|initial|train/history)/.+": None,
 }
 # Where the first is present, so are the others.
 _COMPANIONS = {
-    f"{_STAGE}|baselines/[^/]+": ("loss", "stderr"),
-    f"{_STAGE}/metrics/[^/]+": ("value", "stderr"),
-    "robustness/[^/]+": ("levels", "loss", "stderr"),
-    "sensitivity/[^/]+": ("alone", "alone_stderr", "removed", "removed_stderr", "share"),
+    f"{_PLACE}|baselines/{_NAME}": ("loss", "stderr"),
+    f"({_PLACE}|{_CURVE})/metrics/{_NAME}": ("value", "stderr"),
+    f"{_PLACE}/specs/{_NAME}": ("yield", "yield_interval"),
+    _CURVE: ("levels", "loss", "stderr"),
+    f"sensitivity/{_NAME}": ("alone", "alone_stderr", "removed", "removed_stderr", "share"),
+    f"spec_sensitivity/{_NAME}/{_NAME}": ("spread", "share", "yield_without"),
 }
 
 
@@ -68,9 +78,31 @@ def _walk(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
 
 
 def _fits(value: Any, form: object) -> bool:
+    if form == "count":
+        return _fits(value, 0) and bool(np.isfinite(value))
     if isinstance(form, str):
         return isinstance(value, dict if form == "group" else str)
     return np.asarray(value).dtype.kind in "biuf" and form in (None, np.ndim(value))
+
+
+def _faults(tree: Mapping[str, Any]) -> Iterator[str]:
+    """Those of types come first, since the other checks rely on them."""
+    nodes = dict(_walk(tree))
+    for path, value in nodes.items():
+        form = next((form for pattern, form in _LAYOUT.items() if re.fullmatch(pattern, path)), ...)
+        if form is not ... and not _fits(value, form):
+            yield f"/{path} has the wrong type or shape"
+    for path, group in nodes.items():
+        for pattern, names in _COMPANIONS.items() if isinstance(group, dict) else ():
+            if re.fullmatch(pattern, path):
+                yield from (f"/{path}/{name} is missing" for name in names if name not in group)
+    for path, group in nodes.items():
+        scored = re.fullmatch(f"{_PLACE}(/specs/{_NAME})?|{_CURVE}", path) and "yield" in group
+        if scored and np.shape(group.get("yield_interval")) != (*np.shape(group["yield"]), 2):
+            yield f"/{path}/yield_interval is no pair of numbers for each yield"
+        for name, value in _walk(group) if re.fullmatch(_CURVE, path) else ():
+            if np.ndim(value) and len(value) != len(group["levels"]):
+                yield f"/{path}/{name} has not one value for each level"
 
 
 def check(run: Run, only: str = "") -> Run:
@@ -81,16 +113,8 @@ def check(run: Run, only: str = "") -> Run:
 
     if run.status not in STATUSES:
         raise damaged("it has no valid status")
-    for path, value in _walk({name: value for name, value in run.tree.items() if only in ("", name)}):
-        form = next((form for pattern, form in _LAYOUT.items() if re.fullmatch(pattern, path)), ...)
-        if form is not ... and not _fits(value, form):
-            raise damaged(f"/{path} has the wrong type or shape")
-        for pattern, names in _COMPANIONS.items():
-            for name in names if re.fullmatch(pattern, path) else ():
-                if name not in value:
-                    raise damaged(f"/{path}/{name} is missing")
-        if re.fullmatch(_STAGE, path) and "yield" in value and np.shape(value.get("yield_interval")) != (2,):
-            raise damaged(f"/{path}/yield_interval is no pair of numbers")
+    if fault := next(_faults({name: value for name, value in run.tree.items() if only in ("", name)}), None):
+        raise damaged(fault)
     if not only and run.status == "finished" and run.get("test/final") is None:
         raise damaged("it says that the run finished, but /test/final is missing")
     return run

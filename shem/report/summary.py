@@ -1,145 +1,66 @@
-"""Group runs into settings, and sum each up over its seeds."""
+"""Settings side by side: a table for each paradigm and experiment, with a row for each setting."""
 
-import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from pathlib import PurePath
 
-import numpy as np
-
-from shem.report.spreadsheet import printable, to_csv
-from shem.store.results import STATUSES, Run
+from shem.prefixes import si
+from shem.report.datasheet import unmet
+from shem.report.setting import Setting, by_family, heading
+from shem.report.sheet import shown_measure
+from shem.report.table import Styled, Table
+from shem.report.wording import listed, shown, words
+from shem.store.results import Run
 
 LEGEND = (
     "sd is the standard deviation over seeds, and se the standard error of a single run. Only finished jobs count, "
     "and each seed once. A yield's 95% interval is exact for one seed; for several it spans all of theirs."
 )
-_IGNORED = ("seed", "resume", "devices", "cache", "chunk", "distributed", "train.checkpoint_every", "default_steps")
+_PATH_KEYS = ("paradigm.file", "design", "eval.run")
 
 
-class Table(NamedTuple):
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
+def shown_keys(setting: Setting, family: Sequence[Setting]) -> dict[str, str]:
+    """What tells a setting from the others. Paths lose the folders that they all share."""
+    texts = {}
+    for key, value in setting.keys.items():
+        texts[key] = shown(value)
+        if key.startswith("paradigm.set.") and type(value) is float and float(f"{value:.12g}") == value:
+            texts[key] = si(value, 12)
+        elif key in _PATH_KEYS and isinstance(value, str):
+            paths = [PurePath(path) for each in family if isinstance(path := each.keys[key], str)]
+            shared = (folder for folder in PurePath(value).parents if all(folder in path.parents for path in paths))
+            folder = next(shared, None)
+            texts[key] = shown(PurePath(value).relative_to(folder) if folder else value)
+    return texts
 
 
-class Spread(NamedTuple):
-    mean: float
-    spread: float
-    kind: str
-
-    def __str__(self) -> str:
-        return f"{self.mean:.4g}" + (f" ± {self.spread:.2g} {self.kind}" if 0 < self.spread < math.inf else "")
-
-
-@dataclass(frozen=True)
-class Setting:
-    """Runs that differ only in their seed. `keys` tell it from the other settings of its paradigm and experiment."""
-
-    number: int
-    family: str
-    keys: dict[str, Any]
-    runs: list[Run]
-
-    @property
-    def finished(self) -> list[Run]:
-        """A repeated seed repeats its draws, so it adds nothing to a spread."""
-        return list({str(run.config.get("seed")): run for run in self.runs if run.status == "finished"}.values())
-
-    @property
-    def jobs(self) -> str:
-        counts = Counter(run.status if run.status == "finished" else run.status.upper() for run in self.runs)
-        return ", ".join(f"{count} {status}" for status, count in counts.items())
-
-    def values(self, path: str) -> list[Any]:
-        return [value for run in self.finished if (value := run.get(path)) is not None]
-
-    def names(self, path: str) -> list[str]:
-        return list(dict.fromkeys(name for group in self.values(path) for name in group))
-
-    def spread(self, group: str, name: str = "loss") -> Spread | None:
-        values = [float(value) for value in self.values(f"{group}/{name}")]
-        if len(values) < 2:
-            return Spread(values[0], float(self.values(f"{group}/stderr")[0]), "se") if values else None
-        with np.errstate(all="ignore"):
-            return Spread(float(np.mean(values)), float(np.std(values, ddof=1)), "sd")
-
-    def passing(self, stage: str = "final") -> tuple[float, float, float] | None:
-        """The yield, and the ends of its interval."""
-        groups = [group for group in self.values(f"test/{stage}") if "yield" in group]
-        if not groups:
-            return None
-        ends = np.array([group["yield_interval"] for group in groups], float)
-        return float(np.mean([group["yield"] for group in groups])), float(ends.min()), float(ends.max())
-
-    @property
-    def failed_samples(self) -> float:
-        return float(sum(self.values("test/final/failed")))
+def _target(setting: Setting) -> str:
+    met = setting.values("test/final/target_met")
+    if all(met):
+        return Styled("met", "pass") if met else ""
+    text = f"met on {sum(met)} of {len(met)} seeds" if any(met) else "NOT met"
+    return Styled(f"{text} ({listed(failing, 3)})" if (failing := unmet(setting)) else text, "fail")
 
 
-def _flat(config: Mapping, prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in config.items():
-        if (key := f"{prefix}{name}") not in _IGNORED:
-            flat |= _flat(value, f"{key}.") if isinstance(value, dict) else {key: value}
-    return flat
-
-
-def _by_data(keys: dict[str, Any], runs: list[Run]) -> list[tuple[dict[str, Any], list[Run]]]:
-    """The same config on a file that was edited in between is another setting."""
-    groups = defaultdict(list)
-    for run in runs:
-        groups[" ".join(str(each)[:8] for each in run.get("fingerprints", {}).values())].append(run)
-    if len(groups.keys() - {""}) < 2:
-        return [(keys, runs)]
-    return [(keys | {"input fingerprint": mark}, group) for mark, group in groups.items()]
-
-
-def settings(runs: Iterable[Run]) -> list[Setting]:
-    families: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
-    for run in runs:
-        family = run.paradigm + (f": {run.config['label']}" if run.config.get("label") else "")
-        family += ", scored again" if "eval" in run.config else ""
-        families[family][repr(sorted(_flat(run.config).items()))].append(run)
-    found: list[Setting] = []
-    for family, groups in families.items():
-        parts = [part for group in groups.values() for part in _by_data(_flat(group[0].config), group)]
-        names = dict.fromkeys(name for keys, _ in parts for name in keys)
-        differing = [name for name in names if len({repr(keys.get(name)) for keys, _ in parts}) > 1]
-        for keys, group in parts:
-            found.append(Setting(len(found) + 1, family, {name: keys.get(name) for name in differing}, group))
-    return found
-
-
-def shown(value: object) -> str:
-    """A config value as it would be typed."""
-    return "null" if value is None else str(value).lower() if isinstance(value, bool) else printable(value)
-
-
-def shown_share(share: float) -> str:
-    return f"{share:.0%}" if np.isfinite(share) else "unclear"
-
-
-def shown_yield(passing: tuple[float, float, float] | None) -> str:
-    return "{:.2%} [{:.2%}, {:.2%}]".format(*passing) if passing else ""
+def _row(setting: Setting, family: Sequence[Setting]) -> dict[tuple[str, str], str]:
+    passing = setting.passing()
+    cells = {("number", "#"): str(setting.number)}
+    cells |= {("key", key): text for key, text in shown_keys(setting, family).items()}
+    cells["yield", "jobs"] = setting.jobs
+    cells["yield", "yield (95% interval)"] = passing.shown(setting.target or 1.0) if passing else ""
+    cells["yield", "target"] = _target(setting)
+    cells["measure", ""] = ""  # keeps the measures' place where the first setting has none
+    for name in setting.names("test/final/metrics"):
+        cells["measure", setting.label(name)] = shown_measure(setting, "final", name)
+    for stage, name in (("initial", "starting loss"), ("final", "final loss")):
+        cells["loss", name] = str(setting.spread(f"test/{stage}") or "") if setting.has_loss else ""
+    cells["loss", "failed samples"] = f"{setting.failed_samples:.0f}" if setting.failed_samples else ""
+    for name in setting.names("baselines"):
+        cells["baseline", f"baseline: {words(name)}"] = str(setting.spread(f"baselines/{name}"))
+    return cells
 
 
 def tables(found: Sequence[Setting]) -> list[Table]:
-    """One for each paradigm and experiment, without the columns that are empty in it."""
-    families = defaultdict(list)
-    for each in found:
-        cells = {"#": each.number, **{printable(key): shown(value) for key, value in each.keys.items()}}
-        cells |= {"jobs": each.jobs, "starting loss": each.spread("test/initial")}
-        cells |= {"final loss": each.spread("test/final"), "yield [95%]": shown_yield(each.passing())}
-        cells |= {"failed samples": f"{each.failed_samples:.0f}" if each.failed_samples else ""}
-        cells |= {f"baseline {printable(name)}": each.spread(f"baselines/{name}") for name in each.names("baselines")}
-        families[printable(each.family)].append(cells)
-    result = []
-    for title, rows in families.items():
-        header = [name for name in dict.fromkeys(n for row in rows for n in row) if any(row.get(name) for row in rows)]
-        result.append(Table(title, header, [[str(row.get(name) or "–") for name in header] for row in rows]))
-    return result
+    return [Table.of(heading(family), [_row(each, family) for each in family]) for family in by_family(found)]
 
 
 def unfinished(runs: Iterable[Run]) -> list[str]:
@@ -149,27 +70,3 @@ def unfinished(runs: Iterable[Run]) -> list[str]:
         for run in runs
         if run.status != "finished"
     ]
-
-
-def as_csv(runs: Iterable[Run], problems: Iterable[str]) -> str:
-    found = settings(runs)
-    everywhere = [_flat(each.runs[0].config) | each.keys for each in found]
-    keys = dict.fromkeys(key for each in found for key in each.keys)
-    rows: list[dict[str, Any]] = []
-    for each, config in zip(found, everywhere, strict=True):
-        first = each.runs[0]
-        row = {"setting": each.number, "paradigm": first.paradigm, "label": first.config.get("label")}
-        for key in keys:
-            value = config.get(key, "")
-            row[key] = value if type(value) in (int, float) else shown(value)
-        row |= {status: sum(run.status == status for run in each.runs) for status in STATUSES}
-        groups = {"initial_loss": "test/initial", "final_loss": "test/final"}
-        for name, group in (groups | {f"baseline_{n}": f"baselines/{n}" for n in each.names("baselines")}).items():
-            row |= zip((name, f"{name}_spread", f"{name}_spread_kind"), each.spread(group) or (), strict=False)
-        row |= zip(("yield", "yield_low", "yield_high"), each.passing() or (), strict=False)
-        rows.append(
-            row | {"failed_samples": each.failed_samples, "folders": " | ".join(str(r.folder) for r in each.runs)}
-        )
-    rows += [{"problem": problem} for problem in problems]
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    return to_csv([header, *([row.get(name) for name in header] for row in rows)])

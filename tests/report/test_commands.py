@@ -17,7 +17,8 @@ from rich.console import Console
 from shem.cli import export, report
 from shem.report.page import Preface, render
 from shem.report.runs import collect
-from shem.report.summary import settings, tables
+from shem.report.setting import settings
+from shem.report.summary import tables
 from shem.report.terminal import show
 from shem.store.results import encode
 
@@ -41,19 +42,6 @@ def store(folder, loss=0.1, status="finished", config=(), **changes):
     folder.mkdir(parents=True)
     (folder / "results.h5").write_bytes(encode(status, "cnn", tree | changes))
     return folder
-
-
-@pytest.fixture
-def call(monkeypatch, capsys):
-    def run(command, *words):
-        monkeypatch.setattr(sys, "argv", ["shem", *map(str, words)])
-        try:
-            command.main()
-        except SystemExit as stop:
-            return stop.code, *capsys.readouterr()
-        return 0, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture

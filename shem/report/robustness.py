@@ -1,0 +1,65 @@
+"""What shem-eval adds, as tables: the curves over each flaw, and the rankings of mismatch."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+from shem.prefixes import si
+from shem.report.setting import Passing, Setting
+from shem.report.table import Styled, Table
+from shem.report.wording import age, estimate, number, percent, shown_share
+
+
+def level_label(flaw: str) -> str:
+    return "age in seconds" if flaw == "age" else f"factor on the {flaw}"
+
+
+def _curve_row(setting: Setting, flaw: str, curve: Mapping[str, Any], row: int) -> dict[tuple[str, str], str]:
+    level, target = float(curve["levels"][row]), setting.target
+    cells = {("", level_label(flaw)): age(level) if flaw == "age" else f"{level:g}"}
+    if "yield" in curve:
+        passing = Passing(float(curve["yield"][row]), *map(float, curve["yield_interval"][row]))
+        text = passing.shown(target or 1.0)
+        cells["", "yield (95% interval)"] = Styled(text, "fail") if target and passing.share < target else text
+    for name, measure in curve.get("metrics", {}).items():
+        cells["measure", name] = estimate(float(measure["value"][row]), float(measure["stderr"][row]), "se")
+    if setting.has_loss:
+        cells["loss", "test loss"] = estimate(float(curve["loss"][row]), float(curve["stderr"][row]), "se")
+    if "failed" in curve:
+        cells["loss", "failed samples"] = f"{curve['failed'][row]:.0f}" if curve["failed"][row] else ""
+    return cells
+
+
+def curve_tables(setting: Setting) -> Iterator[Table]:
+    for flaw, curve in setting.first.get("robustness", {}).items():
+        rows = [_curve_row(setting, flaw, curve, row) for row in range(len(curve["levels"]))]
+        yield Table.of(f"The final design against {flaw}", rows)
+
+
+def ranking_tables(setting: Setting, most: int | None = None) -> Iterator[Table]:
+    """With up to `most` sources in each ranking."""
+    run, target = setting.first, setting.target or 1.0
+    by_spec, by_loss = run.get("spec_sensitivity", {}), run.get("sensitivity", {})
+
+    def note(rankings: list[Mapping[str, Any]]) -> str:
+        longest = max(map(len, rankings), default=0)
+        return (
+            f"These are the worst {most} of {longest}. shem-report's page has all." if most and longest > most else ""
+        )
+
+    rows = []
+    for spec, sources in by_spec.items():
+        largest = max((float(each["spread"]) for each in sources.values()), default=0.0)
+        for place, (source, each) in enumerate(islice(sources.items(), most)):
+            spread = si(each["spread"], 3, largest) if each["spread"] >= 0 else number(float(each["spread"]))
+            cells = [spread, shown_share(each["share"]), percent(float(each["yield_without"]), target)]
+            rows.append(["" if place else spec, source, *cells])
+    header = ["spec", "mismatch of", "spread alone", "share of variance", "yield without it"]
+    yield Table("Sources of mismatch for each spec, the worst first", header, rows, note(list(by_spec.values())), 2)
+
+    rows = []
+    for source, each in islice(by_loss.items() if setting.has_loss else (), most):
+        alone, saved = (estimate(float(each[k]), float(each[f"{k}_stderr"]), "se") for k in ("alone", "removed"))
+        rows.append([source, alone, shown_share(each["share"]), saved])
+    header = ["mismatch of", "loss added alone", "share", "loss saved without it"]
+    yield Table("Sources of mismatch for the loss, the worst first", header, rows, note([by_loss]))
