@@ -1,6 +1,7 @@
 """Labelled data: a vector of features and a label in each row, from tables, arrays or images."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -10,12 +11,14 @@ from shem.errors import ShemError, suggest
 from shem.files.arrays import is_array_file
 from shem.files.grid import Grid
 from shem.files.labelled_arrays import Part, parts_of_arrays
+from shem.files.limits import MAX_LABEL_LENGTH
 from shem.files.numbers import is_missing, is_plain, looks_like_number
 from shem.files.sheet import parse_sheet
 from shem.files.splits import SPLITS
 from shem.files.text import listed, shorten, unpack
 
 _LABEL_HEADER = re.compile(r"(?i)labels?|class|target|y")
+_SUMMARY = re.compile(r"(?i)(grand )?totals?:?|sum:?|mean:?|average:?")
 
 
 @dataclass(frozen=True)
@@ -106,10 +109,15 @@ def _labels(grid: Grid, column: int) -> np.ndarray:
     labels = [words.get(row, "" if value != value else _as_text(value)) for row, value in enumerate(values.tolist())]
     for row, text in enumerate(labels):
         # Among words, "none" and "NA" may well be classes.
+        if len(text) > MAX_LABEL_LENGTH:
+            raise ShemError(f"{grid.place(row, column)}: a label may have {MAX_LABEL_LENGTH} characters. Shorten it.")
         if text in ("", "?") or (is_missing(text) and (has_numbers or text.lower() == "nan" or text[-1] in "!?")):
             raise ShemError(f"{grid.place(row, column)}: the label is missing. Fill it in, or remove the row.")
-    if len(words) < len(values) / 100 or (has_numbers and np.nanmax(values % 1) > 0 and len(words) < len(values) / 2):
+    are_rare = len(words) < len(values) / 100 or len(words) == 1 < len(values) - 2
+    if are_rare or (has_numbers and np.nanmax(values % 1) > 0 and len(words) < len(values) / 2):
         return grid.numbers(column)  # a slip among numbers, which this reports
+    if _SUMMARY.fullmatch(labels[-1]) and labels.count(labels[-1]) == 1:
+        raise ShemError(f"{grid.place(-1)}: the row {shorten(labels[-1])} sums up the others. Remove it.")
     return np.array(labels)
 
 
@@ -122,6 +130,8 @@ def _numbered(labels: list[np.ndarray]) -> tuple[list[np.ndarray], tuple[str, ..
     if all(part.dtype.kind != "U" or all(map(is_plain, set(part.tolist()))) for part in labels):
         return [part.astype(np.float64) for part in labels], ()
     texts = [part if part.dtype.kind == "U" else np.array(list(map(_as_text, part.tolist()))) for part in labels]
+    # A Mac spells an accent in a folder's name with two characters.
+    texts = [np.array([unicodedata.normalize("NFC", text) for text in part.tolist()]) for part in texts]
     classes = np.unique(np.concatenate(texts))
     return [np.searchsorted(classes, part).astype(np.float64) for part in texts], tuple(classes.tolist())
 

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.grid import DELIMITERS, Grid, Row, Scan, last_lines, split_cells
+from shem.files.grid import Grid
+from shem.files.headers import is_unit
 from shem.files.limits import MAX_TABLE_BYTES
 from shem.files.numbers import is_missing, is_plain, looks_like_number
+from shem.files.scan import COMMENT, DELIMITERS, Row, Scan, last_lines, split_cells
 from shem.files.text import decode
 
-_ROW_NUMBERS = re.compile(r"(?i)|unnamed: 0|id|index|idx|no\.?|row|row[ _.]?(id|names?|number)")
+_ROW_NUMBERS = re.compile(r"(?i)|#|unnamed: 0|id|index|idx|no\.?|row|row[ _.]?(id|names?|number)")
+# A sign that has a cell to itself is a label or a header.
+_COMMENT = re.compile(rf"(?![#*%][,;|])(?:{COMMENT.pattern})")
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,8 @@ class Sheet:
 def parse_sheet(data: bytes, name: str, *, header: str | None = None, numbered_header: bool = False) -> Sheet:
     """`header` is a word that marks the header. With `numbered_header`, so does a row 0, 1, 2, …, as pandas writes."""
     text = decode(data, name, MAX_TABLE_BYTES)
-    sample = [line for line in last_lines(text) if line[0] not in "#%"]
-    delimiter = max(DELIMITERS, key=lambda mark: _share_of_numbers(sample, mark))
-    scan = Scan(text, name, delimiter)
+    delimiter = _delimiter([line for line in last_lines(text) if not _COMMENT.match(line)])
+    scan = Scan(text, name, delimiter, comment=_COMMENT)
     rows = [row for row in scan.rows if row.cells and not row.is_comment]
     start = next((index for index, row in enumerate(rows) if _is_data(row, rows[index + 1 : index + 4])), None)
     if start is None:
@@ -43,7 +46,7 @@ def parse_sheet(data: bytes, name: str, *, header: str | None = None, numbered_h
     grid = scan.grid(rows[start].line, rows[-1].line)
     width = int(np.bincount(grid.widths).argmax())
     above = [row.cells for row in scan.rows if row.line < rows[start].line]
-    headers = _headers(above, grid, width)
+    headers = _headers(above, grid, width, header)
     _check_widths(grid, max(width, len(headers)), delimiter)
     columns = dict(enumerate(headers + [""] * (width - len(headers))))
     # A table that does not start in the sheet's first column has a margin.
@@ -53,6 +56,17 @@ def parse_sheet(data: bytes, name: str, *, header: str | None = None, numbered_h
     if headers and len(columns) > 1 and columns[first] != header and _names_rows(grid, first, columns[first]):
         return Sheet(grid, dict(list(columns.items())[1:]), f"; left out column {first + 1}, which names the rows")
     return Sheet(grid, columns, "")
+
+
+def _delimiter(lines: list[str]) -> str:
+    numbers = [line.strip() for line in lines if looks_like_number(line.strip())]
+    # 1,5 is one number if 0,05 is near it, or if 2 is and they have a header of one word.
+    has_header = len(numbers) == len(lines) - 1 and "," not in lines[0]
+    if len(numbers) >= max(2, len(lines) - 1) and any(
+        ("," not in line and has_header) or re.search(r",0\d", line) for line in numbers
+    ):
+        return ";"
+    return max(DELIMITERS, key=lambda mark: _share_of_numbers(lines, mark))
 
 
 def _share_of_numbers(lines: list[str], delimiter: str) -> float:
@@ -91,11 +105,10 @@ def _counts_columns(cells: list[str], without_corner: bool) -> bool:
     return (not cells[0] and counts[:1] == ["0"]) or (without_corner and len(counts) > 2 and counts[0] == "0")
 
 
-def _headers(above: list[list[str]], grid: Grid, width: int) -> list[str]:
-    """The first row above the data that is as wide; another may hold units. R gives its row names no header."""
-    for cells in above:
-        if len(cells) == width:
-            return cells
+def _headers(above: list[list[str]], grid: Grid, width: int, known: str | None) -> list[str]:
+    """The last row above the data that is as wide, unless it holds units. R gives its row names no header."""
+    if wide := [cells for cells in reversed(above) if len(cells) == width]:
+        return max(wide, key=lambda cells: (known in cells, sum(map(is_unit, cells)) < width / 2))
     if above and len(above[-1]) == width - 1 > 1 and _names_rows(grid, 0, ""):
         return ["", *above[-1]]
     return above[-1] if above and len(above[-1]) == grid.widths.max() else []

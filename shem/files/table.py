@@ -8,9 +8,10 @@ import numpy as np
 
 from shem.errors import ShemError
 from shem.files.formats.recording import not_a_transient
-from shem.files.grid import DELIMITERS, Grid, Scan, last_lines, split_cells
+from shem.files.grid import Grid
 from shem.files.headers import sweep_kind
 from shem.files.numbers import is_spoilt, looks_like_number
+from shem.files.scan import DELIMITERS, Scan, last_lines, split_cells
 
 
 @dataclass(frozen=True)

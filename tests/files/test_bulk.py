@@ -1,19 +1,22 @@
 """Long tables are read in bulk, to the same values and errors as cell by cell."""
 
+import gzip
 from decimal import Decimal
 
 import numpy as np
 import pytest
 
 from shem.errors import ShemError
-from shem.files import grid
+from shem.files import scan
 from shem.files.labelled import parse_labelled
 from shem.files.numbers import even_times, shift_point
+from shem.files.text import unpack
 from shem.files.waveform import parse_waveform
 
 LAYOUTS = [
     ("t (ns),a (mV),b", "{},{},{}", "."),
     ("t;a;b", "{};{};{};", ","),
+    ("t;a;b", "{};{};{}\n", ","),
     ("t a b", "  {}  {}\t{} ", "."),
     ("t,a,b,note", '"{}", {},{},cold', "."),
     ("t,a,b", '"{}","{}","{}"', ","),
@@ -65,9 +68,9 @@ def compare(monkeypatch, layout, seed):
         rows[random.integers(40)][random.integers(3)] = random.choice(SLIPS)
     data = "\n".join([header, *(form.format(*row) for row in rows)]).encode()
     for read in (waveform, labelled):
-        monkeypatch.setattr(grid, "STRETCH", 10**6)
+        monkeypatch.setattr(scan, "STRETCH", 10**6)
         careful = outcome(read, data)
-        monkeypatch.setattr(grid, "STRETCH", 150)
+        monkeypatch.setattr(scan, "STRETCH", 150)
         assert outcome(read, data) == careful, data
 
 
@@ -79,7 +82,7 @@ def test_bulk_and_careful_reading_agree(monkeypatch, layout):
 
 def test_a_long_table_is_read_in_bulk():
     text = "t,v\n" + "".join(f"{row},0.5\n" for row in range(200_000))
-    assert len(grid.Scan(text, "f", ",").rows) < 20_000
+    assert len(scan.Scan(text, "f", ",").rows) < 20_000
     with pytest.raises(ShemError, match="line 150002, column 2"):
         parse_waveform(text.replace("\n150000,0.5", "\n150000,NaN").encode(), "f")
 
@@ -96,3 +99,23 @@ def test_units_round_once(power):
 def test_even_times_round_once(start, step):
     exact = [float(Decimal(repr(start)) + count * Decimal(repr(step))) for count in range(50)]
     assert even_times(start, step, np.arange(50.0)).tolist() == exact
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "message"),
+    [
+        ("MAX_ROWS", 100, "lines"),
+        ("MAX_COLUMNS", 2, "columns"),
+        ("MAX_CELLS", 500, "cells"),
+        ("MAX_TEXT_BYTES", 9, "regular"),
+    ],
+)
+def test_limits(monkeypatch, limit, value, message):
+    monkeypatch.setattr(scan, limit, value)
+    for read in (waveform, labelled):
+        assert message in outcome(read, b"t,a,b\n" + b"0,1,2\n" * 200)
+
+
+def test_a_gzipped_file_is_unpacked_only_up_to_the_limit():
+    with pytest.raises(ShemError, match="when unpacked"):
+        unpack(gzip.compress(b"0" * 2000), "f", 1000)

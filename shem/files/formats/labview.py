@@ -8,9 +8,9 @@ import numpy as np
 from shem.errors import ShemError
 from shem.files.formats.axes import counts_rows
 from shem.files.formats.recording import Recording, not_a_transient, recording_in, signals_in
-from shem.files.grid import Scan, split_cells
 from shem.files.headers import sweep_kind, time_power
 from shem.files.numbers import even_times, parse_number, shift_point
+from shem.files.scan import Scan, split_cells
 
 _HEADERS = re.compile(r"\nX_Value([\t,;]).*")
 _SETTINGS = re.compile(r"\n(?:Channels|Notes|Test_\w+|UUT_\w+|\*\*\*Start_Special)\b")

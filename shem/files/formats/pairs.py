@@ -16,8 +16,8 @@ _OTHER_ANALYSIS = re.compile(r'\?result "?(?!tran)\w+|\b(?:[VI][FS]|dB[12]0|phas
 def read_viva(table: Table, name: str) -> list[Recording] | None:
     """Headers such as `/out X` and `/out Y`."""
     headers = table.above[-1] if table.above else []
-    # ViVA does not quote a name with commas in it, such as /out (R=1k,C=1p) X.
-    headers = re.findall(r"(.+? (?:X|Y|YRe|YIm|YReImag))(?:,+|$)", ",".join(headers)) if all(headers) else headers
+    if len(headers) > table.grid.values.shape[1]:
+        headers = _rejoined(headers)
     if len(headers) < 2 or not headers[0].endswith(" X") or not headers[1].startswith(f"{headers[0][:-2]} Y"):
         return None
     for header in headers:
@@ -26,7 +26,7 @@ def read_viva(table: Table, name: str) -> list[Recording] | None:
 
     def label(header: str) -> str:
         """The brackets of a sweep's values would read as a unit's."""
-        return re.sub(r"\(([^()]*=[^()]*)\)", r"\1", header[:-2])
+        return re.sub(r"\(([^()]*=[^()]*)\)", r"\1", header.removesuffix(" Y"))
 
     return _recordings(table, headers, lambda header: header.endswith(" X"), label)
 
@@ -41,6 +41,17 @@ def read_multisim(table: Table, name: str) -> list[Recording] | None:
         return header.partition("::")[2].strip("[]").split("|")[-1].strip()
 
     return _recordings(table, headers, lambda header: header.startswith("X--"), label)
+
+
+def _rejoined(cells: list[str]) -> list[str]:
+    """ViVA does not quote a name with commas in it, such as /out (R=1k,C=1p) X."""
+    headers: list[str] = []
+    for cell in cells:
+        if headers and headers[-1].count("(") > headers[-1].count(")") and len(headers[-1]) < 1000:
+            headers[-1] += f",{cell}"
+        else:
+            headers.append(cell)
+    return headers
 
 
 def _recordings(

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.grid import STRETCH, Grid
+from shem.files.grid import Grid
 from shem.files.headers import name_and_unit
 from shem.files.numbers import is_plain
+from shem.files.scan import STRETCH
 from shem.files.text import shorten
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from shem.errors import ShemError
 from shem.files.formats.recording import Recording, recording_in, signals_in
-from shem.files.grid import Scan, split_cells
 from shem.files.headers import time_power
 from shem.files.numbers import even_times, parse_number
+from shem.files.scan import Scan, split_cells
 from shem.files.table import Table, check_widths
 
 

@@ -9,7 +9,7 @@ from shem.errors import ShemError
 from shem.files.formats.recording import Recording, Signal, not_a_transient, plain_numbers
 from shem.files.headers import sweep_kind
 
-_HEADING = re.compile(r"Index[ \t]+(\S.*)\n\s*-{20,}[ \t]*\n\s*(?=\d)")
+_HEADING = re.compile(r"Index(?<![^\n]Index)[ \t]+(\S.*)\n\s*-{20,}[ \t]*\n\s*(?=\d)")
 _END_OF_PAGE = re.compile(r"\n(?![ \t\n]*\d+[ \t]+[-+\dnNiI])")
 
 

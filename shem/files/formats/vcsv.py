@@ -4,8 +4,8 @@ import re
 
 from shem.errors import ShemError
 from shem.files.formats.recording import Recording, not_a_transient, recording_in
-from shem.files.grid import Scan
 from shem.files.headers import in_seconds, is_unit, names_time, sweep_kind, time_power
+from shem.files.scan import Scan
 
 
 def read(text: str, name: str) -> list[Recording] | None:
