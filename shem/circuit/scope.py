@@ -67,6 +67,7 @@ class Scope:
         self.kinds = {"t": TIME, "pi": "a constant"}
         self.terms = {"t": Term("t", why_not="'t' is the time")}
         self.fixed: set[str] = set()  # the signals that do not change within a run
+        self.aliases: dict[str, str] = {}  # other names of waveforms' columns
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._operations = 0
@@ -129,6 +130,7 @@ class Scope:
             raise ShemError(f"{entry.where}:{within} {error}") from None
 
     def _lookup(self, entry: Entry, kinds: Collection[str], name: str, only_shape: bool) -> Term:
+        name = name if name in self.kinds else self.aliases.get(name, name)
         if name not in self.kinds:
             with entry.blamed():
                 found = self.foreign.signal(name)

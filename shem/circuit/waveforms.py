@@ -58,11 +58,14 @@ class WaveformReader:
         with entry.blamed():
             waveform = parse_waveform(self._scope.files.read(role, name), name)
         self._scope.notes.append(waveform.description)
-        for column in self._scope.declare(
-            {key: Entry(None, name, f"the column {key}") for key in waveform.columns}, WAVEFORM
-        ):
+        self._scope.warnings += waveform.doubts
+        # Where the circuit has a state `out`, the trace /out is known by its whole header, as `out_Y`.
+        renamed = {key: alias for alias, key in waveform.aliases.items() if key in self._scope.kinds}
+        columns = {renamed.get(key, key): values for key, values in waveform.columns.items()}
+        self._scope.aliases |= waveform.aliases
+        for column in self._scope.declare({key: Entry(None, name, f"the column {key}") for key in columns}, WAVEFORM):
             self._scope.define(column)
-        return _Capture(name, waveform.times, waveform.columns, given.get("noise"))
+        return _Capture(name, waveform.times, columns, given.get("noise"))
 
     def read_times(self) -> None:
         scope, section = self._scope, self._scope.section("readout")
