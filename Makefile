@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PATTERNS ?= digits
 OUT ?= outputs/reproduce
 
-.PHONY: install run test lint bench kills reproduce reproduce-cnn reproduce-obc reproduce-tln
+.PHONY: install run test test-long lint bench kills reproduce reproduce-cnn reproduce-obc reproduce-tln
 
 install: $(VENV)/installed
 
@@ -18,7 +18,10 @@ run: install
 	$(BIN)/shem-train
 
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not long'
+
+test-long: install
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 lint: install
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ cache: true          # keep compiled code in the user's cache folder
 nonideality:
   mismatch: {enabled: false, rstd: null, scale: 1.0}
   noise: {enabled: false, amplitude: null, scale: 1.0}
+  age: 0.0           # of the devices, in seconds
 
 solver:
   name: auto
@@ -46,8 +47,9 @@ optimizer:
 train:
   steps: 100
   batch_size: 128
-  objective: mean    # or cvar: the mean of the losses above the quantile cvar_level
+  objective: mean    # or cvar: the mean of the losses above the quantile cvar_level; or yield
   cvar_level: 0.9
+  target_yield: 0.99 # with a loss and specs, the least loss is found that keeps this yield
   select: last       # or best, on validation draws
   validation_samples: 1024
   validate_every: 10

@@ -10,4 +10,5 @@ defaults:
 
 eval:
   levels: []         # factors on each flaw, for a robustness curve
+  ages: []           # in seconds, for a curve over age
   rank: true         # rank the sources of mismatch

@@ -7,11 +7,14 @@ if TYPE_CHECKING:
     from shem.cli.library import run
     from shem.errors import ShemError
     from shem.model.adc import ADC
+    from shem.model.coloured import coloured, flicker
+    from shem.model.devices import aging, stuck, trim
     from shem.model.draws import Draw
     from shem.model.events import Event
     from shem.model.graph.graph import Graph
     from shem.model.graph.paradigm import Paradigm
     from shem.model.graph.types import Attribute, EdgeType, Input, NodeType
+    from shem.model.measures import Measure, Spec
     from shem.model.noise import noiseexp
     from shem.model.parameters import derived, mismatch
     from shem.model.sources import pulse, pwl
@@ -41,6 +44,7 @@ __all__ = [
     "Graph",
     "Gumbel",
     "Input",
+    "Measure",
     "MonteCarlo",
     "NodeType",
     "Optimizer",
@@ -49,12 +53,16 @@ __all__ = [
     "ShemError",
     "ShemWarning",
     "Solver",
+    "Spec",
     "System",
     "Task",
     "Training",
+    "aging",
+    "coloured",
     "configure",
     "derived",
     "fit",
+    "flicker",
     "load_study",
     "mismatch",
     "noiseexp",
@@ -63,6 +71,8 @@ __all__ = [
     "rank_mismatch",
     "read_run",
     "run",
+    "stuck",
+    "trim",
 ]
 
 # A name is imported on first use, so that the commands that need no simulation never load JAX.
@@ -74,6 +84,9 @@ _MODULES = {
     "model.events": ("Event",),
     "model.sources": ("pulse", "pwl"),
     "model.draws": ("Draw",),
+    "model.coloured": ("coloured", "flicker"),
+    "model.devices": ("aging", "stuck", "trim"),
+    "model.measures": ("Measure", "Spec"),
     "model.graph.graph": ("Graph",),
     "model.graph.paradigm": ("Paradigm",),
     "model.graph.types": ("Attribute", "EdgeType", "Input", "NodeType"),

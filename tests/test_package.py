@@ -14,7 +14,8 @@ import pytest
 import shem
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "errors notices prefixes files netlist model circuit simulate montecarlo train paradigms store job report cli".split()  # noqa: SIM905
+LAYERS = "errors notices prefixes files netlist model circuit simulate montecarlo train paradigms store job report cli"
+LAYERS = LAYERS.split()
 
 
 def test_imports_point_one_way_and_only_the_commands_know_hydra():

@@ -53,12 +53,13 @@ def reference(states):
     """The chips of the first batch, and their loss and gradient at a far tighter tolerance."""
     import jax
 
+    from shem.montecarlo.engine import Rows
+
     trainer = _trainer(states, rtol=1e-9, atol=1e-11)
     experiment, batch = trainer.experiment, trainer.objective(trainer.space.raw, 0)
-    conditions = experiment.conditions("train")
-    p = jax.vmap(lambda n: experiment.rig.chip(experiment.initial, conditions, n, "train")[0])(
-        np.arange(BATCHES[states])
-    )
+    rig = experiment.equations.rig
+    conditions = rig.conditions(experiment.occasion("train"))
+    p = jax.vmap(lambda n: rig.chip(experiment.initial, conditions, Rows(n), "train")[0])(np.arange(BATCHES[states]))
     return np.array([p["R"], p["Is"]]), np.array([batch.value, batch.gradient["R"][0]])
 
 

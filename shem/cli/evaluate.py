@@ -28,6 +28,7 @@ Score the design of the run folder RUN again, into a new folder. Change any cond
   test.samples=100000  test.spec=0.05  seed=1  solver=rk4  solver.steps=200  paradigm.data=images/
   nonideality=mismatch_noise  nonideality.mismatch.scale=2  hydra.run.dir=FOLDER
   eval.levels=[0,0.5,1,2]   a robustness curve: factors on each flaw that is on
+  eval.ages=[0,3600,3e7]    the ages, in seconds, of the curve for devices that age
   eval.rank=false           leave out the ranking of the sources of mismatch
 `shem-eval RUN --cfg job` prints every key."""
 
@@ -37,11 +38,14 @@ _TRAINING_KEYS = ("train", "optimizer", "design", "resume")
 @dataclass(frozen=True)
 class EvalConfig:
     levels: list[float] = field(default_factory=list)
+    ages: list[float] = field(default_factory=list)
     rank: bool = True
 
     def __post_init__(self) -> None:
         for level in self.levels:
             check_range("eval.levels", level, 0)
+        for age in self.ages:
+            check_range("eval.ages", age, 0)
 
 
 def _literal(value: Any) -> Any:
@@ -72,7 +76,7 @@ def evaluate(run: Run, job: Job) -> None:
     config.check_inputs(sources)
 
     from shem.cli.hosting import open_session
-    from shem.job.curves import curves, ranking
+    from shem.job.curves import curves, rankings
 
     with blaming_users_code(config.paradigm.get("file")):
         text = config.text(eval={"run": str(run.folder.absolute()), **dataclasses.asdict(settings)})
@@ -87,8 +91,8 @@ def evaluate(run: Run, job: Job) -> None:
         if run.status != "finished":
             session.warn(f"The run in {run.folder} is {run.status}, so this is the design at its last checkpoint.")
         with session.writing(job.folder):
-            tree["robustness"] = curves(session, designs["final"], settings.levels)
-            tree["sensitivity"] = ranking(session, designs["final"]) if settings.rank else {}
+            tree["robustness"] = curves(session, designs["final"], settings.levels, settings.ages)
+            tree |= rankings(session, designs["final"]) if settings.rank else {"sensitivity": {}}
             session.finish(designs, tree)
 
 
@@ -103,7 +107,7 @@ def main() -> None:
         run, arguments = read_run(path), parse_arguments(words)
         run.design  # noqa: B018  # refuses a run that has none
         for key in map(key_of, arguments.overrides):
-            if key.partition(".")[0] in _TRAINING_KEYS or key in (
+            if (key.partition(".")[0] in _TRAINING_KEYS and key != "train.target_yield") or key in (
                 "paradigm",
                 "paradigm.name",
                 "experiment",

@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shem import notices
-from shem.job.config import TestConfig
+from shem.job.config import Config
+from shem.job.datasheet import datasheet
+from shem.job.shortfall import shortfall
+from shem.model.parameters import Design
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import UNSTABLE, Divergence, remedy
 from shem.montecarlo.robustness import missed_feature_warning, step_warning
-from shem.montecarlo.statistics import QUANTILES, Estimate, Score
+from shem.montecarlo.statistics import Estimate, Score
 from shem.paradigms.study import Designs, Findings, Study
 from shem.train.settings import Training
 
@@ -23,14 +26,6 @@ class Trained(NamedTuple):
     gradient: str
     slope_fault: str
     losses: list[float]
-
-
-def scored(score: Score, spec: float | None) -> dict[str, Any]:
-    tree: dict[str, Any] = {"loss": score.loss, "stderr": score.stderr, "failed": score.failed}
-    if spec is not None:
-        share, low, high = score.yield_at(spec)
-        tree |= {"yield": share, "yield_interval": np.array([low, high])}
-    return tree
 
 
 def warn_of_divergence(experiment: MonteCarlo, score: Score, where: str) -> None:
@@ -60,6 +55,42 @@ def _likely_cause(experiment: MonteCarlo, trained: Trained) -> str:
     return "the training samples or their soft levels differ from the test's. Set train.select=best"
 
 
+def _warn_of_missing(score: Score) -> None:
+    """A measure with a spec shows in its yield."""
+    sheet = score.chips
+    for name, values in sheet.measures.items():
+        missing = int((np.isnan(values) & (sheet.status == 0)).any(0).sum())
+        if missing and name not in sheet.specs:
+            notices.warn(
+                f"The measure '{name}' is missing on {missing} of {values.shape[1]} test samples of the final design, "
+                "and they are left out of its mean. It does not occur within the run, or has no finite value."
+            )
+
+
+def _warn_if_yield_is_worse(experiment: MonteCarlo, initial: Score, final: Score, trained: Trained) -> None:
+    before, after = initial.passing(), final.passing()
+    traded = experiment.task.loss is not None and after.high >= trained.training.target_yield
+    change = Estimate.of(initial.chips.passed().astype(float) - final.chips.passed(), final.items)
+    if not traded and change.value > _CLEARLY * np.nan_to_num(change.stderr):
+        notices.warn(
+            f"Training has made the design worse: its test yield went from {before.share:.2%} to {after.share:.2%}. "
+            f"The likely cause: {_likely_cause(experiment, trained)}."
+        )
+    elif traded and before.low >= trained.training.target_yield:
+        _warn_if_worse(experiment, initial, final, trained)
+
+
+def _warn_of_outcome(experiment: MonteCarlo, scores: dict[str, Score], design: Design, trained: Trained) -> None:
+    training, trainables = trained.training, experiment.system.parameters.trainables
+    if scores["initial"] is not scores["final"]:
+        check = _warn_if_yield_is_worse if training.objective == "yield" else _warn_if_worse
+        check(experiment, scores["initial"], scores["final"], trained)
+    if training.objective == "yield" and trained.losses:
+        free = {name: each for name, each in trainables.items() if name not in training.freeze}
+        if message := shortfall(scores["final"], training.target_yield, free, design):
+            notices.warn(message)
+
+
 def _warn_if_worse(experiment: MonteCarlo, initial: Score, final: Score, trained: Trained) -> None:
     """On the same samples, and by the objective that training followed."""
     tail = trained.training.tail
@@ -79,38 +110,35 @@ def _check_solver(experiment: MonteCarlo, designs: Designs, final: Score) -> dic
     return {"halved_step_loss": halved.loss}
 
 
-def _stage(score: Score, spec: float | None, metrics: dict[str, Estimate]) -> dict[str, Any]:
-    tree = scored(score, spec) | {
-        "samples": score.samples,
-        "quantile_levels": QUANTILES,
-        "quantiles": score.quantiles(),
-    }
-    tree["metrics"] = {name: value._asdict() for name, value in metrics.items()}
-    return tree if spec is None else tree | {"spec": spec}
-
-
 def assess(
-    experiment: MonteCarlo, study: Study, test: TestConfig, designs: Designs, trained: Trained | None
+    experiment: MonteCarlo, study: Study, config: Config, designs: Designs, trained: Trained | None
 ) -> dict[str, Any]:
     """The results, as they are stored."""
-    final = experiment.test(designs["final"], test.samples)
+    test, task = config.test, experiment.task
+    samples = test.covering(task.test_rows)
+    final = experiment.test(designs["final"], samples)
     same = all(np.array_equal(designs["initial"][name], value) for name, value in designs["final"].items())
-    scores = {"initial": final if same else experiment.test(designs["initial"], test.samples), "final": final}
-    if final.failed == test.samples:
-        raise Divergence(f"All {test.samples} test samples failed. {remedy(experiment, final.status)}")
+    scores = {"initial": final if same else experiment.test(designs["initial"], samples), "final": final}
+    if final.failed == samples and (final.chips.status.any() or not task.specs):
+        raise Divergence(f"All {samples} test samples failed. {remedy(experiment, final.status)}")
     for stage, score in scores.items():
         warn_of_divergence(experiment, score, f"of the {stage} design")
-    if trained is not None and not same:
-        _warn_if_worse(experiment, scores["initial"], final, trained)
-    checks = _check_solver(experiment, designs, final) if test.check_step and experiment.solver.stepping else {}
-    findings = study.review(experiment, designs, test.samples) if test.review else Findings()
+    _warn_of_missing(final)
+    if trained is not None:
+        _warn_of_outcome(experiment, scores, designs["final"], trained)
+    checks = _check_solver(experiment, designs, final) if test.check_step and experiment.engine.halves else {}
+    findings = study.review(experiment, designs, samples) if test.review else Findings()
     for message in findings.warnings:
         notices.warn(message)
-    solver = experiment.plan_for(designs["final"]).solver
+    stages = {}
+    for stage, score in scores.items():
+        stages[stage] = datasheet(score, test.spec, task.loss is not None, config.train.target_yield)
+        stages[stage]["metrics"] |= {name: each._asdict() for name, each in findings.metrics.get(stage, {}).items()}
+    solver = experiment.engine.solver_for(designs["final"])
     gradient = trained.gradient if trained else experiment.resolved_gradient
     return {
         "solver": {"name": solver.name, "steps": solver.steps or 0, "gradient": gradient},
-        "test": {stage: _stage(score, test.spec, findings.metrics.get(stage, {})) for stage, score in scores.items()},
+        "test": stages,
         "baselines": {
             name: {"loss": loss.value, "stderr": loss.stderr, **settings}
             for name, (loss, settings) in findings.baselines.items()

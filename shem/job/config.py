@@ -38,6 +38,7 @@ class NoiseConfig:
 class NonidealityConfig:
     mismatch: MismatchConfig = field(default_factory=MismatchConfig)
     noise: NoiseConfig = field(default_factory=NoiseConfig)
+    age: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class TestConfig:
 
     def __post_init__(self) -> None:
         check_range("test.samples", self.samples, 1, MAX_SAMPLES)
+
+    def covering(self, rows: int | None) -> int:
+        """The number of samples, raised so that each of the test's rows has equally many."""
+        return -(-self.samples // (rows or 1)) * (rows or 1)
 
 
 @dataclass(frozen=True)
@@ -101,7 +106,7 @@ class Config:
         check_range("seed", self.seed, 0)
         for key in ("devices", "chunk"):
             check_range(key, getattr(self, key) if getattr(self, key) is not None else 1, 1, 2**20)
-        Flaws(self.nonideality.mismatch.scale, self.nonideality.noise.scale)
+        Flaws(self.nonideality.mismatch.scale, self.nonideality.noise.scale, age=self.nonideality.age)
         # Only the user's own system can tell whether it has noise, or a Laplace path.
         built_in = isinstance(self.options, FlawLevels)
         self.solver.check(
@@ -118,7 +123,11 @@ class Config:
     @property
     def flaws(self) -> Flaws:
         mismatch, noise = self.nonideality.mismatch, self.nonideality.noise
-        return Flaws(mismatch.scale if mismatch.enabled else None, noise.scale if noise.enabled else None)
+        return Flaws(
+            mismatch.scale if mismatch.enabled else None,
+            noise.scale if noise.enabled else None,
+            age=self.nonideality.age,
+        )
 
     @cached_property
     def options(self) -> Any:

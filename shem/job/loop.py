@@ -13,14 +13,15 @@ from shem.job.assessment import Trained
 from shem.job.blame import describe
 from shem.job.session import Session
 from shem.job.stopping import Interrupted, stop
-from shem.model.space import Space
 from shem.montecarlo.failures import UNSTABLE, remedy
 from shem.montecarlo.runtime import on_any_host
 from shem.montecarlo.statistics import count_runaway
 from shem.store.folder import WriteError
 from shem.store.results import Run
 from shem.train import checkpoint
-from shem.train.trainer import Choice, Start, Trainer
+from shem.train.state import Start
+from shem.train.trainer import Choice, Trainer
+from shem.train.validation import MISSED
 
 
 def run_training(
@@ -29,6 +30,8 @@ def run_training(
     """A job of a search is `ranked`: it stores its design's objective on validation draws."""
     config = session.config
     training = dataclasses.replace(config.train, freeze=[*config.train.freeze, *session.study.frozen])
+    if training.objective == "auto" and not session.study.task.specs:  # test.spec alone asks for no yield
+        training = dataclasses.replace(training, objective="mean")
     trainer = Trainer(
         session.experiment, training, config.optimizer, session.unlabelled(design, config.design or folder)
     )
@@ -67,11 +70,20 @@ def _loop(session: Session, trainer: Trainer, save: Any) -> None:
             if state.step % every == 0 or state.step == steps or stop.wants_checkpoint:
                 stop.wants_checkpoint = False
                 save("running")
-            loss = f"loss {min(start.losses[-1] for start in state.starts):.4g}"
+            loss = _latest(trainer)
             starts = f" (best of {len(state.starts)} starts)" if len(state.starts) > 1 else ""
             show(state.step + state.rounds, "searching hard levels" if state.rounds else loss + starts)
     if stopped or stop.number:
         raise Interrupted
+
+
+def _latest(trainer: Trainer) -> str:
+    starts, parts = trainer.state.starts, []
+    if trainer.experiment.task.loss is not None or not starts[0].yields:
+        parts.append(f"loss {min(start.losses[-1] for start in starts):.4g}")
+    if starts[0].yields:
+        parts.append(f"yield {max(start.yields[-1] for start in starts):.1%}")
+    return ", ".join(parts)
 
 
 def _finish(session: Session, trainer: Trainer, choice: Choice, ranked: bool) -> None:
@@ -86,7 +98,7 @@ def _finish(session: Session, trainer: Trainer, choice: Choice, ranked: bool) ->
     tree = _progress(trainer, start)
     tree["train"]["chosen_step"] = choice.step
     if ranked:
-        tree["train"]["objective"] = trainer._validate(Space(trainer.space.trainables, choice.design).raw)
+        tree["train"]["objective"] = trainer.validate(choice.design)
     trained = Trained(training, trainer.gradient, state.slope_fault, start.losses)
     session.finish({"initial": trainer.space.initial, "final": choice.design}, tree, trained)
 
@@ -94,7 +106,7 @@ def _finish(session: Session, trainer: Trainer, choice: Choice, ranked: bool) ->
 def _warn_of_failures(session: Session, trainer: Trainer, start: Start) -> None:
     if sum(start.failed):
         session.warn(f"{sum(start.failed)} training samples failed, and were left out. {remedy(session.experiment)}")
-    if start.losses and (runaway := count_runaway(start.losses, usual=start.losses[0])):
+    if start.losses and not start.yields and (runaway := count_runaway(start.losses, usual=start.losses[0])):
         session.warn(
             f"In {runaway} training steps the loss was over a million times the usual one. Diverging samples may have "
             f"steered the design, which optimizer.clip limits. {UNSTABLE}"
@@ -115,5 +127,9 @@ def _progress(trainer: Trainer, start: Start) -> dict[str, Any]:
         **{key: own[key] for key in ("failed", "history", "history_steps")},
     }
     if start.validation:
-        train |= {"validation_steps": own["validation"][:, 0].astype(int), "validation_loss": own["validation"][:, 1]}
+        steps, losses = own["validation"].T
+        missed = (losses >= MISSED) & bool(start.yields)
+        train |= {"validation_steps": steps.astype(int), "validation_loss": np.where(missed, np.nan, losses)}
+    if start.yields:
+        train["yield"] = own["yields"]
     return {"train": train, "checkpoint": saved}

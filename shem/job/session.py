@@ -15,14 +15,27 @@ from shem.job.assessment import Trained, assess
 from shem.job.config import Config
 from shem.job.observer import Observer
 from shem.job.stopping import stop
+from shem.model.measures import Spec
 from shem.model.parameters import Design
 from shem.model.space import Space
+from shem.model.task import LOSS, Task
 from shem.montecarlo import runtime
 from shem.montecarlo.experiment import MonteCarlo
 from shem.paradigms import registry
 from shem.paradigms.sources import Sources
 from shem.paradigms.study import Designs, Study
 from shem.store.folder import RunFolder
+
+
+def _with_test_spec(task: Task, config: Config) -> Task:
+    """Beside specs or corners, and for a yield to train for, `test.spec` is one more spec."""
+    limit = config.test.spec
+    if limit is None or not (task.specs or task.corners or config.train.objective == "yield"):
+        return task
+    if task.loss is None or LOSS in task.specs:
+        cause = "there is none" if task.loss is None else "a spec does that already"
+        raise ShemError(f"test.spec limits the loss, but {cause}. Leave it out, and change the specs.")
+    return dataclasses.replace(task, specs={**task.specs, LOSS: Spec(max=limit)})
 
 
 class Session(notices.Listener):
@@ -48,9 +61,12 @@ class Session(notices.Listener):
             if own is None:
                 self.study = study = registry.part(config.name, "study").build(config.options, sources)
                 settings = (config.solver, config.gradient.name, config.flaws, config.seed, config.chunk)
-                self.experiment = MonteCarlo(study.system, study.task, *settings)
+                self.experiment = MonteCarlo(study.system, _with_test_spec(study.task, config), *settings)
             else:  # set up afresh, so that the run hears every warning, and nothing done before changes its result
-                self.study, self.experiment = own[0], dataclasses.replace(own[1])
+                self.study = own[0]
+                self.experiment = dataclasses.replace(own[1], task=_with_test_spec(own[1].task, config))
+            if config.nonideality.age and not self.study.system.parameters.ages:
+                self.warn("No parameter ages, so nonideality.age has no effect. Give one the key aging.")
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -98,7 +114,7 @@ class Session(notices.Listener):
 
     def finish(self, designs: Designs, tree: Mapping[str, Any], trained: Trained | None = None) -> None:
         """Test both designs, and store and show the results."""
-        results = assess(self.experiment, self.study, self.config.test, designs, trained)
+        results = assess(self.experiment, self.study, self.config, designs, trained)
         results["pictures"] = self._draw(designs) if self.config.test.pictures else {}
         whole = self.save("finished", designs, {**tree, **results, "warnings": "\n".join(self.warnings)})
         if self._writer is not None:

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from shem.errors import ShemError, check_choice
+from shem.model.coloured import Coloured, Extended, Flicker, drawn_key
+from shem.model.draws import Draw
 from shem.model.events import Event
-from shem.model.noise import Field, Noise, completed
+from shem.model.noise import Field, Noise, completed, state_count
 from shem.model.parameters import Parameter, Parameters
 from shem.model.trainables import as_numbers, as_real
 
@@ -26,6 +28,7 @@ class System:
     - `readout` is one time, or several: then the output gains a first axis over them.
     - `output(t, x, p, u)` is what is measured; by default the state.
     - `noise` is a `noiseexp`, or a list of independent ones, read by the `calculus` "ito" or "stratonovich".
+    - `noises` names signals of `coloured` or `flicker` noise, which the functions of time read from `p`.
     - `events` is a list of `Event`s, at which the state jumps.
     - `balance` marks the states whose drift is instead a balance, kept at zero: the names in a dictionary of states,
       or booleans shaped like the state. Their `initial` is a first guess.
@@ -55,6 +58,7 @@ class System:
         balance: Any = None,
         start: str = "initial",
         switches: bool = False,
+        noises: Mapping[str, Coloured | Flicker] | None = None,
     ) -> None:
         check_choice("start", start, ("initial", "steady"))
         check_choice("calculus", calculus, ("ito", "stratonovich"))
@@ -66,47 +70,92 @@ class System:
         self.events = tuple(events) if isinstance(events, Sequence) else (events,)
         if not all(isinstance(event, Event) for event in self.events):
             raise ShemError("events must be a list of shem.Event(…).")
+        self.noises = dict(noises or {})
+        for name, signal in self.noises.items():
+            if not isinstance(signal, Coloured | Flicker) or name in self.parameters:
+                raise ShemError(f"noises['{name}'] must be a coloured(…) or a flicker(…), under a name of its own.")
+            if isinstance(signal, Flicker):
+                signal.check(name, float(self.readout.max()))
         self.balance, self.start, self.switches = balance, start, switches
         self.calculus = calculus
         self.breakpoints = breakpoints
         self.laplace = laplace
         self._drift, self._initial, self._output = drift, initial, output
 
+    def with_noises(self, p: dict[str, Array], u: Any, draw: Draw, strength: Any) -> dict[str, Array]:
+        """`p` with the random numbers of one run's `noises`. Without them, those signals are 0."""
+        return p | {drawn_key(name): each.draw(draw.fork(name), strength, p, u) for name, each in self.noises.items()}
+
+    def without_noises(self, p: dict[str, Array]) -> dict[str, Array]:
+        return {key: value for key, value in p.items() if key not in map(drawn_key, self.noises)}
+
+    def _filtered(self, p: Mapping[str, Any]) -> dict[str, Coloured]:
+        """The noises that have a state in this run."""
+        return {name: each for name, each in self.noises.items() if isinstance(each, Coloured) and drawn_key(name) in p}
+
+    def seen(self, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> tuple[Array, PyTree, dict[str, Array], Any]:
+        """The arguments of the user's functions: the state without the noises', and `p` with their values."""
+        signals = {}
+        for name, signal in self.noises.items():
+            drawn = p.get(drawn_key(name))
+            if drawn is None:
+                signals[name] = jnp.zeros(signal.shape)
+            elif isinstance(signal, Flicker):
+                signals[name] = signal.signal(t, drawn)
+            else:
+                # An operating point puts the state at 0, so there its first value decays beside it.
+                first = drawn[1] * jnp.exp(-t * signal.rate(p, u)) if self.start == "steady" else 0
+                signals[name] = drawn[0] * (x.noises[name] + first)
+        return t, _own(x), p | signals, u
+
     def initial(self, p: dict[str, Array], u: Any) -> PyTree:
         state = self._initial(p, u) if callable(self._initial) else self._initial
-        return jax.tree.map(
+        own = jax.tree.map(
             partial(as_real, what="The initial state"), state, is_leaf=lambda node: isinstance(node, list)
         )
+        noises = {name: p[drawn_key(name)][1] for name in self._filtered(p)}
+        return Extended(own, noises) if noises else own
 
     def drift(self, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
-        rates = self._drift(t, x, p, u)
+        rates = self._drift(*self.seen(t, x, p, u))
         try:
-            return jax.tree.map(lambda state, rate: jnp.broadcast_to(as_real(rate, "The drift"), state.shape), x, rates)
+            own = jax.tree.map(
+                lambda old, rate: jnp.broadcast_to(as_real(rate, "The drift"), old.shape), _own(x), rates
+            )
         except ShemError:
             raise
         except (TypeError, ValueError):
-            wanted, given = (jax.tree.map(jnp.shape, tree) for tree in (x, rates))
+            wanted, given = (jax.tree.map(jnp.shape, tree) for tree in (_own(x), rates))
             raise ShemError(f"The drift must be shaped like the state, {wanted}, but it is {given}.") from None
+        decays = {name: -x.noises[name] * signal.rate(p, u) for name, signal in self._filtered(p).items()}
+        return Extended(own, decays) if decays else own
 
     def output(self, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
-        return x if self._output is None else self._output(t, x, p, u)
+        return _own(x) if self._output is None else self._output(*self.seen(t, x, p, u))
 
-    def balanced(self, x: PyTree) -> np.ndarray:
+    def after(self, event: Event, fired: Array, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
+        """The state after a moment at which the event has `fired` or not."""
+        own = event.apply(fired, *self.seen(t, x, p, u))
+        return x._replace(own=own) if isinstance(x, Extended) else own
+
+    def balanced(self, state: PyTree) -> np.ndarray:
         """For each element of the state, in the order of its leaves, whether its drift is a balance."""
+        x = _own(state)
         marks = jax.tree.map(lambda _: False, x) if self.balance is None else self.balance
         if isinstance(x, Mapping):
             named = [marks] if isinstance(marks, str) else marks
             given = named if isinstance(named, Mapping) else dict.fromkeys(named, True)
             marks = completed(given, jax.tree.map(lambda _: False, x), "balance")
         try:
-            spread = jax.tree.map(lambda state, mark: np.broadcast_to(np.asarray(mark, bool), state.shape), x, marks)
+            spread = jax.tree.map(lambda leaf, mark: np.broadcast_to(np.asarray(mark, bool), leaf.shape), x, marks)
         except (TypeError, ValueError):
             raise ShemError(f"balance must be shaped like the state, but it is {self.balance}.") from None
-        return np.concatenate([np.ravel(mark) for mark in jax.tree.leaves(spread)])
+        of_noises = np.zeros(state_count(state) - state_count(x), bool)
+        return np.concatenate([*map(np.ravel, jax.tree.leaves(spread)), of_noises])
 
     def processes(self, x: PyTree) -> int:
         """The number of independent Wiener processes."""
-        return sum(term.count(x) for term in self.noise)
+        return sum(term.count(_own(x)) for term in self.noise) + state_count(x) - state_count(_own(x))
 
     def kick(
         self, t: Array, x: PyTree, p: dict[str, Array], u: Any, strengths: Array, dw: Float[Array, " processes"]
@@ -114,10 +163,21 @@ class System:
         """The change of state that the Wiener increments `dw` cause, with one of the `strengths` for each term."""
         kicks, first = [], 0
         for number, term in enumerate(self.noise):
-            count = term.count(x)
-            kicks.append(term.kick(t, x, p, u, strengths[number] * dw[first : first + count]))
+            count = term.count(_own(x))
+            kicks.append(term.kick(*self.seen(t, x, p, u), strengths[number] * dw[first : first + count]))
             first += count
-        return jax.tree.map(lambda *parts: as_real(sum(parts[1:], parts[0]), "The noise"), *kicks)
+        kicks = kicks or [jax.tree.map(jnp.zeros_like, _own(x))]
+        own = jax.tree.map(lambda *parts: as_real(sum(parts[1:], parts[0]), "The noise"), *kicks)
+        noises = {}
+        for name, signal in self._filtered(p).items():
+            count = x.noises[name].size
+            noises[name] = jnp.sqrt(2 * signal.rate(p, u)) * dw[first : first + count].reshape(signal.shape)
+            first += count
+        return Extended(own, noises) if noises else own
+
+
+def _own(x: PyTree) -> PyTree:
+    return x.own if isinstance(x, Extended) else x
 
 
 def checked_times(times: float | Sequence[float] | np.ndarray) -> np.ndarray:

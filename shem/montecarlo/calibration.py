@@ -21,6 +21,7 @@ _EXPLICIT_REACH = 3.3  # the longest stable step of Tsit5, in time constants
 _MOST_IMPLICIT_STATES = 1000
 _PILOT_STEPS = 20_000
 _MANY_STATES = 16  # from which a noisy system is worth putting on one grid for all chips
+_WATCHED_NOISE = 8  # times as many intervals, since within one a noisy node swings too little
 _KEPT_PLANS = 4
 
 
@@ -32,9 +33,10 @@ class Calibration:
         count = rig.dynamics.count
         self._may_be_stiff = has_slopes and not explicit_only and count <= _MOST_IMPLICIT_STATES
         self._pilots = Pilots(rig)
-        self._spectrum = Spectrum(rig, self._pilots.conditions, by_differences=not has_slopes)
+        self._spectrum = Spectrum(rig, by_differences=not has_slopes)
         # Past this many explicit steps an implicit method is the faster. Its own steps cost more as the system grows.
         self._break_even = 200 * max(1, count / 16) ** 2
+        self._is_noise_watched = rig.gridded_noise and bool(rig.dynamics.watches)
         self._plans: dict[bytes, Plan] = {}
 
     @cached_property
@@ -72,7 +74,7 @@ class Calibration:
         if not self._solver.adaptive:
             return plan
         plan = self._with_short_steps(plan, design, pilot, flight, eigenvalues[0])
-        if self._rig.noisy:
+        if self._rig.gridded_noise:
             plan = self._with_graded_noise(plan, design, flight, eigenvalues, start)
         return self._with_stand_ins(plan, flight, eigenvalues) if self._solver.automatic else plan
 
@@ -89,7 +91,7 @@ class Calibration:
         def decay(visits: Visits, sizes: np.ndarray) -> float:
             return -self._spectrum.eigenvalues([design], visits, sizes).real.min()
 
-        worth = self._break_even * (20 if self._rig.noisy else 1)  # each interval of noise takes steps anyway
+        worth = self._break_even * (20 if self._rig.gridded_noise else 1)  # each interval of noise takes steps anyway
         stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
         if open_choice and not stiff:
             first = decay(Visits(np.zeros(1), x[None]), sizes) / _EXPLICIT_REACH
@@ -114,6 +116,7 @@ class Calibration:
                 )
         # Training may go anywhere within the bounds, but far corners must not make every step dear.
         wanted = min(rates.max(), 16 * max(rates[0].max(), 1)) * method.steps_per_time_constant
+        wanted *= _WATCHED_NOISE if self._is_noise_watched else 1
         if not method.adaptive:
             wanted = max(wanted, rates.max())
         return 2 ** round(math.log2(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS)))
@@ -150,12 +153,14 @@ class Calibration:
         if start is not None and start.finest <= 4 * finest:
             finest = start.finest
         unresolved = rates[0] > steps
-        linear = not self._rig.dynamics.switches and self._spectrum.is_linear(design, flight.visits, flight.sizes)
+        read_between = self._rig.dynamics.switches or self._is_noise_watched
+        linear = not read_between and self._spectrum.is_linear(design, flight.visits, flight.sizes)
         if not unresolved.any() or (linear and not (unresolved & _rings(eigenvalues[0])).any()):
             return replace(plan, finest=finest)
         doubt = (
             f"The circuit has time constants shorter than the {steps} intervals on which its noise is drawn. That "
-            "noise is right at each readout and corner. In between it is too small, so any that rings, is rectified or "
+            "noise is right at each readout and corner. In between it is too small, so any that rings, is "
+            "rectified, is measured or "
             "crosses a threshold is underrated. Shorten the run, or raise solver.steps towards "
             f"{2 * rates[0].max():.2g}."
         )
@@ -172,7 +177,7 @@ class Calibration:
             plan = replace(plan, solver=replace(solver, max_steps=patience), stand_in=stiff)
         even = replace(solver, name="rk4")
         resolved = max(2 * abs(eigenvalues).max(), 4 * flight.steps, 1 / plan.longest) <= (solver.steps or 1)
-        if self._rig.noisy and dynamics.count >= _MANY_STATES and resolved:
+        if self._rig.gridded_noise and dynamics.count >= _MANY_STATES and resolved:
             marches = Simulator(dynamics, even, None, dynamics.system.readout).marches
             return plan if marches else replace(plan, solver=even, stand_in=plan)
         return plan

@@ -24,7 +24,7 @@ def has_slopes(rig: Rig) -> bool:
     system, dynamics = rig.system, rig.dynamics
 
     def everything(t: Any, x: Any, p: Any, u: Any) -> Any:
-        kick = rig.noisy and system.kick(
+        kick = rig.gridded_noise and system.kick(
             t, x, p, u, jax.numpy.ones(len(system.noise)), jax.numpy.ones(system.processes(x))
         )
         return system.drift(t, x, p, u), system.output(t, x, p, u), kick

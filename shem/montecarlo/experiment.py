@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
 from shem import notices
@@ -19,46 +19,20 @@ from shem.model.space import Space, shaped_design
 from shem.model.system import System, checked_times
 from shem.model.task import Task
 from shem.montecarlo import runtime
-from shem.montecarlo.calibration import Calibration
-from shem.montecarlo.callbacks import has_slopes
-from shem.montecarlo.chunk import Conditions
+from shem.montecarlo.engine import Engine, Occasion, Outcome, Rows
+from shem.montecarlo.equations import Equations
 from shem.montecarlo.flaws import MAX_SAMPLES, Flaws
-from shem.montecarlo.items import items_of
-from shem.montecarlo.kernel import Kernel
-from shem.montecarlo.plan import Plan
 from shem.montecarlo.rig import Rig
+from shem.montecarlo.sheet import Sheet, check_corners_and_trims, rows_at_corners, sheet_of, trimmed
 from shem.montecarlo.statistics import Score
 from shem.simulate.solver import Solver
-
-_FEW_TRAINABLES = 16
-
-
-class Outcome(NamedTuple):
-    """Outputs, parameters and inputs, and whether each simulation succeeded."""
-
-    y: PyTree
-    p: dict[str, Array]
-    u: PyTree
-    finite: Any
-
-
-class _Setup(NamedTuple):
-    """What another seed or strength of a flaw leaves alone."""
-
-    rig: Rig
-    calibration: Calibration
-    has_slopes: bool
-
-
-def _score(losses: np.ndarray, status: np.ndarray) -> Score:
-    return Score(np.where(np.isfinite(losses), losses.astype(np.float64), np.nan), status=status)
 
 
 @dataclass(frozen=True, eq=False)
 class MonteCarlo:
     """Simulates many chips of a `system` on a `task`. `chunk` is how many run side by side on each device.
 
-    `seed` decides every draw. Sample number n of a split is the same chip, input and noise for every design.
+    `seed` decides every draw. Sample number n of a split is the same chip, input and noise for every design and corner.
 
         experiment = shem.MonteCarlo(system, task, seed=1)
         print(experiment.test({"R": 2e3}, samples=4096).loss)
@@ -71,49 +45,48 @@ class MonteCarlo:
     flaws: Flaws = field(default_factory=Flaws)
     seed: int = 0
     chunk: int | None = None
-    like: dataclasses.InitVar["MonteCarlo | None"] = None  # an experiment whose compiled programs serve this one too
-    _setup: _Setup = field(init=False, repr=False)
+    like: dataclasses.InitVar["MonteCarlo | None"] = None  # an experiment whose engine serves this one too
+    engine: Engine = field(init=False, repr=False)
 
     def __post_init__(self, like: "MonteCarlo | None") -> None:
         runtime.local_devices()
         if self.chunk is not None:
             check_range("chunk", self.chunk, 1, 2**20)
-        parameters = self.system.parameters
-        for name in set(self.flaws.sources or ()) - {*parameters.mismatches, *parameters.sources().values()}:
-            raise ShemError(f"'{name}' is no source of mismatch. {suggest(name, parameters.mismatches)}")
-        object.__setattr__(self, "_setup", like._setup if like else self._set_up())
+        object.__setattr__(self, "engine", like.engine if like else self._set_up())
+        known = [*self.system.parameters.mismatches, *self.engine.sources()]
+        for name in set(self.flaws.sources or ()) - {*known, *self.engine.sources().values()}:
+            raise ShemError(f"'{name}' is no source of mismatch. {suggest(name, dict.fromkeys(known))}")
 
-    def _set_up(self) -> _Setup:
-        rig = Rig(self.system, self.task, self.solver, self.flaws.mismatch is not None, self.noisy, self.chunk)
-        self.solver.check(
-            self.gradient,
-            noisy=self.noisy,
-            offers_laplace=self.system.laplace is not None,
-            precision=runtime.precision(),
-            balanced=self.system.balance is not None and bool(rig.dynamics.balanced.any()),
-        )
-        rig.dynamics.equation.check(self.solver.method, self.gradient)
-        for name in self.system.parameters.never_varying() if rig.mismatched else ():
-            notices.warn(
-                f"The mismatch of '{name}' is relative to a value of 0, so it never varies. For an offset, make its "
-                "kind absolute."
-            )
-        slopes = has_slopes(rig)
-        return _Setup(rig, Calibration(rig, self.gradient == "adjoint", slopes), slopes)
+    def _set_up(self) -> Engine:
+        parameters, mismatched = self.system.parameters, self.flaws.mismatch is not None
+        check_corners_and_trims(parameters, self.task)
+        cornered = {key for values in self.task.corners.values() for key in values}
+        for name in parameters.never_varying() if mismatched else ():
+            if name not in cornered:
+                notices.warn(
+                    f"The mismatch of '{name}' is relative to a value of 0, so it never varies. For an offset, make "
+                    "its "
+                    "kind absolute."
+                )
+        noisy = self.flaws.noise is not None and bool(self.system.noise or self.system.noises)
+        return Equations(Rig(self.system, self.task, self.solver, mismatched, noisy, self.chunk), self.gradient)
 
     def replace(self, **changes: Any) -> "MonteCarlo":
-        """A copy with other arguments. Another seed or strength of a flaw needs no new compilation."""
-        flaws = changes.get("flaws", self.flaws)
-        noisy = flaws.noise is not None and bool(self.system.noise)
-        alike = changes.keys() <= {"flaws", "seed"} and (noisy, flaws.mismatch is not None) == (
-            self.noisy,
-            self.rig.mismatched,
-        )
+        """A copy with other arguments. Another seed, age or strength of a flaw needs no new compilation."""
+        old, new = self.flaws, changes.get("flaws", self.flaws)
+        same_flaws = (old.mismatch is None, old.noise is None) == (new.mismatch is None, new.noise is None)
+        alike = changes.keys() <= {"flaws", "seed"} and same_flaws
         return dataclasses.replace(self, **changes, like=self if alike else None)
 
     @property
     def noisy(self) -> bool:
-        return self.flaws.noise is not None and bool(self.system.noise)
+        return self.engine.noisy
+
+    @property
+    def equations(self) -> Equations:
+        """The engine, for what only differential equations offer: slopes, and the search over levels."""
+        assert isinstance(self.engine, Equations)
+        return self.engine
 
     @property
     def initial(self) -> Design:
@@ -121,100 +94,73 @@ class MonteCarlo:
         return Space(self.system.parameters.trainables, seed=self.seed).initial
 
     @property
-    def rig(self) -> Rig:
-        return self._setup.rig
-
-    @property
-    def plan(self) -> Plan:
-        """How training simulates."""
-        return self._setup.calibration.plan
-
-    @property
     def resolved_solver(self) -> Solver:
         """The solver in use, with its automatic choices made."""
-        return self.plan.solver
+        return self.engine.solver_for(None)
 
     @cached_property
     def resolved_gradient(self) -> str:
-        """In the stepping engine, forward mode compiles and runs faster as long as the trainables are few."""
-        if not self._setup.has_slopes and self.gradient not in ("auto", "perturbation"):
-            raise ShemError(
-                f"gradient={self.gradient} needs the equations' slopes, which pure_callback does not have. Give it a "
-                "jax.custom_jvp, or choose gradient=perturbation."
-            )
-        if self.gradient != "auto" or not self._setup.has_slopes:
-            return self.gradient if self._setup.has_slopes else "perturbation"
-        count = sum(raw.size for raw in Space(self.system.parameters.trainables).raw.values())
-        return "forward" if self.rig.controls(self.plan) is not None and count <= _FEW_TRAINABLES else "backprop"
+        """A trim's choice of level has no slope."""
+        by_trims = self.gradient == "auto" and self.system.parameters.trims
+        return self.engine.gradient("perturbation" if by_trims else self.gradient)
 
-    def plan_for(self, design: Mapping[str, Any] | None) -> Plan:
-        """How this design is tested. Whatever may keep its results from being right is given as a warning."""
-        plan = self._setup.calibration.plan_for(self._complete(design))
-        for doubt in plan.doubts:
-            notices.warn(doubt)
-        return plan
-
-    def conditions(self, stream: str, step: int = 0, first: int = 0) -> Conditions:
-        return self.rig.conditions(self.flaws, stream_key(self.seed, stream, step), None, first)
+    def occasion(self, split: str, step: int = 0, first: int = 0, stream: str | None = None) -> Occasion:
+        """One step of a stream of samples, by default the split's own."""
+        return Occasion(self.flaws, stream_key(self.seed, stream or split, step), split, first)
 
     def test(
         self, design: Mapping[str, Any] | None = None, samples: int = 1024, *, split: str = "test", halved: bool = False
     ) -> Score:
         """Score a design, with hard levels. `halved` halves every step, or tightens the tolerance tenfold."""
-        index, plan = self._first(samples), self.plan_for(design)
-        score = self.score(self._complete(design), index, split, self.conditions(split), plan, halved)
-        return dataclasses.replace(score, items=items_of(self.rig, stream_key(self.seed, split), split, samples))
+        occasion = self.occasion(split)._replace(final=True, halved=halved)
+        score = self.score(self._complete(design), self._first(samples), occasion)
+        return dataclasses.replace(score, items=self.engine.items(occasion, samples))
 
-    def score(
-        self, design: Design, index: np.ndarray, split: str, conditions: Conditions, plan: Plan, halved: bool = False
-    ) -> Score:
+    def score(self, design: Design, index: np.ndarray, occasion: Occasion) -> Score:
         """The samples with these numbers."""
-        simulated = index[:1] if self.rig.uniform else index
-        losses, status = (plan.halved() if halved else plan).carry_out(
-            lambda plan: self.rig.score(plan, split, design, conditions, simulated, halved)
-        )
-        return _score(np.resize(losses, len(index)), np.resize(status, len(index)))
+        run, trims = partial(self.engine.run, design, occasion), self.system.parameters.trims
+        if self.engine.uniform:
+            return self.scored(sheet_of(run, index[:1], self.task, trims).repeated(len(index)))
+        return self.scored(sheet_of(run, index, self.task, trims))
 
-    def score_each(self, designs: Design, conditions: Conditions) -> Score:
+    def score_each(self, designs: Design, occasion: Occasion) -> Score:
         """Training samples that are each built to a design of their own: a row of `designs`."""
-        return _score(*self.plan.carry_out(lambda plan: self.rig.score_each(plan, designs, conditions)))
+        run, index = partial(self.engine.run_each, designs, occasion), np.arange(len(next(iter(designs.values()))))
+        return self.scored(sheet_of(run, index, self.task, self.system.parameters.trims))
+
+    def scored(self, sheet: Sheet) -> Score:
+        """A chip's loss is the mean over the corners. Without a loss, it is 1 for a chip that fails."""
+        losses = 1.0 - sheet.passed() if self.task.loss is None else sheet.losses.mean(0)
+        return Score(losses, status=sheet.status.max(0), sheet=sheet)
+
+    def rows(self, design: Design, index: np.ndarray, occasion: Occasion) -> Rows:
+        """These samples, trimmed, at every corner."""
+        codes = trimmed(partial(self.engine.run, design, occasion), index, self.task, self.system.parameters.trims)
+        return rows_at_corners(index, self.task, codes)
 
     def losses(self, design: Design, index: np.ndarray, split: str, step: int = 0) -> np.ndarray:
         """The loss of the samples with these numbers, in one step of a split's stream, as training simulates them."""
-        return self.score(design, index, split, self.conditions(split, step), self.plan).samples
+        return self.score(design, index, self.occasion(split, step)).samples
 
     def simulate(
-        self, design: Mapping[str, Any] | None = None, samples: int = 1, *, times: ArrayLike | None = None
+        self,
+        design: Mapping[str, Any] | None = None,
+        samples: int = 1,
+        *,
+        times: ArrayLike | None = None,
+        corner: str | None = None,
     ) -> Outcome:
         """The first test samples' outputs `y`, parameters `p` and inputs `u`, with the samples on the first axis.
 
-        `times` replaces the readout times, to follow a waveform.
+        `times` replaces the readout times, to follow a waveform. The `corner` is by default the first.
         """
-        read_at = self.system.readout if times is None else checked_times(np.asarray(times))
-        index, whole = self._first(samples), self._complete(design)
-        (y, p, u), status = self.plan_for(design).carry_out(lambda plan: self._simulate(plan, whole, index, read_at))
-        return Outcome(y, p, u, status == 0)
-
-    def _simulate(self, plan: Plan, design: Design, index: np.ndarray, times: np.ndarray) -> tuple[tuple, np.ndarray]:
-        rig, conditions = self.rig, self.conditions("test")
-        chunk = rig.chunk_for(plan, "test", len(index), times=times)
-        purpose = (times.shape, times.tobytes())
-        if chunk.simulator.marches and not chunk.by_chip:
-            marched = rig.follow(plan, "test", design, conditions, index, times)
-
-            def read(design: Design, conditions: Conditions, position: Array, states: Array) -> tuple:
-                p, u = rig.chip(design, conditions, position, "test")
-                return chunk.simulator.output(jax.vmap(rig.dynamics.tree)(states), p, u), p, u
-
-            reader = rig.jitted(("read", *purpose), lambda: jax.vmap(read, (None, None, 0, -1)))
-            return jax.device_get(reader(design, conditions, index, marched.states)), np.asarray(marched.status)
-
-        def function(shared: tuple, index: Array, _: Array) -> tuple[tuple, tuple]:
-            return chunk.run(lambda _: shared[0], shared[1], index)[:4], ()
-
-        kernel = rig.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: Kernel(function, chunk.width))
-        found = kernel((design, conditions._replace(controls=rig.controls(plan, times))), index)[0]
-        return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), found[:3]), found[3]
+        if corner is not None and corner not in self.task.corners:
+            raise ShemError(f"'{corner}' is no corner. {suggest(corner, self.task.corners)}")
+        read_at = None if times is None else checked_times(np.asarray(times))
+        whole, occasion = self._complete(design), self.occasion("test")._replace(final=True)
+        first = 0 if corner is None else samples * list(self.task.corners).index(corner)
+        rows = jax.tree.map(itemgetter(slice(first, first + samples)), self.rows(whole, self._first(samples), occasion))
+        return self.engine.simulate(whole, occasion, rows, read_at)
 
     def _first(self, samples: int) -> np.ndarray:
         check_range("The number of samples", samples, 1, MAX_SAMPLES)

@@ -7,7 +7,9 @@ import numpy as np
 
 from shem.errors import ShemError
 from shem.montecarlo import runtime
+from shem.montecarlo.rig import Rig
 from shem.simulate.controls import MOST_STOPS
+from shem.simulate.solver import Solver
 from shem.simulate.status import Cause, cause_of, culprit_of
 
 if TYPE_CHECKING:
@@ -25,8 +27,8 @@ class Divergence(ShemError):
     status: np.ndarray | None = None  # of the samples
 
 
-def _state_name(experiment: "MonteCarlo", number: int) -> str:
-    for path, leaf in jax.tree.leaves_with_path(experiment.rig.dynamics.shapes):
+def _state_name(rig: Rig, number: int) -> str:
+    for path, leaf in jax.tree.leaves_with_path(rig.dynamics.shapes):
         if number < leaf.size:
             element = "".join(f"[{each}]" for each in np.unravel_index(number, leaf.shape))
             return f"{jax.tree_util.keystr(path, simple=True) or 'x'}{element}"
@@ -34,8 +36,7 @@ def _state_name(experiment: "MonteCarlo", number: int) -> str:
     return "x"
 
 
-def _solver_advice(experiment: "MonteCarlo", cause: Cause) -> str:
-    given, used = experiment.solver, experiment.resolved_solver
+def _solver_advice(given: Solver, used: Solver, cause: Cause) -> str:
     precise = " or precision=float64" if runtime.precision() == "float32" else ""
     if not used.stepping:
         return (
@@ -57,13 +58,21 @@ def _solver_advice(experiment: "MonteCarlo", cause: Cause) -> str:
 
 def remedy(experiment: "MonteCarlo", status: np.ndarray | None = None) -> str:
     """The commonest cause among the samples' `status`, and what to change."""
+    if status is None or status.any():
+        return experiment.engine.remedy(status)
+    measures = ", or for a measure that is missing, such as a crossing that never comes" * bool(
+        experiment.task.measures
+    )
+    return f"The states were finite, but the loss was not. Look in it for a root, a logarithm or a division{measures}."
+
+
+def advice(rig: Rig, used: Solver, status: np.ndarray | None) -> str:
+    """The same for differential equations."""
     failures = np.zeros(0, int) if status is None else status[status != 0]
-    if status is not None and not len(failures):
-        return "The states were finite, but the loss was not. Look in it for a root, a logarithm or a division."
     commonest = int(np.bincount(failures).argmax()) if len(failures) else int(Cause.NOT_FINITE)
     cause, culprit = Cause(cause_of(commonest)), culprit_of(commonest)
     if cause == Cause.EVENTS_PILE_UP:
-        name = experiment.system.events[culprit].name
+        name = rig.system.events[culprit].name
         return (
             f"The event {f'{name!r}' if name else f'number {culprit + 1}'} piles up: it fires again and again without "
             "time passing. Make it reset the state further from its condition, or add a condition that ends it."
@@ -78,7 +87,7 @@ def remedy(experiment: "MonteCarlo", status: np.ndarray | None = None) -> str:
     if cause == Cause.BAD_PERIOD:
         return "The period of a pulse or a clock was not above 0. Narrow its bounds, or make its mismatch lognormal."
     if cause in (Cause.NO_BALANCE, Cause.BALANCE_UNDECIDED, Cause.NO_OPERATING_POINT):
-        name = _state_name(experiment, culprit)
+        name = _state_name(rig, culprit)
         undecided = "a balance must decide its own state directly (index 1)"
         return {
             Cause.NO_BALANCE: f"No solution was found for the balance of '{name}'. Give it a better `initial`, and "
@@ -88,4 +97,4 @@ def remedy(experiment: "MonteCarlo", status: np.ndarray | None = None) -> str:
             Cause.NO_OPERATING_POINT: f"No single operating point was found for '{name}'. Give it a better `initial`, "
             "or a leak if it floats or integrates, or leave out `start: steady`.",
         }[cause]
-    return _solver_advice(experiment, cause)
+    return _solver_advice(rig.solver, used, cause)

@@ -9,6 +9,7 @@ import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from shem.errors import ShemError
 from shem.montecarlo.runtime import local_devices, memory_limit, mesh_devices
 from shem.simulate.program import equations
 
-ChunkFunction = Callable[[Any, Array, Array], tuple[PyTree, PyTree]]
+ChunkFunction = Callable[[Any, Any, Any], tuple[PyTree, PyTree]]
 Selection = Callable[[PyTree], PyTree]
 
 _CHUNKS_PER_CALL = 16
@@ -44,10 +45,16 @@ def _add_in_order(total: Any, chunks: np.ndarray) -> np.ndarray:
     return functools.reduce(np.add, chunks.astype(np.float64), total)
 
 
+def _in_lane_type(values: np.ndarray) -> np.ndarray:
+    kinds: dict[str, Any] = {"f": jnp.result_type(float), "b": bool}
+    return values.astype(kinds.get(values.dtype.kind, np.int32), copy=False)
+
+
 class Kernel:
     """`function(shared, index, weight)` takes `width` samples, by number, and returns (for each sample, their sum).
 
     The first result has the samples on its last axis. Padding has weight 0, and must add nothing to the second.
+    The index and the weight may each be a tree of arrays, which have one element for each sample.
     """
 
     def __init__(self, function: ChunkFunction, width: int, purpose: str = "the simulation") -> None:
@@ -56,29 +63,29 @@ class Kernel:
         self._mesh, self._busy = Mesh(np.array(mesh_devices()), "devices"), len(local_devices())
 
     def __call__(
-        self, shared: Any, index: np.ndarray, weight: np.ndarray | None = None, keep: Selection = lambda each: each
+        self, shared: Any, index: PyTree, weight: PyTree = None, keep: Selection = lambda each: each
     ) -> tuple[PyTree, PyTree]:
         """The results for each sample, with the samples on the last axis, and the sum over all chunks in float64.
 
         `keep` picks the results for each sample that are wanted.
         """
-        real = jnp.result_type(float)
+        count = len(jax.tree.leaves(index)[0])
         shared = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(leaf)), shared)
+        index, weight = jax.tree.map(_in_lane_type, (index, np.ones(count) if weight is None else weight))
         if self._program is None:
-            self._compile(shared)
-        weight = np.ones(len(index)) if weight is None else weight
+            self._compile(shared, index, weight)
         block = self._busy * jax.process_count() * _CHUNKS_PER_CALL * self.width
         each, total = [], None
-        for first in range(0, len(index), block):
-            numbers = slice(first, first + block)
-            part, sums = self._block(shared, index[numbers], weight[numbers].astype(real), keep)
+        for first in range(0, count, block):
+            samples, weights = jax.tree.map(itemgetter(slice(first, first + block)), (index, weight))
+            part, sums = self._block(shared, samples, weights, keep)
             each.append(part)
             total = jax.tree.map(_add_in_order, total or jax.tree.map(lambda leaf: 0.0, sums), sums)
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *each), total
 
-    def _block(self, shared: Any, index: np.ndarray, weight: np.ndarray, keep: Selection) -> tuple[PyTree, PyTree]:
+    def _block(self, shared: Any, index: PyTree, weight: PyTree, keep: Selection) -> tuple[PyTree, PyTree]:
         """Chunks are dealt to the devices in turn."""
-        devices, count = self._busy * jax.process_count(), len(index)
+        devices, count = self._busy * jax.process_count(), len(jax.tree.leaves(index)[0])
         slots = _CHUNKS_PER_CALL * devices
         mine = jax.process_index() * self._busy + np.arange(self._mesh.size) % self._busy
 
@@ -89,8 +96,8 @@ class Kernel:
 
         chunks = (math.ceil(count / self.width) + devices - 1 - np.arange(devices, dtype=np.int32)) // devices
         counts = chunks[mine] * (np.arange(self._mesh.size) < self._busy)
-        arguments = (self._constants, shared, deal(index.astype(np.int32), index[0]), deal(weight, 0), counts)
-        each, sums = self._program(*arguments)
+        dealt = jax.tree.map(lambda leaf: deal(leaf, leaf[0]), index), jax.tree.map(lambda leaf: deal(leaf, 0), weight)
+        each, sums = self._program(self._constants, shared, *dealt, counts)
         each, sums = jax.tree.map(lambda leaf: leaf[: self._busy], jax.device_get((keep(each), sums)))
         if jax.process_count() > 1:
             each, sums = multihost_utils.process_allgather((each, sums), tiled=True)
@@ -103,21 +110,20 @@ class Kernel:
 
         return jax.tree.map(collect, each), jax.tree.map(by_chunk, sums)
 
-    def _compile(self, shared: Any) -> None:
+    def _compile(self, shared: Any, index: PyTree, weight: PyTree) -> None:
         notices.note(f"compiling {self._purpose}")
-        lane = [jax.ShapeDtypeStruct((self.width,), jnp.result_type(kind)) for kind in (np.int32, float)]
+        lane = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.width,), leaf.dtype), (index, weight))
         traced, shapes = jax.make_jaxpr(self._function, return_shape=True)(shared, *lane)
         large = {i: np.asarray(value) for i, value in enumerate(traced.consts) if np.size(value) > _LARGE_CONSTANT}
         whole, split = PartitionSpec(), PartitionSpec("devices")
         self._constants = jax.device_put(large, NamedSharding(self._mesh, whole))
 
-        def on_device(large: dict, shared: Any, index: Array, weight: Array, chunks: Array) -> PyTree:
+        def on_device(large: dict, shared: Any, index: PyTree, weight: PyTree, chunks: Array) -> PyTree:
             constants = [large.get(i, value) for i, value in enumerate(traced.consts)]
 
             def chunk(number: Array, results: list) -> list:
-                flat = jax.core.eval_jaxpr(
-                    traced.jaxpr, constants, *jax.tree.leaves(shared), index[0, number], weight[0, number]
-                )
+                own = [leaf[0, number] for leaf in jax.tree.leaves((index, weight))]
+                flat = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(shared), *own)
                 return [old.at[0, number].set(new) for old, new in zip(results, flat, strict=True)]
 
             empty = [jnp.zeros((1, _CHUNKS_PER_CALL, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(shapes)]
@@ -125,7 +131,7 @@ class Kernel:
 
         specs = (whole, whole, split, split, split)
         sharded = jax.shard_map(on_device, mesh=self._mesh, in_specs=specs, out_specs=split, check_vma=False)
-        dealt = [jax.ShapeDtypeStruct((self._mesh.size, _CHUNKS_PER_CALL, self.width), leaf.dtype) for leaf in lane]
+        dealt = jax.tree.map(lambda leaf: leaf.update(shape=(self._mesh.size, _CHUNKS_PER_CALL, self.width)), lane)
         lowered = jax.jit(sharded, in_shardings=tuple(NamedSharding(self._mesh, spec) for spec in specs)).lower(
             self._constants, shared, *dealt, jax.ShapeDtypeStruct((self._mesh.size,), np.int32)
         )

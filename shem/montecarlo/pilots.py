@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shem.model.draws import stream_key
 from shem.model.parameters import Design
-from shem.montecarlo.flaws import Flaws
 from shem.montecarlo.plan import Plan
 from shem.montecarlo.rig import Rig
 from shem.montecarlo.spectrum import Visits
@@ -38,12 +36,13 @@ class Flight(NamedTuple):
 class Pilots:
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
-        self.conditions = rig.conditions(Flaws(), stream_key(0, "pilot"), None)
         self._moments = np.linspace(0, 1, _VISITS + 1)
 
     def _follow(self, plan: Plan, design: Design) -> Marched:
         times = self._moments * self._rig.dynamics.span
-        return self._rig.follow(plan, "validation", design, self.conditions, np.arange(_CHIPS), times)
+        return self._rig.follow(
+            plan, "validation", design, self._rig.pilot_conditions, self._rig.pilot_rows(_CHIPS), times
+        )
 
     def fly(self, plan: Plan, design: Design) -> Flight:
         """The tolerance follows the states' sizes, so the pilots fly again until those have settled."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +17,14 @@ from shem.model.space import Space
 from shem.model.system import System
 from shem.model.task import Task
 from shem.montecarlo import runtime
-from shem.montecarlo.chunk import Chunk, Conditions, draw_chip
+from shem.montecarlo.chips import Chip, Conditions
+from shem.montecarlo.chunk import Chunk, with_noises
+from shem.montecarlo.engine import Occasion, Results, Rows
 from shem.montecarlo.flaws import Flaws
 from shem.montecarlo.kernel import Kernel, check_memory, device_count
+from shem.montecarlo.measuring import Measuring
 from shem.montecarlo.plan import Plan
+from shem.montecarlo.sheet import rows_at_corners, untrimmed
 from shem.simulate.controls import Controls
 from shem.simulate.dynamics import Dynamics
 from shem.simulate.equation import Equation
@@ -42,8 +47,7 @@ _LAPACK_STATES, _LAPACK_LANES = 12, 8  # LAPACK takes one chip at a time, so mor
 
 
 class Scored(NamedTuple):
-    loss: Any
-    status: Any
+    results: Results | None
     marched: Marched | None
 
 
@@ -75,31 +79,42 @@ class Rig:
         """The starting design, whatever the seed."""
         return Space(self.system.parameters.trainables).initial
 
-    def conditions(self, flaws: Flaws, key: np.ndarray, controls: Controls | None, first: int = 0) -> Conditions:
-        return Conditions(
-            key=key,
-            first=np.int32(first % 2**31),
-            mismatch=self.system.parameters.strengths(flaws.mismatch or 0, flaws.sources) if self.mismatched else None,
-            noise=np.array([term.scale * (flaws.noise or 0.0) for term in self.system.noise]),
-            controls=controls,
+    def conditions(self, occasion: Occasion) -> Conditions:
+        strength = occasion.flaws.noise or 0.0
+        return Conditions.of(self.system.parameters, occasion, self.mismatched)._replace(
+            noise=np.array([term.scale * strength for term in self.system.noise]),
+            coloured=np.float64(strength) if self.noisy and self.system.noises else None,
         )
 
-    def chip(
-        self, design: Design, conditions: Conditions, position: Any, split: str
-    ) -> tuple[dict[str, Array], PyTree]:
+    @property
+    def pilot_conditions(self) -> Conditions:
+        return self.conditions(Occasion(Flaws(), stream_key(0, "pilot"), "validation"))
+
+    def pilot_rows(self, count: int) -> Rows:
+        """Untrimmed chips, which take turns at the corners."""
+        rows = rows_at_corners(np.arange(count), self.task, untrimmed(self.system.parameters.trims, count))
+        chosen = np.arange(count) + count * (np.arange(count) % max(1, len(self.task.corners)))
+        return jax.tree.map(itemgetter(chosen), rows)
+
+    def chip(self, design: Design, conditions: Conditions, row: Rows, split: str) -> tuple[dict[str, Array], PyTree]:
         """The parameters and input of one simulation: the first, where a sample has many trials."""
-        draw = Draw(conditions.key, position, split, first=conditions.first)
-        return draw_chip(self.system, self.single_task, design, conditions.mismatch, draw)
+        chip = Chip(self.system.parameters, self.single_task, conditions, row, split)
+        p, u = chip.values(design), chip.input()
+        return with_noises(self.system, p, u, chip.draw_in_use.fork("noise"), conditions), u
+
+    def pilot_chip(self, design: Design, position: Any = 0, split: str = "validation") -> tuple:
+        row = jax.tree.map(itemgetter(0), self.pilot_rows(1))._replace(sample=position)
+        return self.chip(design, self.pilot_conditions, row, split)
 
     @cached_property
     def single_task(self) -> Task:
         sample, trials = self.task.sample or (lambda draw: None), self.task.trials
         if trials is None:
             return self.task
-        return Task(self.task.loss, lambda draw: jax.tree.map(lambda leaf: leaf[0], trials(sample(draw))))
+        return replace(self.task, trials=None, sample=lambda draw: jax.tree.map(itemgetter(0), trials(sample(draw))))
 
-    def _chip_by_position(self, position: Any, split: str = "train") -> tuple:
-        return self.chip(self.declared, self.conditions(Flaws(), stream_key(0, "pilot"), None), position, split)
+    def _chip_by_position(self, position: Any) -> tuple:
+        return self.pilot_chip(self.declared, position, "train")
 
     @property
     def shapes(self) -> tuple:
@@ -107,13 +122,23 @@ class Rig:
         return self.dynamics.chip_shapes
 
     @property
-    def dynamics(self) -> Dynamics:
+    def measuring(self) -> Measuring:
         """It holds traced code, so there is one for each precision."""
-        key = ("dynamics", runtime.precision())
+        key = ("measuring", runtime.precision())
         if key not in self._kernels:
             p, u = jax.eval_shape(self._chip_by_position, 0)
-            self._kernels[key] = Dynamics(Equation.of(self.system, self.solver.method, self.noisy, p, u), p, u)
+            equation = Equation.of(self.system, self.solver.method, self.noisy, p, u)
+            self._kernels[key] = Measuring(self.task, equation, self.noisy, p, u)
         return self._kernels[key]
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.measuring.passes[0]
+
+    @property
+    def gridded_noise(self) -> bool:
+        """Whether there are Wiener processes, which are drawn on a grid."""
+        return self.dynamics.equation.processes > 0
 
     @cached_property
     def uniform(self) -> bool:
@@ -137,9 +162,19 @@ class Rig:
         )
 
     def chunk_for(
-        self, plan: Plan, split: str, samples: int, gradient: str | None = None, times: Any = None, halved: bool = False
+        self,
+        plan: Plan,
+        split: str,
+        samples: int,
+        gradient: str | None = None,
+        times: Any = None,
+        halved: bool = False,
+        alike: bool = False,
     ) -> Chunk:
-        """The chunk that suits this many samples, differentiated by the method `gradient` or not at all."""
+        """The chunk that suits this many samples, differentiated by the method `gradient` or not at all.
+
+        Of samples that are `alike`, only one is simulated at each corner.
+        """
         simulator = Simulator(
             self.dynamics, plan.solver, gradient, self.system.readout if times is None else times, halved
         )
@@ -149,8 +184,10 @@ class Rig:
             # The same for any number of samples, so that the pilots, the validation and the test share a program.
             by_lapack = plan.solver.method.implicit and self.dynamics.count > _LAPACK_STATES
             lanes = min(_lanes(numbers, None), _LAPACK_LANES if by_lapack else _MARCHING_LANES)
+        if alike and not self.chunk and not self.task.trials and not self.system.parameters.trims:
+            lanes = min(lanes, max(1, len(self.task.corners)))
         check_memory(4 * numbers * lanes)
-        return Chunk(simulator, self.task, split, lanes)
+        return Chunk(simulator, self.task, split, lanes, self.measuring if self.task.measures else None)
 
     def controls(self, plan: Plan, times: Any = None, slots: int = 0, halved: bool = False) -> Controls | None:
         """For a run that is read at `times`, in a program with room for that many `slots`."""
@@ -188,71 +225,71 @@ class Rig:
         """Whether the test's program is small enough to serve the pilots and the pictures too."""
         if self.task.trials or self.dynamics.count > _FEW_STATES or self.system.readout.size > SLOTS:
             return False
+        if len(self.measuring.passes) > 1 or self.task.loss is None:
+            return len(self.measuring.passes) == 1
         simulator = Simulator(self.dynamics, self.solver, None, self.system.readout)
         states = jax.tree.map(lambda leaf: leaf.update(shape=(simulator.times.size, *leaf.shape)), self.dynamics.shapes)
+
+        def loss_of(x: PyTree, p: Any, u: Any, loss: Any = self.task.loss) -> Any:
+            return loss(simulator.output(x, p, u), p | dict.fromkeys(self.task.measures, jax.numpy.ones(())), u)
+
         try:
-            loss = jax.eval_shape(lambda x, p, u: self.task.loss(simulator.output(x, p, u), p, u), states, *self.shapes)
+            return getattr(jax.eval_shape(loss_of, states, *self.shapes), "size", 0) == 1
         except Exception:  # a simulation needs no loss, and a test will say what is wrong with this one
             return False
-        return getattr(loss, "size", 0) == 1
 
-    def score(
-        self, plan: Plan, split: str, design: Design, conditions: Conditions, index: np.ndarray, halved: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The loss and the status of each sample."""
+    def score(self, plan: Plan, design: Design, occasion: Occasion, rows: Rows) -> Results:
         slots = SLOTS if self._test_keeps_states else 0
-        controls = self.controls(plan, slots=slots, halved=halved)
-        kernel = self._scoring(plan, split, len(index), halved and controls is None)
-        return kernel((design, conditions._replace(controls=controls)), index, keep=lambda each: each[:2])[0]
+        controls = self.controls(plan, slots=slots, halved=occasion.halved)
+        kernel = self._scoring(plan, occasion.split, len(rows.sample), occasion.halved and controls is None)
+        shared = (design, self.conditions(occasion)._replace(controls=controls))
+        return kernel(shared, rows, keep=lambda each: each.results)[0]
 
     def _scoring(self, plan: Plan, split: str, samples: int, halved: bool) -> Kernel:
         split = "test" if self._ignores_split else split
-        chunk = self.chunk_for(plan, split, samples, halved=halved)
+        chunk = self.chunk_for(plan, split, samples, halved=halved, alike=self.uniform)
 
-        def function(shared: tuple, index: Array, _: Array) -> tuple[Scored, tuple]:
-            runs = chunk.run(lambda _: shared[0], shared[1], index)
-            marched = runs.marched if self._test_keeps_states else None
-            return Scored(chunk.losses(self.task.loss, runs), runs.status, marched), ()
+        def function(shared: tuple, rows: Rows, _: Array) -> tuple[Scored, tuple]:
+            runs = chunk.run(lambda _: shared[0], shared[1], rows)
+            return Scored(chunk.results(self.task.loss, runs), runs.marched if self._test_keeps_states else None), ()
 
         steps = None if chunk.simulator.marches else plan.solver.steps
         key = ("score", plan.solver.name, steps, split, halved, chunk.lanes)
         return self.kernel(key, lambda: Kernel(function, chunk.width, "the test"))
 
-    def score_each(self, plan: Plan, designs: Design, conditions: Conditions) -> tuple[np.ndarray, np.ndarray]:
+    def score_each(self, plan: Plan, designs: Design, occasion: Occasion, rows: Rows) -> Results:
         """The same for training samples that each have their own row of `designs`."""
         count = len(next(iter(designs.values())))
         chunk = self.chunk_for(plan, "train", count)
 
-        def function(shared: tuple, index: Array, _: Array) -> tuple[tuple, tuple]:
-            runs = chunk.run(
-                lambda draw: {name: rows[draw.position] for name, rows in shared[0].items()}, shared[1], index
-            )
-            return (chunk.losses(self.task.loss, runs), runs.status), ()
+        def function(shared: tuple, rows: Rows, _: Array) -> tuple[Results, tuple]:
+            runs = chunk.run(lambda draw: jax.tree.map(itemgetter(draw.position), shared[0]), shared[1], rows)
+            return chunk.results(self.task.loss, runs), ()
 
         key = ("each", plan.solver.name, plan.solver.steps, count)
         kernel = self.kernel(key, lambda: Kernel(function, chunk.width, "the perturbed designs"))
-        return kernel((designs, conditions._replace(controls=self.controls(plan))), np.arange(count))[0]
+        return kernel((designs, self.conditions(occasion)._replace(controls=self.controls(plan))), rows)[0]
 
     def follow(
-        self, plan: Plan, split: str, design: Design, conditions: Conditions, index: np.ndarray, times: np.ndarray
+        self, plan: Plan, split: str, design: Design, conditions: Conditions, rows: Rows, times: np.ndarray
     ) -> Marched:
         """The states of single simulations in the stepping engine, at any `times`."""
-        slots = max(SLOTS, times.size)
+        slots, count = max(SLOTS, times.size), len(rows.sample)
         if self._test_keeps_states and slots == SLOTS:
-            kernel = self._scoring(plan, split, len(index), False)
+            kernel = self._scoring(plan, split, count, False)
         else:
             split = "test" if self._ignores_split else split
             slots = slots if self.dynamics.count * slots < _CACHE_NUMBERS else times.size
             room = np.linspace(0, self.dynamics.span, slots + 1)[1:]
-            chunk = replace(self.chunk_for(plan, split, len(index), times=room), task=self.single_task)
+            chunk = replace(self.chunk_for(plan, split, count, times=room), task=self.single_task, measuring=None)
 
-            def function(shared: tuple, index: Array, _: Array) -> tuple[Scored, tuple]:
-                return Scored(None, None, chunk.run(lambda _: shared[0], shared[1], index).marched), ()
+            def function(shared: tuple, rows: Rows, _: Array) -> tuple[Scored, tuple]:
+                return Scored(None, chunk.run(lambda _: shared[0], shared[1], rows).marched), ()
 
             key = ("follow", plan.solver.name, split, slots, chunk.lanes)
             kernel = self.kernel(key, lambda: Kernel(function, chunk.width))
         shared = (design, conditions._replace(controls=self.controls(plan, times, slots)))
-        marched = kernel(shared, index, keep=lambda each: each.marched)[0]
+        marched = kernel(shared, rows, keep=lambda each: each.marched)[0]
         return marched._replace(states=marched.states[: times.size])
 
     @cached_property

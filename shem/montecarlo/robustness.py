@@ -1,11 +1,13 @@
 """How a design's loss answers to its flaws, and to the solver's step. All comparisons are on the same samples."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from shem.montecarlo.equations import Equations
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Estimate, Score
 
@@ -24,6 +26,62 @@ def _difference(first: Score, second: Score) -> Estimate:
     return Estimate.of_finite(first.samples - second.samples, first.items)
 
 
+class SpecSensitivity(NamedTuple):
+    """A measure's deviation with one source alone, its share of the variance, and the spec's yield without it."""
+
+    spread: float
+    share: float
+    yield_without: float
+
+
+class Ranking:
+    """A design on the same chips with no mismatch, with all, and with and without each source alone."""
+
+    def __init__(self, experiment: MonteCarlo, design: Mapping[str, Any], samples: int) -> None:
+        self._specs = experiment.task.specs
+        sources = {} if experiment.flaws.mismatch is None else experiment.engine.sources(experiment.flaws.sources)
+
+        @cache
+        def score(*kept: str) -> Score:
+            return experiment.replace(flaws=replace(experiment.flaws, sources=kept)).test(design, samples)
+
+        self._scores = {
+            name: (
+                score(),
+                score(source),
+                score(*(each for each in sources.values() if each != source)),
+                score(*sources.values()),
+            )
+            for name, source in sources.items()
+        }
+
+    def by_loss(self) -> dict[str, Sensitivity]:
+        found = {
+            name: Sensitivity(_difference(alone, ideal), _difference(flawed, without))
+            for name, (ideal, alone, without, flawed) in self._scores.items()
+        }
+        return dict(sorted(found.items(), key=lambda item: -np.nan_to_num(item[1].alone.value, nan=np.inf)))
+
+    def by_spec(self) -> dict[str, dict[str, SpecSensitivity]]:
+        """At each spec's worst corner. Inputs and noise are the same on both sides, so they drop out."""
+        return {spec: self._for_spec(spec) for spec in self._specs if self._scores}
+
+    def _for_spec(self, spec: str) -> dict[str, SpecSensitivity]:
+        flawed = next(iter(self._scores.values()))[3].chips
+        worst = int(np.argmin(self._specs[spec].is_met(flawed.values(spec)).mean(1)))
+        spreads = {}
+        for name, (ideal, alone, *_) in self._scores.items():
+            change = (alone.chips.values(spec) - ideal.chips.values(spec))[worst]
+            spreads[name] = float(change[np.isfinite(change)].std()) if np.isfinite(change).any() else np.nan
+        total = np.nansum(np.square(list(spreads.values())))
+        return {
+            name: SpecSensitivity(
+                spread, spread**2 / total if total else np.nan, self._scores[name][2].passing(spec).share
+            )
+            for name, spread in sorted(spreads.items(), key=lambda item: -np.nan_to_num(item[1], nan=np.inf))
+        }
+
+
 def rank_mismatch(experiment: MonteCarlo, design: Mapping[str, Any], samples: int = 1024) -> dict[str, Sensitivity]:
     """Each source of mismatch, the one that adds the most loss first.
 
@@ -32,26 +90,31 @@ def rank_mismatch(experiment: MonteCarlo, design: Mapping[str, Any], samples: in
         for name, (alone, removed) in shem.rank_mismatch(experiment, design).items():
             print(name, alone.value, alone.stderr)
     """
-    sources = experiment.system.parameters.sources(experiment.flaws.sources)
-    if experiment.flaws.mismatch is None or not sources:
-        return {}
+    return Ranking(experiment, design, samples).by_loss()
 
-    def score(kept: Iterable[str]) -> Score:
-        return experiment.replace(flaws=replace(experiment.flaws, sources=tuple(kept))).test(design, samples)
 
-    ideal, flawed = score(()), score(sources.values())
-    found = {}
-    for name, source in sources.items():
-        without = score(other for other in sources.values() if other != source)
-        found[name] = Sensitivity(_difference(score([source]), ideal), _difference(flawed, without))
-    return dict(sorted(found.items(), key=lambda item: -np.nan_to_num(item[1].alone.value, nan=np.inf)))
+def _unconverged(score: Score, halved: Score, has_loss: bool) -> str | None:
+    """What the halved step has moved by more than both its standard error and 1%."""
+    sheet = score.chips
+    compared = {"the final test loss": (score.samples, halved.samples, 0.0)} if has_loss else {}
+    for name, values in sheet.measures.items():
+        # A measure may rightly be 0, so it is judged against its limits too.
+        limit = max(map(abs, sheet.specs[name].limits.values())) if name in sheet.specs else 0.0
+        for place, corner in enumerate(sheet.corners or [None]):
+            at = f" at the corner '{corner}'" if corner else ""
+            compared[f"the measure '{name}'{at}"] = (values[place], halved.chips.measures[name][place], limit)
+    for what, (before, after, limit) in compared.items():
+        value, stderr = Estimate.of_finite(before, score.items)
+        allowed = max(np.nan_to_num(stderr), _STEP_TOLERANCE * max(abs(value), limit))
+        if abs(Estimate.of_finite(after - before).value) > allowed:
+            return f"moves {what} from {value:.4g} to {Estimate.of_finite(after).value:.4g}"
+    return f"makes {halved.failed} samples fail" if halved.failed > score.failed else None
 
 
 def step_warning(experiment: MonteCarlo, score: Score, halved: Score) -> str | None:
-    """A warning if halving the step moved the loss by more than both its standard error and 1%."""
-    moved = abs(_difference(halved, score).value)
-    limit = max(np.nan_to_num(score.stderr), _STEP_TOLERANCE * abs(score.loss))
-    if moved <= limit and halved.failed <= score.failed:
+    """A warning if halving the step moved the loss or a measure."""
+    effect = _unconverged(score, halved, experiment.task.loss is not None)
+    if effect is None:
         return None
     solver = experiment.resolved_solver
     change = "Tightening the solver's tolerance" if solver.adaptive else "Halving the solver's step"
@@ -59,11 +122,7 @@ def step_warning(experiment: MonteCarlo, score: Score, halved: Score) -> str | N
     remedies += [f"Raise solver.steps (now {solver.steps})"] if experiment.noisy or not solver.adaptive else []
     if solver.adaptive and experiment.noisy:
         change += " and halving the step of its noise"
-    failures = f", and {halved.failed} samples fail" if halved.failed > score.failed else ""
-    return (
-        f"{change} moves the final test loss from {score.loss:.4g} to {halved.loss:.4g}{failures}, so it has not "
-        f"converged. {'. '.join(remedies)}."
-    )
+    return f"{change} {effect}, so it has not converged. {'. '.join(remedies)}."
 
 
 def missed_feature_warning(experiment: MonteCarlo, design: Mapping[str, Any]) -> str | None:
@@ -71,7 +130,8 @@ def missed_feature_warning(experiment: MonteCarlo, design: Mapping[str, Any]) ->
     solver = experiment.resolved_solver
     if (
         experiment.solver.adaptive
-        or not experiment.rig.dynamics.hides_features
+        or not isinstance(experiment.engine, Equations)
+        or not experiment.engine.rig.dynamics.hides_features
         or (solver.steps or 0) > _FINE_STEPS / 4
     ):
         return None

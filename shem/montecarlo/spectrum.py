@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from shem.model.draws import Draw
 from shem.model.parameters import Design
-from shem.montecarlo.chunk import Conditions
 from shem.montecarlo.rig import Rig
 from shem.simulate.controls import blur
 from shem.simulate.formula import Held
@@ -29,8 +28,8 @@ class Visits(NamedTuple):
 class Spectrum:
     """For a large system it gives only the spectral radius, as a negative eigenvalue."""
 
-    def __init__(self, rig: Rig, conditions: Conditions, by_differences: bool) -> None:
-        self._rig, self._conditions, self._by_differences = rig, conditions, by_differences
+    def __init__(self, rig: Rig, by_differences: bool) -> None:
+        self._rig, self._by_differences = rig, by_differences
         self._balanced = rig.dynamics.balanced
         self.complete = rig.dynamics.count <= _DENSE or bool(self._balanced.any())
         self._at_point = jax.jit(self._measure)
@@ -38,8 +37,8 @@ class Spectrum:
     def _measure(self, design: Design, moment: Array, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
         """The Jacobian or its radius, its product with a fixed vector, and the initial state."""
         dynamics = self._rig.dynamics
-        p, u = self._rig.chip(design, self._conditions, 0, "validation")
-        chip = dynamics.chip(p, u, Draw(self._conditions.key, 0))
+        p, u = self._rig.pilot_chip(design)
+        chip = dynamics.chip(p, u, Draw(self._rig.pilot_conditions.key, 0))
 
         def rate(x: Array) -> Array:
             return dynamics.rate(chip, Held(moment + blur(moment), None), moment, x) / sizes

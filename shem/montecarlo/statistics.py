@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from shem.montecarlo.sheet import Sheet
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _RUNAWAY = 1e6  # times the usual loss
@@ -67,11 +70,31 @@ class Score:
     """The loss of each sample. One whose simulation failed is NaN: it is counted, and left out of the mean.
 
     `items` numbers each sample's item of a data set, where those are reused. `status` says why a sample failed.
+    The `sheet` has each chip's measures and loss at each corner, and its trims.
+
+        score = experiment.test(design)
+        print(score.loss, score.measure("gain"), score.passing(), score.passing("gain", corner="hot"))
     """
 
     samples: np.ndarray
     items: np.ndarray | None = None
     status: np.ndarray | None = None
+    sheet: "Sheet | None" = None
+
+    @property
+    def chips(self) -> "Sheet":
+        """The `sheet`, which every score of a simulation has."""
+        assert self.sheet is not None
+        return self.sheet
+
+    def measure(self, name: str, corner: str | None = None) -> Estimate:
+        """A measure's mean at a corner, by default the first, over the chips on which it is not missing."""
+        place = 0 if corner is None else self.chips.place(corner)
+        return Estimate.of_finite(self.chips.values(name)[place], self.items)
+
+    def passing(self, spec: str | None = None, corner: str | None = None) -> Yield:
+        """The yield of one spec at one corner; by default of all specs, and at all corners."""
+        return Yield.of(self.chips.passed(spec, corner), self.items)
 
     @property
     def finite(self) -> np.ndarray:
@@ -79,7 +102,8 @@ class Score:
 
     @property
     def failed(self) -> int:
-        return len(self.samples) - len(self.finite)
+        lost = ~np.isfinite(self.samples)
+        return int((lost if self.status is None else lost | (self.status != 0)).sum())
 
     @property
     def runaway(self) -> int:

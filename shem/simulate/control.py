@@ -12,6 +12,7 @@ from shem.simulate.stepping import Attempt, Estimate
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 10.0
 _FIRST_STEP = {False: 1e-4, True: 1e-8}  # an implicit method would pass over the start of an oscillation unawares
 _FLOOR = 1e-3  # of atol
+_WATCH_MARGIN = 10  # a watch estimates the error of a rule that is much coarser than its own
 
 
 class Pace(NamedTuple):
@@ -48,7 +49,8 @@ class Tolerance:
     def of_state(self, estimate: Estimate) -> Array:
         """The error, as a share of what is allowed."""
         ratios = abs(estimate.error) / self._of_state
-        return jnp.where(jnp.isfinite(ratios) & jnp.isfinite(estimate.end), ratios, jnp.inf).max(0)
+        worst = jnp.where(jnp.isfinite(ratios) & jnp.isfinite(estimate.end), ratios, jnp.inf).max(0)
+        return jnp.maximum(worst, estimate.roughness / (_WATCH_MARGIN * self._rtol))
 
     def of_tangent(self, start: Array, estimate: Estimate) -> Array:
         """The same for a derivative in a normalised parameter.

@@ -1,6 +1,7 @@
 """A system as the stepping engine sees it: time in units of the run's span, and one vector of states in their sizes."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from shem.model.draws import Draw
 from shem.simulate.equation import Equation
 from shem.simulate.formula import Formula, Held, joined
 from shem.simulate.program import Depends, Operation, Program
+from shem.simulate.watches import Watch
 
 
 class Chip(NamedTuple):
@@ -26,6 +28,7 @@ class Chip(NamedTuple):
     invariants: list[list[Array]]  # for each formula
     sources: list[list[Array]]  # each one's corners, and its period if it has one
     clocks: list[list[Array]]  # the same
+    watched: list[list[Array]]  # each watch's arguments
 
 
 def _is_opaque(operation: Operation) -> bool:
@@ -36,15 +39,30 @@ def _is_opaque(operation: Operation) -> bool:
 
 
 class Dynamics:
-    """`p` and `u` are the shapes of one sample's parameters and input. A *moment* is a time over the span."""
+    """`p` and `u` are the shapes of one sample's parameters and input. A *moment* is a time over the span.
 
-    def __init__(self, equation: Equation, p: Any, u: Any) -> None:
+    The `watches` follow each run. They read earlier measures from `p`, under the keys `earlier`. Whatever is `measured`
+    runs in the stepping engine.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        p: Any,
+        u: Any,
+        watches: Sequence[Watch] = (),
+        earlier: Sequence[str] = (),
+        measured: bool = False,
+    ) -> None:
+        self.chip_shapes = (p, u)
+        self.watches, self.earlier, self.measured = watches, earlier, measured
         self.equation, self.system = equation, (system := equation.system)
         self.span = float(system.readout.max())
         self.shapes = x = jax.eval_shape(system.initial, p, u)
         self.count = sum(leaf.size for leaf in jax.tree.leaves(x))
         self.balanced = system.balanced(x)
         t = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        p = p | dict.fromkeys(earlier, t)
         self._conditional = [event for event in system.events if event.when is not None]
         self._drift = Formula(system.drift, (t, x, p, u), system.switches)
         self._when = Formula(self._conditions, (t, x, p, u), of_states=True)
@@ -52,16 +70,20 @@ class Dynamics:
         if equation.processes:
             strengths, dw = (jax.ShapeDtypeStruct((n,), t.dtype) for n in (len(system.noise), equation.processes))
             self.formulas.append(Formula(self._kick, (t, x, strengths, dw, p, u), system.switches))
+        if watches:
+            self.formulas.append(Formula(self._terms, (t, x, p, u), of_states=True))
         ends = np.cumsum([formula.size for formula in self.formulas]).tolist()
         self.places = [slice(end - formula.size, end) for end, formula in zip(ends, self.formulas, strict=True)]
         self.switches = ends[-1]
-        self.chip_shapes = (p, u)
+
+    def _terms(self, *point: Any) -> list[list[Array]]:
+        return [watch.terms(*self.system.seen(*point)) for watch in self.watches]
 
     def _kick(self, t: Array, x: PyTree, strengths: Array, dw: Array, p: Any, u: Any) -> PyTree:
         return self.system.kick(t, x, p, u, strengths, dw)
 
     def _conditions(self, t: Array, x: PyTree, p: Any, u: Any) -> list[Array]:
-        found = [jnp.asarray(event.when(t, x, p, u)) for event in self._conditional if event.when]
+        found = [jnp.asarray(event.when(*self.system.seen(t, x, p, u))) for event in self._conditional if event.when]
         if any(each.dtype != bool for each in found):
             raise ShemError("An event's `when` must be a condition, such as x > 1, and not a number.")
         return found
@@ -99,6 +121,7 @@ class Dynamics:
             return np.ravel(program.run(program.results, {}, Operation.plain)[0])
 
     def chip(self, p: Any, u: Any, draw: Draw) -> Chip:
+        p = dict.fromkeys(self.earlier, jnp.ones(())) | p
         invariants = [formula.invariants(p, u) for formula in self.formulas]
         sources = [each for pair in zip(self.formulas, invariants, strict=True) for each in pair[0].schedules(pair[1])]
         if self.system.breakpoints is not None:
@@ -109,7 +132,8 @@ class Dynamics:
         def as_moments(schedules: list) -> list[list[Array]]:
             return [[times / self.span for times in schedule if times is not None] for schedule in schedules]
 
-        return Chip(p, u, draw, invariants, as_moments(sources), as_moments(clocks))
+        watched = [watch.arguments(p, u) for watch in self.watches]
+        return Chip(p, u, draw, invariants, as_moments(sources), as_moments(clocks), watched)
 
     def vector(self, tree: PyTree) -> Float[Array, " states"]:
         return joined(jax.tree.leaves(tree))
@@ -162,3 +186,12 @@ class Dynamics:
         """Of the events that have one."""
         results = self._when.program.results
         return self._when.values(results, chip.invariants[1], self.held(1, held), moment * self.span, self.tree(x))
+
+    def terms(self, watch: int, chip: Chip, held: Held, moment: Array, x: Array) -> list[Array]:
+        """What the watch of this number reads."""
+        number = len(self.formulas) - 1
+        formula = self.formulas[number]
+        results = jax.tree.unflatten(formula.program.structure, formula.program.results)[watch]
+        return formula.values(
+            results, chip.invariants[number], self.held(number, held), moment * self.span, self.tree(x)
+        )

@@ -29,10 +29,10 @@ class Equation:
     @classmethod
     def of(cls, system: System, method: Method, noisy: bool, p: Any, u: Any) -> "Equation":
         """`p` and `u` are the shapes of one sample's parameters and input."""
-        if not noisy:
-            return cls(system, 0, False, 0.0)
         x = jax.eval_shape(system.initial, p, u)
-        processes = system.processes(x)
+        processes = system.processes(x) if noisy else 0
+        if not processes:
+            return cls(system, 0, False, 0.0)
 
         def kick(x: PyTree, t: Array, p: Any, u: Any) -> PyTree:
             return system.kick(t, x, p, u, jnp.ones(len(system.noise)), jnp.ones(processes))

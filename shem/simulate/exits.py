@@ -39,7 +39,7 @@ def _estimates(bounds: Bounds, bracket: Bracket, bias: Any = 1.0) -> Array:
 
 
 def first_exit(
-    levels_at: Callable[[Array], Array], bounds: Bounds, bracket: Bracket, tolerance: Array, wanted: Array
+    levels_at: Callable[[Array], Array], bounds: Bounds, bracket: Bracket, tolerance: Any, wanted: Array
 ) -> tuple[Array, Bool[Array, " levels"]]:
     """A place at most `tolerance` past the first exit, and a mark on the level that left. It is not differentiable.
 

@@ -40,7 +40,7 @@ def first_failure(*statuses: Array) -> Array:
     return jnp.asarray(found, jnp.int32)
 
 
-def _free(moment: Array) -> Held:
+def free(moment: Array) -> Held:
     """Sources as they are just after `moment`, and switches as their levels say."""
     return Held(lax.stop_gradient(moment) + blur(moment), None)
 
@@ -50,7 +50,7 @@ def _solved(
 ) -> newton.Root:
     def equations(given: tuple, y: Array) -> Array:
         chip, moment = given
-        return dynamics.rate(chip, _free(moment), moment, y * sizes) / sizes
+        return dynamics.rate(chip, free(moment), moment, y * sizes) / sizes
 
     return newton.solve(equations, (chip, moment), y, unknown, wanted)
 
@@ -68,8 +68,8 @@ def _balance(
 def _read(dynamics: Dynamics, chip: Chip, moment: Array, x: Array) -> tuple[Array, list[Array]]:
     """The modes, and the events' conditions."""
     chip, moment, x = lax.stop_gradient((chip, moment, x))
-    modes = lax.optimization_barrier(dynamics.modes(dynamics.levels(chip, _free(moment), moment, x)))
-    return modes, dynamics.conditions(chip, _free(moment)._replace(modes=modes), moment, x)
+    modes = lax.optimization_barrier(dynamics.modes(dynamics.levels(chip, free(moment), moment, x)))
+    return modes, dynamics.conditions(chip, free(moment)._replace(modes=modes), moment, x)
 
 
 def _reread(dynamics: Dynamics, chip: Chip, moment: Array, x: Array, logic: Logic) -> Logic:
@@ -112,7 +112,7 @@ def overdue(chip: Chip, moment: Array, logic: Logic) -> Array:
 
 
 def _ticks(chip: Chip, moment: Array) -> list[Array]:
-    return [corners_passed(_free(moment).anchor, *lax.stop_gradient(clock)) for clock in chip.clocks]
+    return [corners_passed(free(moment).anchor, *lax.stop_gradient(clock)) for clock in chip.clocks]
 
 
 def _fire(dynamics: Dynamics, chip: Chip, moment: Array, x: Array, logic: Logic) -> tuple[Array, Logic]:
@@ -126,7 +126,7 @@ def _fire(dynamics: Dynamics, chip: Chip, moment: Array, x: Array, logic: Logic)
     t = (moment + blur(moment)) * dynamics.span
     for number, event in enumerate(dynamics.system.events):
         fired = next(by_clock if event.when is None else by_condition)
-        state = carefully(partial(event.apply, fired), t, state, chip.p, chip.u, fixed=2)
+        state = carefully(partial(dynamics.system.after, event, fired), t, state, chip.p, chip.u, fixed=2)
         last = jnp.where(fired.any(), jnp.int32(number), last)
     done = logic._replace(due=[jnp.zeros_like(each) for each in logic.due], ticks=ticks, last_event=last)
     return dynamics.vector(state), done

@@ -30,7 +30,7 @@ def _inverse(matrix: Matrix) -> Matrix:
         (a, b, first, _), (c, d, _, second) = rows
         return jnp.stack([jnp.stack([d * first, -b * second]), jnp.stack([-c * first, a * second])]) / (a * d - b * c)
     unused, pivots = jnp.ones(size, bool), []
-    tie_break = (1 + 1e-5 * np.arange(size)).astype(matrix.dtype)
+    tie_break = (1 + 1e-5 * np.arange(size)).astype(matrix.real.dtype)
     for column in range(size):
         merit = jnp.where(unused, abs(rows[:, column]) * tie_break, -1)
         pivot = merit == merit.max()

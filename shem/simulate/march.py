@@ -25,6 +25,7 @@ from shem.simulate.lanes import lanewise
 from shem.simulate.solver import CHECKPOINTS
 from shem.simulate.status import Cause, status_of
 from shem.simulate.stepping import Discrete, Smooth, Stepping
+from shem.simulate.watches import Memory
 
 TANGENTS = "tangents"  # the name of the axis over which forward mode is mapped
 
@@ -40,6 +41,7 @@ class Marched(NamedTuple):
     peaks: Array
     moment: Array  # at which it ended
     last: Array  # the state there
+    watched: list[Memory]
 
 
 class _Carry(NamedTuple):
@@ -161,6 +163,7 @@ class _Loop:
             peaks=jnp.maximum(abs(pace.lowest), abs(pace.highest)) * sizes,
             moment=lax.stop_gradient(carry.smooth.moment),
             last=lax.stop_gradient(carry.smooth.y) * sizes,
+            watched=carry.smooth.watched,
         )
 
     def _begin(self, chips: Any) -> tuple[Smooth, Discrete]:
@@ -183,11 +186,13 @@ class _Loop:
         smooth, discrete = self._begin(chips)
         return self._result(self._run(chips, self._first(smooth, None, discrete, False), None))
 
-    def forward(self, perturbed: _Perturbed) -> tuple[Marched, Array]:
-        """With the tangent of the states."""
+    def forward(self, perturbed: _Perturbed) -> tuple[Marched, Marched]:
+        """With its tangent."""
         carry = self._run(None, self._first(*self._begin_with_tangent(perturbed), True), perturbed)
         assert carry.tangent is not None
-        return self._result(carry), self._states(carry.saved and carry.saved[1], carry.tangent.y)
+        marched, states = self._result(carry), self._states(carry.saved and carry.saved[1], carry.tangent.y)
+        still = jax.tree.map(jax.custom_derivatives.zero_from_primal, marched)
+        return marched, still._replace(states=states, watched=carry.tangent.watched)
 
     def reversible(self, chips: Any, probe: _Perturbed | None, checkpoints: int) -> Marched:
         """Differentiable in reverse mode, from this many stored states."""
@@ -226,8 +231,7 @@ def _forward_mode(stepping: Stepping) -> Callable[..., Marched]:
         chips, controls, strengths = primals
         given = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
         perturbed = _Perturbed(chips, [None if isinstance(each, SymbolicZero) else each for each in given])
-        marched, tangent = _Loop(stepping, controls._replace(halved=0), strengths).forward(perturbed)
-        return marched, jax.tree.map(jax.custom_derivatives.zero_from_primal, marched)._replace(states=tangent)
+        return _Loop(stepping, controls._replace(halved=0), strengths).forward(perturbed)
 
     run.defjvp(with_tangents, symbolic_zeros=True)
     return run

@@ -44,6 +44,8 @@ class Simulated(NamedTuple):
 def _suits_one_grid(dynamics: Dynamics, steps: int) -> bool:
     """Whether the system has nothing that even steps could pass over."""
     system = dynamics.system
+    if dynamics.measured:
+        return False
     if dynamics.jumps or system.start == "steady" or any(formula.has_sources for formula in dynamics.formulas):
         return False
     brief = [gauge for each in Timeline(dynamics, False).pacings for gauge in each.gauges if gauge.brief]

@@ -1,6 +1,7 @@
 """One attempted step of one chip: to the next stop or crossing at most, and through whatever happens there."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from shem.simulate.jumps import Logic
 from shem.simulate.solver import Method
 from shem.simulate.status import Cause, status_of
 from shem.simulate.timeline import Count, Interval, Timeline
+from shem.simulate.watches import Memory, Passage
 
 
 class Smooth(NamedTuple):
@@ -26,6 +28,7 @@ class Smooth(NamedTuple):
     moment: Array
     y: Array  # the states, in units of their sizes
     interval: Interval
+    watched: list[Memory]
 
 
 class Discrete(NamedTuple):
@@ -41,6 +44,7 @@ class Estimate(NamedTuple):
 
     end: Array
     error: Array
+    roughness: Array  # the error of the watches
 
 
 class Attempt(NamedTuple):
@@ -50,12 +54,24 @@ class Attempt(NamedTuple):
     read: Array  # whether it ends on a readout
 
 
+class _Course(NamedTuple):
+    """A step from `start`, which ends at the place `reach` of its `length`: at the moment `end`, in the state `y`."""
+
+    held: Held
+    step: Step
+    start: Array
+    length: Array
+    reach: Array
+    end: Array
+    y: Array
+
+
 def _stepper(method: Method, dynamics: Dynamics) -> Callable[[Field, Array], Step]:
     if not method.implicit:
         return TABLEAUS[method.name].step
     from shem.simulate.rosenbrock import Rodas  # Diffrax takes a second to load
 
-    return Rodas(tuple(dynamics.balanced.tolist()), dense=dynamics.switches > 0).unit_step
+    return Rodas(tuple(dynamics.balanced.tolist()), dense=bool(dynamics.switches or dynamics.watches)).unit_step
 
 
 def _at_least_zero(length: Array) -> Array:
@@ -72,7 +88,12 @@ class Stepping:
     def begin(self, chip: Chip, controls: Controls) -> tuple[Smooth, Discrete]:
         y, logic, status = jumps.begin(self.dynamics, chip, controls.sizes)
         zero, none = jnp.zeros(()), jnp.int32(0)
-        return Smooth(zero, y, Interval(zero, zero)), Discrete(Count(none, none, zero, none), logic, none, none, status)
+        watched = [
+            watch.begin(partial(self.dynamics.terms, number, chip, jumps.free(zero), zero, y * controls.sizes))
+            for number, watch in enumerate(self.dynamics.watches)
+        ]
+        smooth = Smooth(zero, y, Interval(zero, zero), watched)
+        return smooth, Discrete(Count(none, none, zero, none), logic, none, none, status)
 
     def attempt(
         self,
@@ -86,7 +107,7 @@ class Stepping:
     ) -> tuple[tuple[Smooth, Estimate], Attempt]:
         """A step no longer than `proposal`. Without `go` it has no length, and so stays finite."""
         dynamics, timeline = self.dynamics, self.timeline
-        moment, y, interval = smooth
+        moment, y, interval, watched = smooth
         count, logic = discrete.tally, discrete.logic
         moving = go & ~jumps.overdue(chip, moment, logic)
         corner = timeline.next_corner(chip, moment)
@@ -109,10 +130,9 @@ class Stepping:
 
         held = Held(lax.stop_gradient(moment + jnp.maximum(length / 2, blur(moment))), logic.modes)
         step = self._step(self._field(chip, controls.sizes, held, moment, length, noise), y)
-        estimate = Estimate(step.end, jnp.zeros_like(y) if step.error is None else step.error)
-        crossed, end, y = jnp.array(False), moment + length, step.end
+        crossed, reach, end, y = jnp.array(False), jnp.ones(()), moment + length, step.end
         if dynamics.switches:
-            crossed, end, y = self._cut(chip, controls.sizes, held, moment, length, step, moving)
+            crossed, reach, end, y = self._cut(chip, controls.sizes, held, moment, length, step, moving)
 
         cornered = end + blur(end) >= corner
         status = jnp.where(jnp.isfinite(y).all(), 0, status_of(Cause.NOT_FINITE))
@@ -120,6 +140,9 @@ class Stepping:
             jumped = go & (status == 0) & (crossed | cornered | ~moving)
             y, logic, failure = jumps.jump(dynamics, chip, controls.sizes, end, y, logic, jumped)
             status = jumps.first_failure(status, failure)
+        course = _Course(held, step, moment, length, reach, end, y)
+        watched, roughness = self._watch(chip, controls.sizes, watched, course)
+        estimate = Estimate(step.end, jnp.zeros_like(y) if step.error is None else step.error, roughness)
         readout = timeline.next_stop(controls, count, jnp.asarray(jnp.inf))
         # After a crossing the moment moves with the design, so a step of no length leads on to the readout.
         read = moving & ~crossed & ~logic.pending & (stop == readout) & (end + blur(end) >= readout)
@@ -131,7 +154,29 @@ class Stepping:
         )
         stops, marks = discrete.stops + (crossed | cornered), discrete.marks + (crossed | cornered | fresh | read)
         after = Discrete(count, logic, stops, marks, jnp.asarray(status, jnp.int32))
-        return (Smooth(end, y, interval), estimate), Attempt(after, lax.stop_gradient(length), shortened, read)
+        return (Smooth(end, y, interval, watched), estimate), Attempt(after, lax.stop_gradient(length), shortened, read)
+
+    def _watch(self, chip: Chip, sizes: Array, memories: list[Memory], course: _Course) -> tuple[list[Memory], Array]:
+        """Each watch's memory after the step, and the largest of their errors."""
+        held, step, start, length, reach, end, y = course
+
+        def passage(number: int) -> Passage:
+            terms = partial(self.dynamics.terms, number, chip)
+            return Passage(
+                *(start, end, length, reach),
+                within=lambda place: terms(held, start + place * length, step.at(place) * sizes),
+                before=lambda: terms(held._replace(modes=None), end, step.at(reach) * sizes),
+                after=lambda: terms(jumps.free(end), end, y * sizes),
+            )
+
+        followed = [
+            watch.follow(memories[number], chip.watched[number], passage(number))
+            for number, watch in enumerate(self.dynamics.watches)
+        ]
+        errors = jnp.stack([jnp.zeros(()), *(error for _, error in followed)])
+        # A signal such as t**5 looks the same at every scale, so very short steps would not lessen its error.
+        telling = (length > 1e-4 * start + 1e-9) & jnp.isfinite(errors)
+        return [memory for memory, _ in followed], lax.stop_gradient(jnp.where(telling, errors, 0).max())
 
     def _length(
         self, chip: Chip, moment: Array, way: Array, proposal: Array, modes: Array, moving: Array
@@ -165,8 +210,8 @@ class Stepping:
 
     def _cut(
         self, chip: Chip, sizes: Array, held: Held, moment: Array, length: Array, step: Step, moving: Array
-    ) -> tuple[Array, Array, Array]:
-        """Whether a switch is crossed within the step, and the moment and the state at which the step then ends."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """Whether a switch is crossed within the step, and the place, moment and state at which the step then ends."""
         # The search reaches a blur further, so that a crossing at a stop comes before whatever happens there.
         reach = length + blur(moment + length) / 2
 
@@ -178,4 +223,4 @@ class Stepping:
         given = (chip, moment, reach, step._replace(error=None))
         crossed, place = first_crossing(self.dynamics, levels_at, given, held.modes, tolerance, moving)  # type: ignore[arg-type]
         end = jnp.where(crossed, moment + place * reach, moment + length)
-        return crossed, end, jnp.where(crossed, step.at(place), step.end)
+        return crossed, place, end, jnp.where(crossed, step.at(place), step.end)

@@ -5,13 +5,15 @@ samples, so for a smooth loss they agree however noisy the batch is. Jumps, coun
 the training step's own program, and so compiles nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from shem.model.draws import stream_key
 from shem.model.space import Raw, Space
+from shem.model.task import LOSS
 from shem.montecarlo.statistics import Estimate
 from shem.train.settings import Training
 from shem.train.slopes import Slopes
@@ -34,7 +36,7 @@ class _Point(NamedTuple):
 class Audit:
     def __init__(self, slopes: Slopes, space: Space, training: Training, seed: int) -> None:
         self._slopes, self._space, self._seed = slopes, space, seed
-        self._index = np.arange(training.batch_size)
+        self._index, self._by_guides = np.arange(training.batch_size), training.objective == "yield"
         # A straight-through slope is an estimate by design, and no derivative.
         self._checked = {
             name: free & space.trainables[name].has_slope(training.gumbel.straight_through)
@@ -44,12 +46,17 @@ class Audit:
     def fault(self, raw: Raw, step: int) -> str | None:
         """What is wrong with the slope at this design, if anything."""
         for what, direction in self._directions(step):
+            undecided = None
             for length in _LENGTHS:
                 first, last = (self._moved(raw, direction, side * length) for side in (-1, 1))
-                moved, fault = self._along(first, last, step)
-                if fault:
-                    return f"its slope in {what} {fault}"
-                if moved:
+                points = cache(partial(self._points, first, last, step))
+                still = []
+                for name in points(0.0) if undecided is None else undecided:
+                    moved, fault = _along(points, name)
+                    if fault:
+                        return f"{'its slope' if name == LOSS else f'the slope of {name!r}'} in {what} {fault}"
+                    still += [] if moved else [name]
+                if not (undecided := still):
                     break
         return None
 
@@ -66,29 +73,39 @@ class Audit:
     def _moved(self, raw: Raw, direction: Raw, length: float) -> Raw:
         return {name: self._space.trainables[name].project(raw[name] + length * direction[name]) for name in raw}
 
-    def _along(self, first: Raw, last: Raw, step: int) -> tuple[bool, str | None]:
-        """Whether the loss moves between two designs, and how the slope fails to explain that."""
+    def _points(self, first: Raw, last: Raw, step: int, share: float) -> dict[str, _Point]:
+        """For the loss, and in training for yield for each measure that has a spec."""
+        raw = {name: first[name] + share * (last[name] - first[name]) for name in first}
 
-        def point(share: float) -> _Point:
-            raw = {name: first[name] + share * (last[name] - first[name]) for name in first}
+        def point(values: np.ndarray, gradient: Raw) -> _Point:
+            return _Point(values, sum(float((gradient[name] * (last[name] - first[name])).sum()) for name in first))
+
+        if not self._by_guides:
             found = self._slopes(raw, step, self._index, np.full(len(self._index), 1 / len(self._index)))
-            slope = sum(float((found.gradient[name] * (last[name] - first[name])).sum()) for name in first)
-            return _Point(found.losses.astype(np.float64), slope)
+            return {LOSS: point(found.losses, found.gradient)}
+        sheet, pull_back = self._slopes.linearised(raw, step, self._index)
+        return {
+            name: point(sheet.values(name).mean(0), pull_back({name: np.isfinite(guide) / guide.size}))
+            for name, guide in sheet.guides.items()
+        }
 
-        points = [point(0.0), point(1.0)]
-        while True:
-            if not all(np.isfinite(each.losses).all() and np.isfinite(each.slope) for each in points):
-                return True, None  # training itself reports failed samples, if it ever goes there
-            change, means = Estimate.of(points[-1].losses - points[0].losses), [each.losses.mean() for each in points]
-            predicted = _integral([each.slope for each in points])
-            allowed = 0.3 * max(abs(change.value), abs(predicted)) + 3 * np.nan_to_num(change.stderr)
-            allowed += 0.1 * abs(np.diff(means)).sum() + _ROUNDING * max(map(abs, means))
-            if abs(predicted - change.value) <= allowed:
-                return bool((points[-1].losses != points[0].losses).any()), None
-            if len(points) >= _MOST_POINTS or (len(points) > 2 and not any(each.slope for each in points)):
-                return True, _diagnosis(change.value, predicted)
-            between = map(point, (np.arange(len(points) - 1) + 0.5) / (len(points) - 1))
-            points = [each for pair in zip(points, between, strict=False) for each in pair] + points[-1:]
+
+def _along(points_at: Callable[[float], dict[str, _Point]], name: str) -> tuple[bool, str | None]:
+    """Whether the loss or measure moves along the line, and how its slope fails to explain that."""
+    count = 2
+    while True:
+        points = [points_at(share)[name] for share in np.linspace(0, 1, count).tolist()]
+        if not all(np.isfinite(each.losses).all() and np.isfinite(each.slope) for each in points):
+            return True, None  # training itself reports failed samples, if it ever goes there
+        change, means = Estimate.of(points[-1].losses - points[0].losses), [each.losses.mean() for each in points]
+        predicted = _integral([each.slope for each in points])
+        allowed = 0.3 * max(abs(change.value), abs(predicted)) + 3 * np.nan_to_num(change.stderr)
+        allowed += 0.1 * abs(np.diff(means)).sum() + _ROUNDING * max(map(abs, means))
+        if abs(predicted - change.value) <= allowed:
+            return bool((points[-1].losses != points[0].losses).any()), None
+        if count >= _MOST_POINTS or (count > 2 and not any(each.slope for each in points)):
+            return True, _diagnosis(change.value, predicted)
+        count = 2 * count - 1
 
 
 def _integral(slopes: list[float]) -> float:

@@ -1,11 +1,13 @@
 """A trainer's state as a tree of plain arrays, and back. Stored runs depend on this layout."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from shem.train.trainer import Start, State
+from shem.train.state import Start, State
+from shem.train.yields import Steering
 
 
 def history_of(start: Start) -> dict[str, Any]:
@@ -28,6 +30,7 @@ def to_tree(state: State) -> dict[str, Any]:
             "failed": np.array(start.failed, np.int64),
             "validation": np.array(start.validation, np.float64).reshape(-1, 2),
             **history_of(start),
+            **({"yields": np.array(start.yields), "steering": asdict(start.steering)} if start.yields else {}),
         }
         for start in state.starts
     }
@@ -59,6 +62,8 @@ def from_tree(tree: Mapping[str, Any]) -> State:
                 (step, {name: np.asarray(values[row]) for name, values in start["history"].items()})
                 for row, step in enumerate(start["history_steps"].tolist())
             ],
+            yields=np.asarray(start.get("yields", [])).tolist(),
+            steering=Steering(**start.get("steering", {})),
         )
         for number, start in sorted(tree["starts"].items(), key=lambda item: int(item[0]))
     ]

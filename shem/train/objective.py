@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from shem.model.space import Raw, Space
+from shem.model.task import LOSS
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import Divergence, remedy
-from shem.montecarlo.statistics import tail_weights
-from shem.train.perturbation import Perturbation
+from shem.montecarlo.statistics import Estimate, tail_weights
+from shem.train import yields
+from shem.train.perturbation import Pairs, Perturbation
 from shem.train.settings import Training
-from shem.train.slopes import Slopes
+from shem.train.slopes import Linearised, Slopes, Weights
 
 
 class Batch(NamedTuple):
@@ -20,12 +22,35 @@ class Batch(NamedTuple):
     failed: int
 
 
+class Steered(NamedTuple):
+    """A batch of training for yield. Its value is the mean loss, and its gradient a direction of about unit length."""
+
+    batch: Batch
+    passing: float
+    steering: yields.Steering
+
+
 class SlopeNotFinite(Divergence):
     """The losses were finite, but their gradient was not."""
 
 
+def _linearised(pairs: Pairs) -> Linearised:
+    first, second = pairs.first.chips, pairs.second.chips
+
+    def pull_back(weights: Weights) -> Raw:
+        terms = np.array([each * (first.guides[name] - second.guides[name]) for name, each in weights.items()])
+        change = np.nansum(terms, (0, 1))
+        if list(weights) != [LOSS] or LOSS in first.specs:
+            # A chip that is lost on one side alone counts as much as the largest change of any other.
+            lost = [np.isnan([side.guides[name] for name in first.specs]).any((0, 1)) for side in (first, second)]
+            change += (abs(change).max() or 1.0) * (lost[0].astype(float) - lost[1])
+        return pairs.gradient(change)
+
+    return Linearised(pairs.middle(), pull_back)
+
+
 class Objective:
-    """The mean loss of a batch, or that of its tail. Each step has fresh samples.
+    """The mean loss of a batch, that of its tail, or its yield. Each step has fresh samples.
 
     `Objective(experiment, space, training)(raw, step)` gives its value and its gradient in the raw numbers. With a
     `size`, that is the gradient from designs that are perturbed by so much.
@@ -43,9 +68,32 @@ class Objective:
         return Perturbation(self._experiment, self._space, self._training)
 
     def __call__(self, raw: Raw, step: int, size: float = 0.0) -> Batch:
-        if not size and self._experiment.resolved_gradient == "perturbation":
-            size = self.perturbation.choose_size(raw, step)
+        size = self._size(raw, step, size)
         return self._perturbed(raw, step, size) if size else self._differentiated(raw, step)
+
+    def steered(self, raw: Raw, step: int, size: float, steering: yields.Steering) -> Steered:
+        """The same for a yield."""
+        training, size = self._training, self._size(raw, step, size)
+        if size:
+            batch = _linearised(self.perturbation.pairs(raw, step, size))
+        else:
+            batch = self.slopes.linearised(raw, step, np.arange(training.samples))
+        score = self._experiment.scored(batch.sheet)
+        status = batch.sheet.status.max(0)
+        failed = self._count_failures(status == 0, status, step)
+        allowed = None if self._experiment.task.loss is None else 1 - training.target_yield
+        at_bound = {
+            name: np.sign(value) * (self._space.trainables[name].project(1.000001 * value) != 1.000001 * value)
+            for name, value in raw.items()
+        }
+        gradient, steering = yields.direction(batch, steering, allowed, at_bound, adapting=step >= training.steps / 4)
+        self._check_finite(gradient, step, len(status) - failed)
+        value = Estimate.of_finite(score.samples if score.finite.size else batch.sheet.guides[LOSS]).value
+        return Steered(Batch(value, gradient, failed), float(batch.sheet.passed().mean()), steering)
+
+    def _size(self, raw: Raw, step: int, size: float) -> float:
+        chooses = not size and self._experiment.resolved_gradient == "perturbation"
+        return self.perturbation.choose_size(raw, step) if chooses else size
 
     def _count_failures(self, finite: np.ndarray, status: np.ndarray, step: int) -> int:
         failed = len(finite) - int(finite.sum())
@@ -55,6 +103,15 @@ class Objective:
                 + (" To leave a share of such samples out, set train.max_failed." if finite.any() else "")
             )
         return failed
+
+    def _check_finite(self, gradient: Raw, step: int, sound: int) -> None:
+        if bad := [name for name, part in gradient.items() if not np.isfinite(part).all()]:
+            also = ", or gradient=checkpoint" if self._experiment.gradient == "adjoint" else ""
+            raise SlopeNotFinite(
+                f"The gradient of {', '.join(bad)} was not finite at step {step + 1}, though {sound} of "
+                f"{self._training.samples} losses were. Look for a function with an infinite slope, or choose "
+                f"gradient=perturbation{also}."
+            )
 
     def _differentiated(self, raw: Raw, step: int) -> Batch:
         tail, index = self._training.tail, np.arange(self._training.samples)
@@ -68,23 +125,16 @@ class Objective:
         if tail < 1 or failed:
             # A sample's draws follow from its number, so the ones that count can be simulated again on their own.
             gradient = self.slopes(raw, step, index[finite][weights > 0], weights[weights > 0]).gradient
-        bad = [name for name, part in gradient.items() if not np.isfinite(part).all()]
-        if bad:
-            also = ", or gradient=checkpoint" if self._experiment.gradient == "adjoint" else ""
-            raise SlopeNotFinite(
-                f"The gradient of {', '.join(bad)} was not finite at step {step + 1}, though {finite.sum()} of "
-                f"{len(index)} losses were. Look for a function with an infinite slope, or choose "
-                f"gradient=perturbation{also}."
-            )
+        self._check_finite(gradient, step, int(finite.sum()))
         return Batch(float(weights @ losses[finite]), gradient, failed)
 
     def _perturbed(self, raw: Raw, step: int, size: float) -> Batch:
-        losses, status, weights = self.perturbation.pairs(raw, step, size)
-        finite = np.isfinite(losses).all(0)
-        failed, tail = self._count_failures(finite, status, step), self._training.tail
-        losses = losses[:, finite]
-        value = float(tail_weights(losses.ravel(), tail) @ losses.ravel())
+        pairs = self.perturbation.pairs(raw, step, size)
+        losses, tail = np.stack([pairs.first.samples, pairs.second.samples]), self._training.tail
+        finite, status = np.isfinite(losses).all(0), np.maximum(pairs.first.chips.status, pairs.second.chips.status)
+        failed = self._count_failures(finite, status.max(0), step)
+        kept = losses[:, finite].ravel()
         if tail < 1:  # CVaR counts only what passes its quantile
-            losses = np.maximum(losses, np.quantile(losses, 1 - tail)) / tail
-        change = (losses[0] - losses[1]) / finite.sum()
-        return Batch(value, {name: np.tensordot(change, each[finite], 1) for name, each in weights.items()}, failed)
+            losses = np.maximum(losses, np.quantile(kept, 1 - tail)) / tail
+        change = np.where(finite, losses[0] - losses[1], 0) / finite.sum()
+        return Batch(float(tail_weights(kept, tail) @ kept), pairs.gradient(change), failed)

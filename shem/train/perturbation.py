@@ -6,6 +6,7 @@ discrete ones are drawn twice from their logits, and the mean of (L₊ - L₋) (
 expected loss in those logits. Where there are both kinds, samples take turns, so that neither drowns the other.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,38 @@ import numpy as np
 from shem.model.draws import stream_key
 from shem.model.space import Raw, Space
 from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.sheet import Sheet
+from shem.montecarlo.statistics import Score
 from shem.train.settings import Training
 
 _SIZES = 0.01 * 2.0 ** np.arange(7)  # of δ, in the normalised parameters
 _STEADY = 1.2
+_SIZES_FOR_YIELD = 5  # of those; at the larger ones, the middle of a pair would misjudge the yield
 
 
 class Pairs(NamedTuple):
-    losses: np.ndarray  # [2, samples]
-    status: np.ndarray
+    first: Score
+    second: Score
     weights: Raw  # for each sample, the gradient's part for a unit difference of its two losses
+
+    def gradient(self, change: np.ndarray) -> Raw:
+        """Of a sum over the samples, from how much more each one's term is on the first side."""
+        return {name: np.tensordot(change, each, 1) for name, each in self.weights.items()}
+
+    def middle(self) -> Sheet:
+        """Midway between the two sides, which to second order is the design itself."""
+        first, second = self.first.chips, self.second.chips
+
+        def means(one: dict, other: dict) -> dict:
+            return {name: (one[name] + other[name]) / 2 for name in one}
+
+        return replace(
+            first,
+            losses=(first.losses + second.losses) / 2,
+            status=np.maximum(first.status, second.status),
+            measures=means(first.measures, second.measures),
+            guides=means(first.guides, second.guides),
+        )
 
 
 class Perturbation:
@@ -47,36 +70,39 @@ class Perturbation:
                 reach = max(size, space.trainables[name].least_move)  # a rounded one has to change its level
                 moved[name], weights[name] = _two_sides(generator, value, moves, reach)
             weights[name] = weights[name] * (2 if taking_turns else 1)
-        conditions = self._experiment.conditions("train", step, first=step * count)
-        scores = [
-            self._experiment.score_each(
-                space.decode_each({name: both[side] for name, both in moved.items()}), conditions
-            )
+        occasion = self._experiment.occasion("train", step, first=step * count)
+        first, second = (
+            self._experiment.score_each(space.decode_each({name: both[side] for name, both in moved.items()}), occasion)
             for side in range(2)
-        ]
-        status = np.array([score.status for score in scores]).max(0)
-        return Pairs(np.stack([score.samples for score in scores]), status, weights)
+        )
+        return Pairs(first, second, weights)
+
+    def _roughness(self, raw: Raw, step: int, size: float) -> tuple[np.ndarray, np.ndarray]:
+        """The size of the difference quotients of each thing that training follows, and whether it must have any."""
+        first, second, _ = self.pairs(raw, step, size)
+        changes, needed = [first.samples - second.samples], [True]
+        if self._training.objective == "yield":
+            sheet = first.chips
+            changes = [sheet.guides[name] - second.chips.guides[name] for name in sheet.guides]
+            needed = [name in sheet.specs and sheet.passed(name).mean() < 0.5 for name in sheet.guides]
+        finite = [change[np.isfinite(change)] for change in changes]
+        return np.array([np.sqrt(np.mean(each**2)) / size if each.size else 0.0 for each in finite]), np.array(needed)
 
     def choose_size(self, raw: Raw, step: int) -> float:
         """The smallest δ at which the difference quotients are no rougher than at twice that.
 
         Those of a smooth loss keep their size as δ shrinks. Those of a loss with jumps or chaos grow, or are all 0.
         """
-
-        def roughness(size: float) -> float:
-            change = np.subtract(*self.pairs(raw, step, size).losses)
-            change = change[np.isfinite(change)]
-            return float(np.sqrt(np.mean(change**2))) / size if len(change) else np.inf
-
         if not self._analog:
             return float(_SIZES[0])
-        here = roughness(_SIZES[0])
-        for size in _SIZES[:-1]:
-            wider = roughness(2 * size)
-            if here > 0 and wider / _STEADY**3 <= here <= _STEADY * wider:
+        sizes = _SIZES[:_SIZES_FOR_YIELD] if self._training.objective == "yield" else _SIZES
+        here, needed = self._roughness(raw, step, sizes[0])
+        for size in sizes[:-1]:
+            wider = self._roughness(raw, step, 2 * size)[0]
+            if ((wider / _STEADY**3 <= here) & (here <= _STEADY * wider) & ((here > 0) | ~needed)).all():
                 return float(size)
             here = wider
-        return float(_SIZES[-2] if here == 0 else _SIZES[-3])
+        return float(_SIZES[-2] if not here.any() else sizes[-3])
 
 
 def _two_sides(

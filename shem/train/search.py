@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from shem.errors import ShemError
 from shem.model.draws import Draw
 from shem.model.parameters import Design
 from shem.model.space import Space
 from shem.model.trainables import DiscreteTrainable
+from shem.montecarlo.engine import Rows
+from shem.montecarlo.equations import Equations
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.kernel import Kernel
 from shem.montecarlo.statistics import tail_mean
@@ -24,6 +27,20 @@ from shem.train.settings import Training
 
 _MOVED_PER_SAMPLE = 4
 _TRIED_SHARES = (1, 1 / 2, 1 / 4, 1 / 8)  # of the promising moves, from the best
+
+
+def check_search(experiment: MonteCarlo, training: Training) -> None:
+    obstacles = {
+        "corners": experiment.task.corners,
+        "trims": experiment.system.parameters.trims,
+        "a yield": training.objective == "yield" or experiment.task.loss is None,
+        "a netlist": not isinstance(experiment.engine, Equations),
+    }
+    for what, present in obstacles.items():
+        if present and training.search.rounds:
+            raise ShemError(
+                f"The search over levels does not work with {what}. Set train.search.rounds=0: levels train without it."
+            )
 
 
 class LevelSearch:
@@ -38,8 +55,8 @@ class LevelSearch:
         count = sum(int(free.sum()) for free in self._free.values())
         self._chance = min(0.5, _MOVED_PER_SAMPLE / max(count, 1))
         self._index = np.arange(training.enough(training.search.samples))
-        self._plan = experiment.plan  # a probe that fails under it is left out
-        self._chunk = experiment.rig.chunk_for(self._plan, "train", len(self._index))
+        self._plan = experiment.equations.plan  # a probe that fails under it is left out
+        self._chunk = experiment.equations.rig.chunk_for(self._plan, "train", len(self._index))
         self._kernel = Kernel(self._probe, self._chunk.width, "the search over levels")
 
     @property
@@ -68,7 +85,9 @@ class LevelSearch:
             return moved
 
         def cost(design_of: Any) -> Array:
-            losses = self._chunk.losses(self._chunk.task.loss, self._chunk.run(design_of, conditions, index))
+            losses = self._chunk.results(
+                self._chunk.task.loss, self._chunk.run(design_of, conditions, Rows(index))
+            ).loss
             return jnp.maximum(losses, threshold)  # CVaR counts only what passes its quantile
 
         def moves_of(index: Array) -> dict[str, Array]:
@@ -108,8 +127,11 @@ class LevelSearch:
             positions = np.add.outer(self._moves(name), choice.position(design[name]))
             legal[name] = (positions >= 0) & (positions < len(choice.levels)) & self._free[name]
             targets[name] = choice.levels[positions.clip(0, len(choice.levels) - 1)]
-        conditions = self._experiment.conditions("search", number, first=number * len(index))
-        conditions = conditions._replace(controls=self._experiment.rig.controls(self._plan))
+        rig, occasion = (
+            self._experiment.equations.rig,
+            self._experiment.occasion("train", number, number * len(index), "search"),
+        )
+        conditions = rig.conditions(occasion)._replace(controls=rig.controls(self._plan))
         shared = (design, targets, legal, float(threshold), conditions)
         ranked = []
         for name, (moments, overall) in self._kernel(shared, index)[1].items():

@@ -1,10 +1,10 @@
 """The settings of training. Does not load JAX."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from shem.errors import check_choice, check_range
+from shem.errors import ShemError, check_choice, check_range
 from shem.montecarlo.flaws import MAX_SAMPLES
 
 MAX_BATCH = 1_000_000
@@ -85,7 +85,7 @@ class Training:
 
     steps: int = 100
     batch_size: int = 128
-    objective: str = "mean"
+    objective: str = "auto"
     cvar_level: float = 0.9
     select: str = "last"
     validation_samples: int = 1024
@@ -98,11 +98,13 @@ class Training:
     gumbel: Gumbel = field(default_factory=Gumbel)
     search: Search = field(default_factory=Search)
     check_gradient: bool = True
+    target_yield: float = 0.99
 
     def __post_init__(self) -> None:
         check_range("train.steps", self.steps, 0, MAX_TRAINING_STEPS)
         check_range("train.batch_size", self.batch_size, 1, MAX_BATCH)
-        check_choice("train.objective", self.objective, ("auto", "mean", "cvar"))
+        check_choice("train.objective", self.objective, ("auto", "mean", "cvar", "yield"))
+        check_range("train.target_yield", self.target_yield, 0, 0.99999, above=True)
         check_range("train.cvar_level", self.cvar_level, 0, 0.9999)
         check_choice("train.select", self.select, ("auto", "last", "best"))
         check_range("train.validation_samples", self.validation_samples, 1, MAX_SAMPLES)
@@ -112,6 +114,15 @@ class Training:
         check_range("train.checkpoint_every", self.checkpoint_every, 1)
         if self.halve_every is not None:
             check_range("train.halve_every", self.halve_every, 1)
+
+    def resolved(self, has_specs: bool, tolerated: float) -> "Training":
+        """With its automatic choices made. `tolerated` is the share of failed samples that is usual for the engine."""
+        objective = self.objective if self.objective != "auto" else "yield" if has_specs else "mean"
+        if objective == "yield" and not has_specs:
+            raise ShemError("train.objective=yield needs specs. Give the circuit some, or limit its loss by test.spec.")
+        # A chip that cannot be simulated counts against the yield, so it needs no limit of its own.
+        failed = self.max_failed if self.max_failed != "auto" else 1.0 if objective == "yield" else tolerated
+        return replace(self, objective=objective, max_failed=failed)
 
     @property
     def tail(self) -> float:
@@ -123,6 +134,8 @@ class Training:
 
         The worst of a few says little of a rare one.
         """
+        if self.objective == "yield":  # as many failures as at the usual target
+            return math.ceil(round(samples * max(1, (1 - Training.target_yield) / (1 - self.target_yield)), 6))
         return (
             samples
             if self.tail == 1 or samples * self.tail >= _FEWEST_IN_TAIL

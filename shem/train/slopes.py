@@ -1,5 +1,7 @@
-"""The gradient of a batch's loss, by differentiating each sample's own trajectory."""
+"""The gradient of a batch, by differentiating each sample's own trajectory."""
 
+from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +13,18 @@ from jaxtyping import Array
 from shem.model.draws import Draw
 from shem.model.space import Raw, Space
 from shem.model.system import checked_times
+from shem.model.task import LOSS
 from shem.model.trainables import AnalogTrainable
 from shem.montecarlo.chunk import Chunk
+from shem.montecarlo.engine import Occasion, Results, Rows
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.kernel import Kernel
 from shem.montecarlo.plan import Plan
+from shem.montecarlo.sheet import Sheet
 from shem.simulate.march import TANGENTS
 from shem.train.settings import Training
+
+Weights = dict[str, np.ndarray]  # for some of a sheet's guides, and shaped like them
 
 _TANGENTS = 8  # directions that forward mode follows at once
 
@@ -28,89 +35,160 @@ class Sloped(NamedTuple):
     gradient: Raw  # of the weighted sum
 
 
+class Linearised(NamedTuple):
+    """A batch, and the function from weights to the gradient of the weighted sum of its guides."""
+
+    sheet: Sheet
+    pull_back: Callable[[Weights], Raw]
+
+
 class Slopes:
-    """Training follows the task's surrogate and its early readout, where it has them."""
+    """Training follows the task's surrogate and its early readout, where it has them.
+
+    The weights of a yield are known only once the batch has been seen. Forward mode then keeps each sample's slopes,
+    and reverse mode simulates the batch again.
+    """
 
     def __init__(self, experiment: MonteCarlo, space: Space, training: Training) -> None:
         self._experiment, self._space, self._training = experiment, space, training
+        self._engine, self._rig = experiment.equations, experiment.equations.rig
         early = experiment.task.train_readout
         self._times = None if early is None else checked_times(early)
         self._kernels: dict[tuple, Kernel] = {}
         analog = all(isinstance(each, AnalogTrainable) for each in space.trainables.values())
-        self._uniform = experiment.rig.uniform and analog
+        self._uniform = self._rig.uniform and analog
+        self._by_guides = training.objective == "yield"
+        self._keeps_slopes = self._by_guides and experiment.resolved_gradient == "forward"
 
     def kernel(self, plan: Plan, differentiated: bool = True) -> Kernel:
         key = (plan.solver.name, differentiated)
         if key not in self._kernels:
-            experiment, batch = self._experiment, self._training.samples
-            gradient = experiment.resolved_gradient if differentiated else None
+            batch = self._training.samples
+            gradient = self._experiment.resolved_gradient if differentiated else None
             samples = int(np.ceil(batch * self._training.tail)) if differentiated else batch
-            chunk = experiment.rig.chunk_for(plan, "train", samples, gradient, self._times)
+            chunk = self._rig.chunk_for(plan, "train", samples, gradient, self._times, alike=self._uniform)
 
-            def function(shared: tuple, index: Array, weight: Array) -> tuple:
-                if differentiated:
-                    return self._with_gradient(chunk, shared, index, weight)
-                return self._losses(chunk, shared, index), ()
+            def function(shared: tuple, rows: Rows, weight: Any) -> tuple:
+                if not differentiated:
+                    return (self._results(chunk, shared, rows), ()), ()
+                return (self._with_slopes if self._keeps_slopes else self._with_gradient)(chunk, shared, rows, weight)
 
             self._kernels[key] = Kernel(function, chunk.width, "the training step")
         return self._kernels[key]
 
-    def _run(self, raw: Raw, step: int, index: np.ndarray, weights: np.ndarray | None) -> Sloped:
-        experiment, training = self._experiment, self._training
-        conditions = experiment.conditions("train", step, first=step * training.samples)
-        temperature, count = training.gumbel.temperature(step, training.steps), len(index)
-        if self._uniform:
-            index, weights = index[:1], None if weights is None else weights.sum(keepdims=True)
+    def _occasion(self, step: int) -> Occasion:
+        return self._experiment.occasion("train", step, first=step * self._training.samples)
+
+    def _rows(self, raw: Raw, step: int, index: np.ndarray) -> Rows:
+        design = self._space.decode(raw) if self._rig.system.parameters.trims else {}
+        return self._experiment.rows(design, index[:1] if self._uniform else index, self._occasion(step))
+
+    def _run(
+        self, raw: Raw, step: int, rows: Rows, weights: Any, differentiated: bool = True
+    ) -> tuple[Results, Any, Raw]:
+        """The results, the slopes of each row if they are kept, and the gradient."""
+        conditions = self._rig.conditions(self._occasion(step))
+        temperature = self._training.gumbel.temperature(step, self._training.steps)
 
         def work(plan: Plan) -> tuple[tuple, np.ndarray]:
-            shared = (raw, temperature, conditions._replace(controls=experiment.rig.controls(plan, self._times)))
-            (losses, status), gradient = self.kernel(plan, weights is not None)(shared, index, weights)
-            return (losses, gradient), status
+            shared = (raw, temperature, conditions._replace(controls=self._rig.controls(plan, self._times)))
+            (results, slopes), gradient = self.kernel(plan, differentiated)(shared, rows, weights)
+            return (results, slopes, gradient), results.status
 
-        (losses, gradient), status = experiment.plan.carry_out(work)
-        return Sloped(np.resize(losses, count), np.resize(status, count), gradient)
+        return self._engine.plan.carry_out(work)[0]
+
+    def _sheet(self, results: Results, rows: Rows, samples: int) -> Sheet:
+        sheet = Sheet.of(results, self._experiment.task, rows)
+        return sheet.repeated(samples) if self._uniform else sheet
+
+    def _for_rows(self, weights: np.ndarray) -> np.ndarray:
+        """From [corners, samples]."""
+        return weights.sum(1) if self._uniform else weights.ravel()
+
+    def _unfrozen(self, gradient: Raw) -> Raw:
+        return {name: np.where(free, gradient[name], 0.0) for name, free in self._space.free.items()}
 
     def losses(self, raw: Raw, step: int, index: np.ndarray) -> Sloped:
         """Without a gradient."""
-        return self._run(raw, step, index, None)
+        rows = self._rows(raw, step, index)
+        sheet = self._sheet(self._run(raw, step, rows, None, differentiated=False)[0], rows, len(index))
+        return Sloped(sheet.losses.mean(0), sheet.status.max(0), {})
 
     def __call__(self, raw: Raw, step: int, index: np.ndarray, weights: np.ndarray) -> Sloped:
-        found = self._run(raw, step, index, weights)
-        return found._replace(
-            gradient={name: np.where(free, found.gradient[name], 0.0) for name, free in self._space.free.items()}
-        )
+        """Each sample's loss is the mean over the corners."""
+        rows, corners = self._rows(raw, step, index), max(1, len(self._experiment.task.corners))
+        by_row = self._for_rows(np.tile(weights / corners, (corners, 1)))
+        results, _, gradient = self._run(raw, step, rows, {LOSS: by_row})
+        sheet = self._sheet(results, rows, len(index))
+        return Sloped(sheet.losses.mean(0), sheet.status.max(0), self._unfrozen(gradient))
 
-    def _losses(self, chunk: Chunk, shared: tuple, index: Array) -> tuple[Array, Array]:
+    def linearised(self, raw: Raw, step: int, index: np.ndarray) -> Linearised:
+        rows = self._rows(raw, step, index)
+        results, slopes, _ = self._run(raw, step, rows, None, differentiated=self._keeps_slopes)
+
+        def pull_back(weights: Weights) -> Raw:
+            by_row = {name: self._for_rows(each) for name, each in weights.items()}
+            counted = np.any([each != 0 for each in by_row.values()], axis=0)
+            if not counted.any():
+                return {name: np.zeros(value.shape) for name, value in raw.items()}
+            if self._keeps_slopes:
+                parts = [
+                    {key: slope[..., each != 0] @ each[each != 0] for key, slope in slopes[name].items()}
+                    for name, each in by_row.items()
+                ]
+                return self._unfrozen({key: np.sum([part[key] for part in parts], axis=0) for key in raw})
+            whole = {name: by_row.get(name, 0.0 * counted) for name in results.guides}
+            return self._unfrozen(self._run(raw, step, *jax.tree.map(itemgetter(counted), (rows, whole)))[2])
+
+        return Linearised(self._sheet(results, rows, len(index)), pull_back)
+
+    def _results(self, chunk: Chunk, shared: tuple, rows: Rows) -> Results:
         raw, temperature, conditions = shared
 
         def design_of(draw: Draw) -> dict:
             return self._space.relax(raw, draw, temperature, self._training.gumbel.straight_through)
 
-        runs = chunk.run(design_of, conditions, index)
-        return chunk.losses(chunk.task.surrogate or chunk.task.loss, runs), runs.status
+        return chunk.results(chunk.task.surrogate or chunk.task.loss, chunk.run(design_of, conditions, rows))
 
-    def _with_gradient(self, chunk: Chunk, shared: tuple, index: Array, weight: Array) -> tuple[tuple, Any]:
-        raw = shared[0]
+    def _with_slopes(self, chunk: Chunk, shared: tuple, rows: Rows, _: Any) -> tuple[tuple, Any]:
+        def guides(raw: Any) -> tuple[Any, Results]:
+            results = self._results(chunk, (raw, *shared[1:]), rows)
+            return results.guides, results
 
-        def total(raw: Any) -> tuple[Array, tuple]:
-            losses, status = self._losses(chunk, (raw, *shared[1:]), index)
-            return losses @ weight, (losses, status)
+        slopes, results = _forward(guides, shared[0])
+        return (results, slopes), ()
 
-        if chunk.simulator.gradient != "forward":
-            gradient, each = jax.grad(total, has_aux=True)(raw)
-            return each, gradient
-        flat, unravel = ravel_pytree(raw)
+    def _with_gradient(self, chunk: Chunk, shared: tuple, rows: Rows, weights: dict) -> tuple[tuple, Any]:
+        def total(raw: Any) -> tuple[Array, Results]:
+            results = self._results(chunk, (raw, *shared[1:]), rows)
+            values = results.guides if self._by_guides else {LOSS: results.loss}
+            return jnp.stack([values[name] @ each for name, each in weights.items()]).sum(), results
 
-        def along(position: Array) -> tuple[Array, tuple]:
-            direction = unravel((jnp.arange(len(flat)) == position).astype(flat.dtype))
-            return jax.jvp(total, (raw,), (direction,), has_aux=True)[1:]
+        forward = chunk.simulator.gradient == "forward"
+        gradient, results = _forward(total, shared[0]) if forward else jax.grad(total, has_aux=True)(shared[0])
+        return (results, ()), gradient
 
-        if len(flat) == 1:  # which saves a third of the tracing
-            slope, each = along(jnp.zeros((), int))
-            return each, unravel(slope[None])
+
+def _forward(function: Callable[[Any], tuple[Any, Any]], raw: Any) -> tuple[Any, Any]:
+    """For each leaf of the function's first result, its slopes, with the axes of `raw` first. And its second result."""
+    flat, unravel = ravel_pytree(raw)
+
+    def along(position: Array) -> tuple[Any, Any]:
+        direction = unravel((jnp.arange(len(flat)) == position).astype(flat.dtype))
+        return jax.jvp(function, (raw,), (direction,), has_aux=True)[1:]
+
+    if len(flat) == 1:  # which saves a third of the tracing
+        found = jax.tree.map(lambda leaf: leaf[None], along(jnp.zeros((), int)))
+    else:
         together = min(_TANGENTS, len(flat))
         positions = jnp.arange(-(-len(flat) // together) * together).reshape(-1, together)
         group = jax.vmap(along, axis_name=TANGENTS)
-        slopes, each = jax.lax.map(group, positions) if len(positions) > 1 else group(positions[0])
-        first = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1])[0], each)
-        return first, unravel(slopes.ravel()[: len(flat)])
+        if len(positions) > 1:
+            found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.lax.map(group, positions))
+        else:
+            found = group(positions[0])
+
+    def by_name(slopes: Array) -> Any:
+        return (unravel if slopes.ndim == 1 else jax.vmap(unravel, 1, -1))(slopes[: len(flat)])
+
+    return jax.tree.map(by_name, found[0]), jax.tree.map(itemgetter(0), found[1])

@@ -3,57 +3,29 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from shem import notices
+from shem.errors import ShemError
 from shem.model.parameters import Design
 from shem.model.space import Raw, Space
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import Divergence
-from shem.montecarlo.statistics import tail_mean
 from shem.train import audit
-from shem.train.objective import Batch, Objective, SlopeNotFinite
-from shem.train.search import LevelSearch
+from shem.train.objective import Objective, SlopeNotFinite, Steered
+from shem.train.search import LevelSearch, check_search
 from shem.train.settings import Optimizer, Training
+from shem.train.state import Start, State
 from shem.train.update import Update
+from shem.train.validation import MISSED, Validation
 
 _HISTORY_RECORDS, _HISTORY_NUMBERS = 200, 200_000
 _UNIT_UPDATE = 0.3
-
-
-@dataclass
-class Start:
-    """One of the designs in training. All of them see the same batches."""
-
-    number: int
-    raw: Raw
-    moments: list[np.ndarray]
-    best_raw: Raw
-    best_loss: float = math.inf
-    unit: float = 0.0  # the size of its first loss that was not 0, or of its recent losses
-    losses: list[float] = field(default_factory=list)
-    failed: list[int] = field(default_factory=list)
-    validation: list[tuple[int, float]] = field(default_factory=list)
-    history: list[tuple[int, Design]] = field(default_factory=list)
-
-
-@dataclass
-class State:
-    starts: list[Start]
-    seconds: list[float] = field(default_factory=list)
-    diverged: int = 0  # starts that were given up
-    rounds: int = 0
-    searched: Design | None = None
-    slope_fault: str = ""  # what the check of the gradient has found, and when
-    perturbation: float = 0.0  # its size, once the gradient comes from perturbed designs
-
-    @property
-    def step(self) -> int:
-        return len(self.seconds)
+_BISECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -97,7 +69,16 @@ class Trainer:
         self.space = Space(experiment.system.parameters.trainables, design, training.freeze, experiment.seed)
         self.experiment, self._optimizer = experiment, optimizer
         trains = any(free.any() for free in self.space.free.values())
+        training = training.resolved(bool(experiment.task.specs), experiment.engine.tolerated)
         self.training = training if trains else replace(training, steps=0)
+        self._for_yield = training.objective == "yield"
+        self._counts_only = experiment.task.loss is None and not self._for_yield
+        if self._counts_only and experiment.gradient not in ("auto", "perturbation"):
+            raise ShemError(
+                "Without a loss, a chip only passes or fails, which has no slope. Set train.objective=yield."
+            )
+        check_search(experiment, self.training)
+        self.validate = Validation(experiment, self.training)
         self._update = Update(optimizer, self.space)
         raws = [self.space.start(number) for number in range(training.starts if self.training.steps else 1)]
         self.state = State([Start(number, raw, self._update.blank(), raw) for number, raw in enumerate(raws)])
@@ -113,12 +94,16 @@ class Trainer:
     @property
     def rounds(self) -> int:
         """How many rounds of search follow the last step."""
-        return self.training.search.rounds if self.training.steps and self._search.possible else 0
+        return (
+            self.training.search.rounds
+            if self.training.steps and self.training.search.rounds and self._search.possible
+            else 0
+        )
 
     @property
     def gradient(self) -> str:
         """The method in use."""
-        return "perturbation" if self.state.perturbation else self.experiment.resolved_gradient
+        return "perturbation" if self.state.perturbation or self._counts_only else self.experiment.resolved_gradient
 
     @property
     def finished(self) -> bool:
@@ -146,38 +131,47 @@ class Trainer:
             self._review_gradient(starts[0].raw)
         for start in starts:
             try:
-                batch = self._batch(start)
+                steered = self._batch(start)
             except Divergence as error:
                 errors.append(error)
                 continue
-            unit = start.unit or abs(batch.value)
+            batch = steered.batch
+            unit = 1.0 if self._for_yield else start.unit or abs(batch.value)
             rate = self._optimizer.rate(step, training.steps)
             updated = self._update(start.raw, start.moments, batch.gradient, rate, unit or 1)
             if self._optimizer.relative:  # only for later steps, since dividing a batch by its own loss would bias it
                 unit += _UNIT_UPDATE * (abs(batch.value) - unit)
-            moved.append((start, batch, unit, updated))
+            moved.append((start, steered, unit, updated))
         if not moved:
             raise errors[0]
         seconds = time.perf_counter() - began
-        for start, batch, unit, (raw, moments) in moved:
+        for start, (batch, passing, steering), unit, (raw, moments) in moved:
             self._record(start, step)
             start.raw, start.moments, start.unit = raw, moments, unit
             start.losses.append(batch.value)
             start.failed.append(batch.failed)
+            if self._for_yield:
+                start.yields.append(passing)
+                start.steering = steering
         state.starts = [start for start, *_ in moved]
         state.seconds.append(seconds)
         state.diverged += len(errors)
         state.rounds, state.searched = 0, None
 
-    def _batch(self, start: Start) -> Batch:
-        state = self.state
+    def _batch(self, start: Start) -> Steered:
+        def attempt() -> Steered:
+            arguments = (start.raw, self.state.step, self.state.perturbation)
+            if self._for_yield:
+                return self.objective.steered(*arguments, start.steering)
+            return Steered(self.objective(*arguments), math.nan, start.steering)
+
         try:
-            return self.objective(start.raw, state.step, state.perturbation)
+            return attempt()
         except SlopeNotFinite:
             if self.experiment.gradient != "auto":
                 raise
         self._distrust_slopes("its slope is not finite")
-        return self.objective(start.raw, state.step, state.perturbation)
+        return attempt()
 
     def _review_gradient(self, raw: Raw) -> None:
         """Check the slopes, or choose the size of the perturbation again."""
@@ -218,31 +212,40 @@ class Trainer:
         if step % math.ceil(self.training.steps / np.clip(_HISTORY_NUMBERS // size, 2, _HISTORY_RECORDS)) == 0:
             start.history.append((step, self.space.decode(start.raw)))
         if self.training.validates and step % self.training.validate_every == 0:
-            loss = self._validate(start.raw)
+            loss = self.validate(self.space.decode(start.raw), start.best_loss)
             start.validation.append((step, loss))
             if loss < start.best_loss:
                 start.best_loss, start.best_raw = loss, start.raw
 
-    def _validate(self, raw: Raw) -> float:
-        index = np.arange(self.training.enough(self.training.validation_samples))
-        losses = self.experiment.losses(self.space.decode(raw), index, "validation")
-        finite = np.isfinite(losses)
-        tolerated = finite.any() and 1 - finite.mean() <= self.training.tolerated
-        return tail_mean(losses[finite] if tolerated else losses, self.training.tail)
-
     def _candidate(self, start: Start) -> tuple[float, Raw]:
         """The design that a start would return now, and its validation loss."""
-        loss = self._validate(start.raw)
+        loss = self.validate(self.space.decode(start.raw), start.best_loss)
         return (start.best_loss, start.best_raw) if start.best_loss < loss else (loss, start.raw)
+
+    def _nearest_to_target(self, start: Start, loss: float, raw: Raw) -> Raw:
+        """The last design may miss the target yield by a hair. Bisect the way to it from the best that does not."""
+        missing = start.raw
+        for _ in range(_BISECTIONS):
+            between = {name: (raw[name] + missing[name]) / 2 for name in raw}
+            found = self.validate(self.space.decode(between), loss)
+            if found < loss:
+                loss, raw = found, between
+            elif found < MISSED:
+                break
+            else:
+                missing = between
+        return raw
 
     def chosen(self) -> Choice:
         """The state is left alone, so that training can go on."""
         state = self.state
-        start, raw = state.starts[0], state.starts[0].raw
+        start, loss, raw = state.starts[0], math.inf, state.starts[0].raw
         if state.step and (len(state.starts) > 1 or self.training.validates):
             candidates = [(*self._candidate(start), start) for start in state.starts]
-            _, raw, start = min(candidates, key=lambda candidate: candidate[0])
+            loss, raw, start = min(candidates, key=lambda candidate: candidate[0])
         step = state.step if raw is start.raw else min(start.validation, key=lambda entry: entry[1])[0]
+        if self._for_yield and self.experiment.task.loss is not None and step < state.step and loss < MISSED:
+            raw = self._nearest_to_target(start, loss, raw)
         return Choice(start, state.searched or self.space.decode(raw), step)
 
 

@@ -1,0 +1,132 @@
+"""Coloured noise: signals that a system reads from `p`, as it does its parameters.
+
+A run draws each signal's random numbers beforehand. They travel in `p` too, under `drawn_key(name)`.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from shem.errors import ShemError, check_range
+from shem.model.draws import Draw
+
+Argument = Any  # a number, or a function of (p, u)
+
+MAX_FLICKER_CYCLES = 100_000  # of the band's upper end, in a run
+_TONES_PER_DECADE, _FEWEST_TONES, _USUAL_DECADES = 8, 32, 6
+
+
+class Extended(NamedTuple):
+    """A system's own state, and that of each filtered noise."""
+
+    own: PyTree
+    noises: dict[str, Array]
+
+
+def drawn_key(name: str) -> str:
+    return f"{name} (drawn)"
+
+
+def _value(argument: Argument, p: Any, u: Any) -> Array:
+    return jnp.asarray(argument(p, u) if callable(argument) else argument, float)
+
+
+@dataclass(frozen=True, eq=False)
+class Coloured:
+    """An Ornstein-Uhlenbeck process. Its state has a variance of 1."""
+
+    rms: Argument
+    tau: Argument
+    shape: tuple[int, ...]
+
+    def draw(self, draw: Draw, strength: Any, p: Any, u: Any) -> Array:
+        """Its size, and its state at time 0."""
+        return jnp.stack([jnp.broadcast_to(strength * _value(self.rms, p, u), self.shape), draw.normal(self.shape)])
+
+    def rate(self, p: Any, u: Any) -> Array:
+        return 1 / _value(self.tau, p, u)
+
+
+@jax.custom_jvp
+def _sine_of_cycles(cycles: Array) -> Array:
+    """sin(2π·cycles) to 1e-9, by Taylor's series about the nearest zero. XLA's own sine takes one number at a time."""
+    halves = jnp.round(2 * cycles)
+    angle, series = 2 * math.pi * (cycles - halves / 2), 0.0
+    for power in range(13, 0, -2):
+        series = (-1) ** (power // 2) / math.factorial(power) + angle**2 * series
+    return angle * series * (1 - 2 * (halves - 2 * jnp.floor(halves / 2)))
+
+
+_sine_of_cycles.defjvps(lambda tangent, _, cycles: 2 * math.pi * _sine_of_cycles(cycles + 0.25) * tangent)
+
+
+@dataclass(frozen=True, eq=False)
+class Flicker:
+    """A sum of tones, one at a random frequency in each of many bands of equal ratio, which have equal power.
+
+    Each has a Rayleigh amplitude and a uniform phase. So the value is Gaussian and stationary, and the spectrum over
+    many chips is exactly 1/f within the band, and 0 outside it.
+    """
+
+    density: Argument
+    band: tuple[Argument, Argument]
+    shape: tuple[int, ...]
+
+    @property
+    def tones(self) -> int:
+        low, high = self.band
+        decades = _USUAL_DECADES if callable(low) or callable(high) else math.log10(np.max(np.divide(high, low)))
+        return max(_FEWEST_TONES, math.ceil(_TONES_PER_DECADE * decades))
+
+    def draw(self, draw: Draw, strength: Any, p: Any, u: Any) -> Array:
+        """Each tone's amplitude, frequency and phase."""
+        low, high = (_value(end, p, u) for end in self.band)
+        shape, width = (self.tones, *self.shape), jnp.log(high / low) / self.tones
+        number = np.arange(self.tones).reshape(-1, *(1,) * len(self.shape))
+        amplitude = jnp.sqrt(-2 * _value(self.density, p, u) * width * jnp.log(draw.uniform(shape)))
+        frequency = low * jnp.exp(width * (number + draw.uniform(shape)))
+        return jnp.stack([strength * amplitude, frequency, draw.uniform(shape)])
+
+    def signal(self, t: Array, drawn: Array) -> Array:
+        amplitude, frequency, phase = drawn
+        return (amplitude * _sine_of_cycles(frequency * t + phase)).sum(0)
+
+    def check(self, name: str, span: float) -> None:
+        if not callable(self.band[1]) and np.max(self.band[1]) * span > MAX_FLICKER_CYCLES:
+            raise ShemError(
+                f"The band of '{name}' reaches {np.max(self.band[1]) * span:.3g} cycles in a run, past the limit of "
+                f"{MAX_FLICKER_CYCLES:,}. End it a little above the circuit's own bandwidth, or shorten the run."
+            )
+
+
+def _check(what: str, argument: Argument, *, above: bool = False) -> None:
+    if not callable(argument):
+        check_range(what, float(np.min(argument)), 0, above=above)
+
+
+def coloured(rms: Argument, tau: Argument, shape: tuple[int, ...] = ()) -> Coloured:
+    """Gaussian noise whose autocorrelation is `rms`²·exp(-|Δt| / `tau`), stationary from the start.
+
+    The arguments are numbers or functions of (p, u). Each element of the `shape` is independent.
+
+        shem.System({}, lambda t, x, p, u: (p["n"] - x) / 1e-9, 0.0, 1e-6, noises={"n": shem.coloured(1e-3, 1e-8)})
+    """
+    _check("The rms of a noise", rms)
+    _check("The correlation time of a noise", tau, above=True)
+    return Coloured(rms, tau, tuple(shape))
+
+
+def flicker(density: Argument, band: tuple[Argument, Argument], shape: tuple[int, ...] = ()) -> Flicker:
+    """Noise with the one-sided power density `density` / f within the `band` of frequencies, and none outside it.
+
+    noises = {"n": shem.flicker(1e-12, (1e3, 1e6))}
+    """
+    _check("The density of flicker noise", density)
+    if len(band) != 2 or not (any(map(callable, band)) or np.all((np.array(band[0]) > 0) & np.less(*band))):
+        raise ShemError(f"The band of flicker noise must be two rising frequencies above 0, but it is {band}.")
+    return Flicker(density, (band[0], band[1]), tuple(shape))
