@@ -91,7 +91,6 @@ def _loss_line(setting: Setting) -> str:
 
 def _section(setting: Setting, family: Sequence[Setting]) -> dict[str, Any]:
     run = setting.first
-    warnings = [line for each in setting.runs for line in each.get("warnings", "").splitlines() if line]
     flaws = zip(curve_tables(setting), run.get("robustness", {}).items(), strict=True)
     return {
         "setting": setting,
@@ -100,7 +99,7 @@ def _section(setting: Setting, family: Sequence[Setting]) -> dict[str, Any]:
         "overrides": [f"{key}={text}" for key, text in shown_keys(setting, family).items()],
         "verdict": sheet.verdict(setting),
         "loss": _loss_line(setting),
-        "warnings": [*unfinished(setting.runs), *dict.fromkeys(warnings)],
+        "warnings": [*unfinished(setting.runs), *setting.warnings],
         "design": design_table(run),
         "maps": list(heat_maps(run)),
         "datasheet": sheet.spec_table(setting),

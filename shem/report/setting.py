@@ -72,6 +72,11 @@ class Setting:
     def failed_samples(self) -> float:
         return float(sum(self.values("test/final/failed")))
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those that its runs gave, each once."""
+        return list(dict.fromkeys(line for run in self.runs for line in run.get("warnings", "").splitlines() if line))
+
     def values(self, path: str) -> list[Any]:
         return [value for run in self.finished if (value := run.get(path)) is not None]
 

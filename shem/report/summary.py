@@ -54,6 +54,7 @@ def _row(setting: Setting, family: Sequence[Setting]) -> dict[tuple[str, str], s
     for stage, name in (("initial", "starting loss"), ("final", "final loss")):
         cells["loss", name] = str(setting.spread(f"test/{stage}") or "") if setting.has_loss else ""
     cells["loss", "failed samples"] = f"{setting.failed_samples:.0f}" if setting.failed_samples else ""
+    cells["loss", "warnings"] = str(len(setting.warnings) or "")
     for name in setting.names("baselines"):
         cells["baseline", f"baseline: {words(name)}"] = str(setting.spread(f"baselines/{name}"))
     return cells

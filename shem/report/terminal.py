@@ -25,7 +25,8 @@ _STYLES = {"pass": "green", "fail": "bold red"}
 
 
 def standard_console() -> Console:
-    if isinstance(sys.stdout, io.TextIOWrapper):
+    """Where the output's encoding lacks a character, it is spelt out."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")
     return Console()
 
@@ -34,6 +35,8 @@ def show_report(found: Sequence[Setting], console: Console) -> None:
     """One setting in full, or several side by side, and then the datasheets of a few."""
     if len(found) == 1 and found[0].finished:
         show_setting(found[0], console)
+        for warning in found[0].warnings:
+            _say(console, f"The run warned: {warning}", "yellow")
         if len(found[0].runs) > 1:
             _say(console, f"{found[0].jobs}. The design, curves and rankings are of {found[0].first.folder}.", "dim")
             _say(console, LEGEND, "dim")

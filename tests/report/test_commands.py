@@ -72,6 +72,11 @@ def test_a_narrow_terminal_loses_nothing(sweep, terminal):
     assert "\x1b" not in text
 
 
+def test_a_stored_warning_is_shown_again(call, sweep):
+    assert f"The run warned: {ODD[:-4]}" in call(report, sweep / "deep")[1]
+    assert [table.header[-1] for table in tables(settings(collect([sweep])[0]))] == ["warnings"]
+
+
 def test_an_edited_input_is_another_setting(tmp_path):
     for name in "ab":
         store(tmp_path / name, fingerprints={"circuit": name * 64})

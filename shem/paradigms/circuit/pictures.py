@@ -90,7 +90,7 @@ def _heat_maps(figure: "Figure", row: Any, times: np.ndarray, stages: list[np.nd
         colours = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     for axis, values in zip(row, stages, strict=True):
         extent = (0, times[-1], values.shape[1] - 0.5, -0.5)
-        image = axis.imshow(values.T, aspect="auto", extent=extent, **colours)
+        image = axis.imshow(values.T, aspect="auto", extent=extent, interpolation="nearest", **colours)
     row[0].set_ylabel(label, parse_math=False)
     row[0].yaxis.get_major_locator().set_params(integer=True)
     bar = figure.colorbar(image, cax=row[-1].inset_axes((1.03, 0, 0.04, 1)))
