@@ -61,11 +61,15 @@ def unmet(setting: Setting) -> list[str]:
     return [name for name in names if not all(_met(setting, f"test/final/specs/{name}"))]
 
 
-def _group(setting: Setting, place: str, name: str) -> tuple[str, str, str]:
-    """Where a measure is stored, with the keys of its mean and its missing count. The spec "loss" has no measure."""
-    if name == "loss" and not setting.values(f"{place}/metrics/loss"):
-        return place, "loss", "failed"
-    return f"{place}/metrics/{name}", "value", "missing"
+def _group(setting: Setting, place: str, name: str) -> tuple[str, str]:
+    """Where a measure is stored, and the key of its mean.
+
+    A spec on the loss holds at each corner, so it is shown at the first, and not as the mean over them.
+    """
+    if name != "loss":
+        return f"{place}/metrics/{name}", "value"
+    corners = setting.names(f"{place}/corners") if name in setting.names("test/final/specs") else []
+    return f"{place}/corners/{corners[0]}" if corners else place, "loss"
 
 
 def samples_of(setting: Setting, place: str, name: str) -> list[np.ndarray]:
@@ -75,16 +79,17 @@ def samples_of(setting: Setting, place: str, name: str) -> list[np.ndarray]:
 
 def measured(setting: Setting, place: str, name: str) -> Measured:
     """Over seeds, the deviation is that among one design's chips, and not among the designs."""
-    group, mean_key, missing_key = _group(setting, place, name)
-    means = [float(mean) for mean in setting.values(f"{group}/{mean_key}") if not np.isnan(mean)]
-    finite = [each[np.isfinite(each)] for each in samples_of(setting, place, name)]
+    group, key = _group(setting, place, name)
+    means = [float(mean) for mean in setting.values(f"{group}/{key}") if not np.isnan(mean)]
+    samples = samples_of(setting, place, name)
+    finite = [each[np.isfinite(each)] for each in samples]
     with np.errstate(all="ignore"):
         variances = [np.var(each, ddof=1) for each in finite if len(each) > 1]
         mean = float(np.mean(means)) if means else math.nan
         deviation = float(np.sqrt(np.mean(variances))) if variances else math.nan
     if math.isfinite(deviation) and not significant(deviation, mean):
         deviation = 0.0
-    return Measured(mean, deviation, int(np.nansum(setting.values(f"{group}/{missing_key}"))))
+    return Measured(mean, deviation, sum(int(np.isnan(each).sum()) for each in samples))
 
 
 def _met(setting: Setting, spec: str) -> list[bool]:

@@ -16,6 +16,7 @@ from shem.report.robustness import level_label
 from shem.report.setting import Setting
 from shem.report.sheet import shown_limits, shown_target
 from shem.report.summary import shown_keys
+from shem.report.wording import STAGES
 
 _MOST_LINES, _MOST_HISTORIES, _MOST_SWEPT_KEYS, _MOST_SWEPT_MEASURES = 10, 8, 3, 6
 
@@ -37,11 +38,11 @@ def _target(setting: Setting) -> list[Limit]:
 
 
 def histograms(setting: Setting) -> Iterator[Chart | None]:
-    """Of each measure, those with specs first, and of the loss."""
+    """Of each measure, those with specs first, of the loss, and of the level that each trim took."""
     corners = setting.names("test/final/corners")
     worst = {row.name: row.stages["final"].worst_corner for row in datasheet(setting)}
     for name in dict.fromkeys([*worst, *setting.names("test/final/metrics"), *["loss"] * setting.has_loss]):
-        at = f" at {corners[0]}" if len(corners) > 1 and name != "loss" else ""
+        at = f" at {corners[0]}" if len(corners) > 1 and (name != "loss" or name in worst) else ""
         places = [(f"start{at}", "start", "test/initial"), (f"final{at}", "final", "test/final")]
         if worst.get(name) not in (None, *corners[:1]):
             places.append((f"final at {worst[name]}", "worst", f"test/final/corners/{worst[name]}"))
@@ -51,6 +52,10 @@ def histograms(setting: Setting) -> Iterator[Chart | None]:
             if (samples := samples_of(setting, place, name))
         ]
         yield histogram(name, "", groups, _limits(setting, name, "x"))
+    for name in setting.names("test/final/trims"):
+        levels = {label: setting.values(f"test/{stage}/trims/{name}") for stage, label in STAGES.items()}
+        groups = [Sampled(label, label, np.concatenate(each).astype(float)) for label, each in levels.items() if each]
+        yield histogram(f"trim {name}", "", groups)
 
 
 def _with_errors(x: Any, y: Any, errors: Any, label: str = "") -> Line:
@@ -76,14 +81,18 @@ def curves(setting: Setting, flaw: str, curve: Mapping[str, Any]) -> Iterator[Ch
 
 
 def training(setting: Setting) -> Iterator[Chart | None]:
+    def by_seed(path: str) -> list[Line]:
+        found = [(each.get(path), each.config.get("seed")) for each in setting.runs[:_MOST_LINES]]
+        return [Line(np.arange(len(values)), values, f"seed {seed}") for values, seed in found if values is not None]
+
     run = setting.first
-    lines = [
-        Line(np.arange(len(loss)), loss, f"seed {each.config.get('seed')}")
-        for each in setting.runs[:_MOST_LINES]
-        if (loss := each.get("train/loss")) is not None
-    ]
-    lines.append(Line(run.get("train/validation_steps", ()), run.get("train/validation_loss", ()), "validation"))
-    yield chart("Training objective" if setting.target else "Training loss", "step", lines, y_kind="log")
+    yield chart(
+        "Yield of each training batch", "step", by_seed("train/yield"), y_kind="percent", limits=_target(setting)
+    )
+    lines = by_seed("train/loss")
+    if setting.has_loss:  # or else designs are validated by their yield
+        lines.append(Line(run.get("train/validation_steps", ()), run.get("train/validation_loss", ()), "validation"))
+    yield chart("Training loss" if setting.has_loss else "Training objective", "step", lines, y_kind="log")
     for name, history in islice(run.get("train/history", {}).items(), _MOST_HISTORIES):
         steps, shape = run.get("train/history_steps", ()), np.shape(history)[1:]
         lines = [

@@ -9,6 +9,8 @@ from shem.report.setting import Passing, Setting
 from shem.report.table import Styled, Table
 from shem.report.wording import age, estimate, number, percent, shown_share
 
+_NEGLIGIBLE = 1e-8  # of the variance
+
 
 def level_label(flaw: str) -> str:
     return "age in seconds" if flaw == "age" else f"factor on the {flaw}"
@@ -36,10 +38,16 @@ def curve_tables(setting: Setting) -> Iterator[Table]:
         yield Table.of(f"The final design against {flaw}", rows)
 
 
+def _that_matter(sources: Mapping[str, Any]) -> dict[str, Any]:
+    """Without those that move the measure by no more than rounding does."""
+    return {name: each for name, each in sources.items() if each["spread"] != 0 and not each["share"] < _NEGLIGIBLE}
+
+
 def ranking_tables(setting: Setting, most: int | None = None) -> Iterator[Table]:
     """With up to `most` sources in each ranking."""
     run, target = setting.first, setting.target or 1.0
-    by_spec, by_loss = run.get("spec_sensitivity", {}), run.get("sensitivity", {})
+    by_loss = run.get("sensitivity", {})
+    by_spec = {spec: _that_matter(sources) for spec, sources in run.get("spec_sensitivity", {}).items() if sources}
 
     def note(rankings: list[Mapping[str, Any]]) -> str:
         longest = max(map(len, rankings), default=0)
@@ -49,6 +57,7 @@ def ranking_tables(setting: Setting, most: int | None = None) -> Iterator[Table]
 
     rows = []
     for spec, sources in by_spec.items():
+        rows += [] if sources else [[spec, "none matters", "", "", ""]]
         largest = max((float(each["spread"]) for each in sources.values()), default=0.0)
         for place, (source, each) in enumerate(islice(sources.items(), most)):
             spread = si(each["spread"], 3, largest) if each["spread"] >= 0 else number(float(each["spread"]))

@@ -17,12 +17,12 @@ _PLACE = f"{_STAGE}(/corners/{_NAME})?"  # a stage, or one of its corners
 _CURVE = f"robustness/{_NAME}"
 # What a report reads: groups, text, and numbers with so many axes. The first pattern that fits a path decides.
 _LAYOUT = {
-    f"design|initial|pictures|fingerprints|checks|train(/history)?|test|{_STAGE}/corners": "group",
+    f"design|initial|pictures|fingerprints|checks|train(/history)?|test|{_STAGE}/(corners|trims)": "group",
     f"{_PLACE}(/(metrics|specs)(/{_NAME})?)?|{_CURVE}/metrics(/{_NAME})?": "group",
     f"(baselines|robustness|sensitivity)(/{_NAME})?|spec_sensitivity(/{_NAME}){{0,2}}": "group",
     "error|warnings": "text",
     f"{_PLACE}/(metrics/{_NAME}/)?samples|{_PLACE}(/specs/{_NAME})?/yield_interval|pictures/.+": 1,
-    f"{_STAGE}/(quantiles|quantile_levels)|train/(loss|history_steps|validation_\\w+)": 1,
+    f"{_STAGE}/(quantiles|quantile_levels|trims/{_NAME})|train/(loss|yield|history_steps|validation_\\w+)": 1,
     f"{_CURVE}/(levels|loss|stderr|failed|yield|metrics/{_NAME}/(value|stderr))": 1,
     f"{_CURVE}/yield_interval": 2,
     f"{_PLACE}/(loss|stderr|spec|yield|target_yield|metrics/{_NAME}/(value|stderr)|specs/{_NAME}/(yield|min|max))": 0,

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from shem.prefixes import si
 from shem.report.datasheet import Measured, SpecRow, Standing, datasheet, measured, unmet
 from shem.report.setting import Setting
@@ -132,9 +134,22 @@ def shown_measure(setting: Setting, stage: str, name: str) -> str:
     return _with_missing(text, int(sum(setting.values(f"{group}/missing"))))
 
 
+def _trimmed(setting: Setting, stage: str, name: str) -> str:
+    """The levels that the chips took. Many at the ends mean that the trim's range is too short."""
+    levels = np.concatenate([[], *setting.values(f"test/{stage}/trims/{name}")])
+    if not levels.size:
+        return NOTHING
+    low, high = levels.min(), levels.max()
+    if low == high:
+        return f"all {si(low)}"
+    return f"{si(low)} to {si(high)} ({percent(np.isin(levels, [low, high]).mean())} at those two)"
+
+
 def _test_rows(setting: Setting) -> Iterator[list[str]]:
     for name in setting.names("test/final/metrics"):
         yield [setting.label(name), *(shown_measure(setting, stage, name) for stage in STAGES)]
+    for name in setting.names("test/final/trims"):
+        yield [f"trim {name}", *(_trimmed(setting, stage, name) for stage in STAGES)]
     if setting.has_loss and setting.finished:
         yield ["test loss", *(str(setting.spread(f"test/{stage}") or NOTHING) for stage in STAGES)]
     if (limits := setting.values("test/final/spec")) and not setting.names("test/final/specs"):
@@ -170,5 +185,10 @@ def quantile_table(setting: Setting, least: float = 0.0) -> Table:
 
 def check_table(setting: Setting) -> Table:
     checks = setting.first.get("checks", {})
-    rows = [[words(name), number(float(value))] for name, value in checks.items()]
+    rows = [
+        ["yield with half the solver's step", percent(1 - float(value))]
+        if name == "halved_step_loss" and not setting.has_loss
+        else [words(name), number(float(value))]
+        for name, value in checks.items()
+    ]
     return Table("Numerical checks", ["", "value"], rows)

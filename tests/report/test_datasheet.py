@@ -42,7 +42,10 @@ CURVE = {
 }
 EVAL = {
     "robustness": {"age": CURVE},
-    "spec_sensitivity": {"offset": {"Vt": {"spread": 9e-4, "share": 0.8, "yield_without": 1.0}}},
+    "spec_sensitivity": {
+        "offset": {"Vt": {"spread": 9e-4, "share": 0.8, "yield_without": 1.0}},
+        "area": {"Vt": {"spread": 0.0, "share": np.nan, "yield_without": 1.0}},
+    },
 }
 
 
@@ -86,7 +89,7 @@ def test_the_terminal_has_a_row_for_each_spec(amp):
     assert gain[1:5] == ["95 to 105", "100 (30 missing)", "0.28", "nominal: 100 (30 missing)"]
     assert gain[10] == "cold: 103.5" and area[8:11] == ["110p", "0", "all alike"]
     assert ["31.56meg (1 year)", "50.00% (40.00% to 60.00%)", "5m ± 0.01m se"] in rows(text)
-    assert ["offset", "Vt", "900u", "80%", "100%"] in rows(text)
+    assert ["offset", "Vt", "900u", "80%", "100%"] in rows(text) and ["area", "none matters"] in rows(text)
 
 
 @pytest.mark.parametrize("width", [60, 80, 120])
@@ -128,6 +131,18 @@ def test_specs_that_pass_alone_may_fail_together(made_up, tmp_path):
     text = terminal([read_run(made_up.write(tmp_path, stage, stage))])
     assert all(part in text for part in ("NOT met: 98.80%", "different chips fail each", "raise test.samples"))
     assert [row[-1] for row in rows(text) if row[0] in ("a", "b", "all specs")][:3] == ["pass", "pass", "FAIL"]
+
+
+def test_a_spec_on_the_loss_is_shown_at_the_first_corner_and_trims_by_their_levels(made_up, tmp_path):
+    stage = made_up.stage({"a": {"loss": RAMP}, "b": {"loss": 3 * RAMP}}, {"loss": {"max": 2.4}}, has_loss=True)
+    for place in (stage, *stage["corners"].values()):
+        found = place["metrics"].pop("loss")
+        place |= {"loss": found["value"], "samples": found["samples"]}
+    stage |= {"loss": 1.0, "samples": 2 * RAMP, "trims": {"code": np.floor(5 * RAMP) - 2}}
+    runs = [read_run(made_up.write(tmp_path, stage, stage))]
+    assert ["loss", "max 2.4", "0.5", "0.289", "b: 1.5", "80.00%"] in [row[:6] for row in rows(terminal(runs))]
+    assert ["trim code", *["-2 to 2 (40.00% at those two)"] * 2] in rows(terminal(runs))
+    assert "<h4>trim code" in render(runs, [])
 
 
 def test_one_seed_that_fails_is_not_averaged_away(made_up, tmp_path):
@@ -214,7 +229,8 @@ def places(tree):
 ODD_VALUES = [None, {}, "text", *map(np.float64, (np.nan, np.inf, -1e308, 5e-324, 0)), np.zeros(0), np.ones((2, 2))]
 
 
-@hypothesis_settings(max_examples=25)
+@pytest.mark.long
+@hypothesis_settings(max_examples=100)
 @given(st.lists(st.tuples(st.integers(0, 10**6), st.sampled_from(ODD_VALUES)), min_size=1, max_size=2))
 def test_any_change_to_a_run_is_reported_or_refused_as_damage(amp, changes):
     run = copy.deepcopy(amp)
