@@ -86,21 +86,16 @@ def parts_of_arrays(data: bytes, name: str, label: str | None) -> dict[str, Part
 def _part(arrays: dict[str, np.ndarray], name: str, label: str | None, data: bytes) -> Part:
     named = [key for key in arrays if label and re.search(rf"(^|_){re.escape(label)}($|_)", key)]
     label_keys = [label] if label in named else named or list(filter(names_labels, arrays))
-    others = [key for key in arrays if key not in label_keys and arrays[key].dtype.kind != "U"]
-    others.sort(key=lambda key: (arrays[key].size, -arrays[key].ndim), reverse=True)
-    feature_keys = list(filter(_FEATURES.search, others)) or [key for key in others if _is_table(arrays[key])] or others
-    # scikit-learn's sets hold the same values twice, as `data` and as `images`.
-    if not feature_keys or any(arrays[key].size != arrays[feature_keys[0]].size for key in feature_keys):
-        feature_keys = [key for key in feature_keys if key.lower() in ("x", "data", "features", "images")]
-    if not feature_keys or any(arrays[key].sum() != arrays[feature_keys[0]].sum() for key in feature_keys[1:]):
+    feature_keys = _feature_keys({key: array for key, array in arrays.items() if key not in label_keys})
+    if not feature_keys:
         raise ShemError(f"{name} does not show which of {listed(arrays)} holds the features. Name that array x.")
     features = arrays[feature_keys[0]]
     _check_finite(features, f"{name}: {feature_keys[0]}")
     if label not in (None, "first", "last") and not named:
         raise ShemError(f"{name} has no array {label}. {suggest(label, [*arrays, 'first', 'last'])}")
-    if not label_keys:
+    if not label_keys and (label is None or len(arrays) == 2):
         label_keys = [key for key in arrays if key not in feature_keys and _paired(features, arrays[key], False)]
-    if not label_keys or (label in ("first", "last") and not any(map(names_labels, label_keys)) and len(arrays) > 2):
+    if not label_keys:
         if label is None or features.ndim != 2 or features.shape[1] < 2:
             raise ShemError(
                 f"{name} holds no array of labels. Save them beside the features with numpy.savez(file, x=…, y=…), "
@@ -119,6 +114,17 @@ def _part(arrays: dict[str, np.ndarray], name: str, label: str | None, data: byt
     key, (features, labels) = fitting.popitem()
     _check_finite(labels, f"{name}: {key}")
     return Part(name, features, labels, f"the array {key}")
+
+
+def _feature_keys(arrays: dict[str, np.ndarray]) -> list[str]:
+    """The array of features, with any copies of it: scikit-learn's sets hold both `data` and `images`."""
+    keys = sorted((key for key in arrays if arrays[key].dtype.kind != "U"), key=lambda key: arrays[key].ndim)
+    usual = [key for key in keys if key.lower() in ("x", "data", "features", "images")]
+    likely = list(filter(_FEATURES.search, keys)) or [key for key in keys if _is_table(arrays[key])] or keys
+    for found in (likely, usual):
+        if all(np.array_equal(arrays[key].ravel(), arrays[found[0]].ravel()) for key in found[1:]):
+            return found
+    return []
 
 
 def _paired(features: np.ndarray, labels: np.ndarray, matlab: bool) -> tuple[np.ndarray, np.ndarray] | None:

@@ -30,6 +30,8 @@ _MARKS = {
 
 
 def read_bytes(path: Path) -> bytes:
+    if "\0" in str(path):
+        raise ShemError(f"{shorten(str(path))} is no file's name. In YAML, write a backslash in single quotes.")
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):

@@ -9,6 +9,7 @@ from shem.errors import ShemError
 from shem.files.images import read_images
 from shem.paradigms.cnn import data
 from shem.paradigms.cnn.options import Options
+from shem.paradigms.sources import Sources
 
 IMAGES = np.pad(data.shapes(7, 7)[:30], ((0, 0), (1, 0), (1, 0)), constant_values=-1)
 IMAGES[:, -1, -1] = -1
@@ -69,8 +70,8 @@ def test_the_study_passes_its_keys_and_says_what_it_read(tmp_path):
     notes, path = [], tmp_path / "a.npy"
     np.save(path, IMAGES[:, :5].reshape(30, 40))
     with notices.heard_by(Listener()):
-        found = data.load(Options(data=str(path), layout="rows", height=5, width=8))
+        found = data.load(Options(data=str(path), layout="rows", height=5, width=8), Sources())
     np.testing.assert_array_equal(found["all"], IMAGES[:, :5])
     assert notes == [f"Read {path}: 30 images of 5 × 8 pixels."]
     with pytest.raises(ShemError, match=r"paradigm\.height"):
-        data.load(Options(data=str(path), layout="rows"))
+        Options(data=str(path), layout="rows").check(Sources())

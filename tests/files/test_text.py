@@ -70,3 +70,8 @@ def test_other_values_are_refused(value):
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_every_float_survives(value):
     assert parse_number(repr(value), "x") == value
+
+
+def test_a_null_in_a_name(tmp_path):
+    with pytest.raises(ShemError, match="single quotes"):
+        read_bytes(tmp_path / "runs\0.csv")

@@ -1,14 +1,12 @@
 """Images for the edge detector, split for training, validation and test."""
 
-from pathlib import Path
-
 import numpy as np
 from jaxtyping import Float
 
 from shem import notices
-from shem.files.download import caltech_path
-from shem.files.images import describe_images, read_images
+from shem.files.images import describe_images
 from shem.paradigms.cnn.options import Options
+from shem.paradigms.sources import Sources
 
 Images = Float[np.ndarray, "count height width"]
 
@@ -32,13 +30,12 @@ def shapes(height: int, width: int) -> Images:
     return np.where(inside, np.float32(1), np.float32(-1))
 
 
-def load(options: Options) -> dict[str, Images]:
+def load(options: Options, sources: Sources) -> dict[str, Images]:
     """The source's own splits, or "all"."""
     if options.data == "shapes":
         return {"all": shapes(options.height, options.width)}
-    path = caltech_path() if options.data == "caltech" else Path(options.data)
-    found = read_images(path, options.layout, (options.height, options.width))
-    notices.note(describe_images(found, str(path)))
+    found = options.images(sources)
+    notices.note(describe_images(found, options.data))
     return found
 
 

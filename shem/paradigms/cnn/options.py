@@ -1,10 +1,16 @@
 """The options of the CNN study."""
 
 from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
 
 from shem.errors import check_choice, check_range
+from shem.files.download import caltech_path
+from shem.files.images import read_images
 from shem.files.layout import LAYOUTS
 from shem.paradigms.options import MAX_STATES, FlawLevels, path_or
+from shem.paradigms.sources import Sources
 
 READOUT = 1.5
 
@@ -25,3 +31,14 @@ class Options(FlawLevels):
         check_range("paradigm.height", self.height, 1)
         check_range("paradigm.width", self.width, 1)
         check_range("paradigm.height × paradigm.width", self.height * self.width, 1, MAX_STATES)
+
+    def check(self, sources: Sources) -> None:
+        if self.data not in ("shapes", "caltech"):
+            self.images(sources)
+
+    def images(self, sources: Sources) -> dict[str, np.ndarray]:
+        """Those that `data` names, by split."""
+        if "images" not in sources.parsed:
+            path = caltech_path() if self.data == "caltech" else Path(self.data)
+            sources.parsed["images"] = read_images(path, self.layout, (self.height, self.width))
+        return sources.parsed["images"]

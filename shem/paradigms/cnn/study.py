@@ -22,7 +22,7 @@ _SHOWN = 6
 
 
 def build(options: Options, sources: Sources) -> Study:
-    found = data.load(options)
+    found = data.load(options, sources)
     sources.large_data("images", options.data, found)
     splits = data.split(found)
     signs = 2 if options.invert else 1
