@@ -83,9 +83,14 @@ def time_power(header: str, unit: str, name: str) -> int:
     if parts and parts[2][0] == "s":
         _check_agreement(own, unit, name)
         return _power(parts, name)
-    if (bracket or unit or re.fullmatch(r"min(utes?)?|h|hours?|hz|frequency|freq\.?|\w?[^\w\s]+s", given)) and given:
+    if (
+        bracket
+        or unit
+        or re.fullmatch(r"min(utes?)?|h|hours?|days?|ticks|samples|hz|frequency|freq\.?|\w?[^\w\s]+s", given)
+    ) and given:
+        said = f"{header} {unit}".strip()
         raise ShemError(
-            f"{name}: the first column must be a time, but its header says {shorten(given)}. "
+            f"{name}: the first column must be a time, but its header says {shorten(said)}. "
             "Give it in s, ms, us, ns, ps or fs."
         )
     return 0
@@ -106,9 +111,13 @@ def name_and_unit(header: str, unit: str, name: str) -> tuple[str, int, str]:
     parts = _UNIT.fullmatch(unit)
     if not parts and re.fullmatch(r"(?:[^\0-\x7f°]+|[?UNPM])[VvAa]", unit):
         raise ShemError(f"{name}: the unit {shorten(unit)} is unclear. Write it as V, mV, uV, nA and so on.")
-    power = _power(parts, name) if parts else 0
-    unknown = not parts and unit not in ("", "Value")
-    return header, power, f"from {unit}" if power else f"left in {unit}" if unknown else ""
+    if parts:
+        power = _power(parts, name)
+        return header, power, f"from {unit}" * bool(power)
+    # The unit of v_mV is part of its name, and so stays.
+    named = _UNIT.fullmatch(header.rpartition("_")[2])
+    unit = unit or (named[0] if named and named[1] and len(named[0]) == 2 and named[2] in "VA" else "")
+    return header, 0, f"left in {unit}" * (unit not in ("", "Value"))
 
 
 def _bare(unit: str) -> str:

@@ -14,7 +14,14 @@ from shem.files.table import find_table
 from shem.files.text import check_count, decode, listed, unpack
 from shem.prefixes import si
 
-_TEXT_READERS = (vcsv.read, labview.read, spice_print.read, scopes.read_gw_instek, scopes.read_rigol_bare)
+_TEXT_READERS = (
+    vcsv.read,
+    labview.read,
+    spice_print.read,
+    scopes.read_gw_instek,
+    scopes.read_rigol_bare,
+    scopes.read_tektronix_channels,
+)
 _TABLE_READERS = (pairs.read_viva, pairs.read_multisim, scopes.read_rigol_numbered)
 
 

@@ -54,6 +54,8 @@ FORMS = {
     "labview multi": lvm("Multi", "Channels|2\nX_Value|a|X_Value|b|Comment\n0|0.5|0|3\n2e-9|2|1e-9|2\n||2e-9|1\n"),
     "gw instek": "Memory Length,3,Memory Length,3,\nSource,a,Source,b,\nWaveform Data,,Waveform Data,\n"
     "0,0.5,0,3,\n1e-9,1.25,1e-9,2,\n2e-9,2,2e-9,1,\n",
+    "tektronix": "Record Length,3,Points,0,0.5,,Record Length,3,Points,0,3\nSource,a,,1e-9,1.25,,Source,b,,1e-9,2\n"
+    ",,,2e-9,2,,,,,2e-9,1\n",
     "two clocks": "Time (ns),a,Time (ps),b\n0,0.5,0,3\n1,1.25,2000,1\n2,2,,\n",
     "pandas' two clocks": "time,a,time.1,b\n0,0.5,0,3\n2e-9,2,1e-9,2\n,,2e-9,1\n",
     "numbered clocks": "t1,a,t2,b\n0,0.5,0,3\n1e-9,1.25,1e-9,2\n2e-9,2,2e-9,1\n",
@@ -102,6 +104,10 @@ def test_names(headers, names):
     assert list(read(f"{headers}\n0,1,2\n1,2,3\n").columns) == names
 
 
+def test_the_description_names_the_units_that_are_not_scaled():
+    assert "v_mV (left in mV) and gap (left in mm)" in read("t,v_mV,gap (mm)\n0,1,2").description
+
+
 def test_a_viva_trace_also_answers_to_its_whole_header():
     assert read("/out X,/out Y\n0,1\n1e-9,2").aliases == {"out_Y": "out"}
 
@@ -117,7 +123,9 @@ def table(header, axis):
         *((table(f"{header},v", [0, 0.5]), "DC sweep") for header in ("Vgs", "v-sweep", "Rload", "temp")),
         *((table(f"{header},v", [1, 5]), "AC sweep") for header in ("Frequency", "f", "freq_kHz")),
         (table("gm,V(out)", [0, 0.5]), "DC sweep"),
-        (table("T (K),v", [0, 0.5]), "must be a time"),
+        (table("T (K),v", [0, 0.5]), "must be a time.*T .K."),
+        (table("time_days,v", [0, 0.5]), "must be a time"),
+        (table("V1,I(R1)", [0, 1, 2]), "DC sweep"),
         (table("/o X,/o Y", [1, 10, 100, 1000]), "AC sweep"),
         (table('v("/o" ?result "dc") X,v("/o" ?result "dc") Y', [0, 1]), "DC sweep"),
         (";Version, 1, 0\n;/o\n;X, Y\n;Re, Re\n;freq, V\n;Hz, V\n1,2\n", "AC sweep"),

@@ -77,7 +77,7 @@ def judge_clock(grid: Grid, clock: int, headers: list[str], units: list[str]) ->
     time_power(header, units[clock], name)  # which refuses any other unit
     if not any(headers):
         return _doubts_without_header(grid, values)
-    if (header and names_rows(header)) or (counts_rows(values) and not is_time(header)):
+    if (header and names_rows(header)) or (counts_rows(values) and not is_time(header) and not sweep_kind(header)):
         raise ShemError(
             f"{name}: the first column ({shorten(header)}) numbers the rows, and no column is headed as the time. "
             f"Add a column `time`, in seconds. {_REMEDY}"

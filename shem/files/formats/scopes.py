@@ -1,4 +1,4 @@
-"""Oscilloscopes whose tables need their settings: Rigol's, which have no times, and GW Instek's, with no header."""
+"""Oscilloscopes whose tables make no sense without their settings, since they lack the times or a header."""
 
 import re
 
@@ -58,4 +58,20 @@ def read_gw_instek(text: str, name: str) -> list[Recording] | None:
         power = time_power("", setting("Horizontal Units", column), name)
         channel = {column: (setting("Source", column), setting("Vertical Units", column))}
         recordings.append(recording_in(grid, column - 1, power, channel))
+    return recordings
+
+
+def read_tektronix_channels(text: str, name: str) -> list[Recording] | None:
+    """Channels side by side, each with three columns of settings, and then its times and values."""
+    lines = text[:8192].split("\n")
+    starts = [index for index, cell in enumerate(split_cells(lines[0], ",")) if cell == "Record Length"]
+    if len(starts) < 2:
+        return None
+    rows = [split_cells(line, ",") for line in lines[:30]]
+    grid, recordings = Scan(text, name, ",").grid(1, len(text)), []
+    for start in starts:
+        settings = {row[start]: row[start + 1] for row in rows if len(row) > start + 1}
+        power = time_power("", settings.get("Horizontal Units", ""), name)
+        channel = {start + 4: (settings.get("Source", ""), settings.get("Vertical Units", ""))}
+        recordings.append(recording_in(grid, start + 3, power, channel))
     return recordings
