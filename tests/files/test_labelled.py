@@ -102,7 +102,7 @@ def test_idx_files(tmp_path):
 
 
 @pytest.mark.skipif("SHEM_DATA_DIR" not in os.environ, reason="SHEM_DATA_DIR is unset")
-@pytest.mark.parametrize("name", ["digits.csv.gz", "mnist_5k.csv.gz"])
+@pytest.mark.parametrize("name", ["digits.csv.gz", pytest.param("mnist_5k.csv.gz", marks=pytest.mark.long)])
 def test_real_tables(name):
     path = Path(os.environ["SHEM_DATA_DIR"], name)
     rows = read(labelled_bytes(path), "last").splits["all"]
