@@ -7,7 +7,9 @@ if TYPE_CHECKING:
     from shem.cli.library import run
     from shem.errors import ShemError
     from shem.model.adc import ADC
+    from shem.model.capture import Capture
     from shem.model.coloured import coloured, flicker
+    from shem.model.dataset import Dataset
     from shem.model.devices import aging, stuck, trim
     from shem.model.draws import Draw
     from shem.model.events import Event
@@ -36,6 +38,8 @@ __all__ = [
     "ADC",
     "AnalogTrainable",
     "Attribute",
+    "Capture",
+    "Dataset",
     "DiscreteTrainable",
     "Draw",
     "EdgeType",
@@ -83,6 +87,8 @@ _MODULES = {
     "notices": ("ShemWarning",),
     "model.events": ("Event",),
     "model.sources": ("pulse", "pwl"),
+    "model.capture": ("Capture",),
+    "model.dataset": ("Dataset",),
     "model.draws": ("Draw",),
     "model.coloured": ("coloured", "flicker"),
     "model.devices": ("aging", "stuck", "trim"),

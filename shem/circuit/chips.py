@@ -11,8 +11,9 @@ from shem.circuit.entry import Entry
 from shem.circuit.evaluate import number
 from shem.circuit.expression import Constant, Expression, Shape, names
 from shem.circuit.spec import Goals, InputSpec, ParameterSpec
+from shem.model.devices import aging, stuck, trim
 from shem.model.draws import Draw
-from shem.model.parameters import Parameter, derived, mismatch
+from shem.model.nodes import Parameter, derived, mismatch
 from shem.model.trainables import AnalogTrainable, DiscreteTrainable
 
 _LARGE_CONSTANT = 4096  # elements
@@ -48,6 +49,8 @@ def _nominal(spec: ParameterSpec, known: Mapping[str, Parameter], changed: bool)
         value = _formula(spec.value, spec.shape, known)
         # What is derived from a value follows its changes only if it is a node, and a plain number is none.
         return derived(jnp.asarray, value) if changed else value
+    if spec.trim is not None and spec.levels is not None:
+        return trim(spec.levels, by=spec.trim)
     init: Any = spec.init.draw if isinstance(spec.init, InputSpec) else spec.init
     if spec.levels is None:
         return AnalogTrainable(init, spec.bounds or (), spec.scale, rate=spec.rate)
@@ -60,7 +63,8 @@ def _flawed(parameter: Parameter, spec: ParameterSpec, known: Mapping[str, Param
         if area is not None:  # a plain name shows its bounds to the check that the area stays above 0
             area = known[area] if isinstance(area, str) else _formula(area, spec.shape, known)
         parameter = mismatch(parameter, **{**spec.mismatch, "area": area})
-    return parameter
+    parameter = parameter if spec.aging is None else aging(parameter, **spec.aging)
+    return parameter if spec.stuck is None else stuck(parameter, **spec.stuck)
 
 
 def sampler(inputs: Mapping[str, InputSpec]) -> Callable[[Draw], dict[str, Array]]:

@@ -25,8 +25,9 @@ ARRAY_FUNCTIONS = (
     | {"concatenate": (1, MANY), "reshape": (2, MANY), "transpose": (1, MANY)}
 )
 # Each gives one number for a whole run. Its first argument is the signal that it follows.
+WINDOWED_FUNCTIONS = ("highest", "lowest", "average", "rms", "integral")
 WAVEFORM_FUNCTIONS = (
-    dict.fromkeys(("highest", "lowest", "average", "rms", "integral"), (1, 3))
+    dict.fromkeys(WINDOWED_FUNCTIONS, (1, 3))
     | {"at": (2, 2), "crossing": (2, 3), "settling": (3, 3), "frequency": (1, 1)}
     | {"gain": (3, 3), "phase": (3, 3), "bandwidth": (2, 2)}
 )

@@ -7,7 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from shem.circuit.entry import Entry
-from shem.circuit.expression import SMALL_SIGNAL_FUNCTIONS, WAVEFORM_FUNCTIONS, Call, Expression, calls, names, show
+from shem.circuit.expression import (
+    SMALL_SIGNAL_FUNCTIONS,
+    WAVEFORM_FUNCTIONS,
+    WINDOWED_FUNCTIONS,
+    Call,
+    Expression,
+    calls,
+    names,
+    show,
+)
 from shem.circuit.parameters import trim_measure
 from shem.circuit.scope import ANY, DYNAMIC, MEASURE, OF_CHIP, SIGNAL, STATE, Scope, ordered
 from shem.circuit.shapes import ShapeError, integer
@@ -118,7 +127,7 @@ class GoalReader:
         with self._scope.checking(entry):
             if any(isinstance(each, Call) and each.function == "axis=" for each in others):
                 raise ShapeError(f"{function} takes no axis.")
-            if WAVEFORM_FUNCTIONS[function] == (1, 3) and len(others) == 1:
+            if function in WINDOWED_FUNCTIONS and len(others) == 1:
                 raise ShapeError(f"{function} takes a signal alone, or with both the start and the end of a window.")
             if function == "crossing" and len(others) == 2:
                 others[1] = float(count := integer(self._scope.term(entry, OF_CHIP, others[1]), "a crossing's number"))

@@ -11,8 +11,8 @@ from shem.circuit.entry import Entry
 from shem.circuit.evaluate import evaluate, number, truth
 from shem.circuit.points import Points, Values
 from shem.circuit.scoring import output_of, task_of
-from shem.circuit.spec import FIRED, OWN_PROCESS, Circuit, EventSpec
-from shem.errors import ShemError
+from shem.circuit.spec import FIRED, OWN_PROCESS, Circuit, EventSpec, NoiseSpec
+from shem.model.coloured import Coloured, Flicker, coloured, flicker
 from shem.model.events import Event
 from shem.model.noise import Noise, noiseexp
 from shem.model.system import System
@@ -21,9 +21,6 @@ from shem.model.task import Task
 
 def lower(circuit: Circuit) -> tuple[System, Task]:
     """The state `x` is a dictionary, in the file's order. The output is a dictionary of states and signals."""
-    waiting = [spec.trim or spec.stuck or spec.aging for spec in circuit.parameters.values()]
-    if circuit.goals.measures or circuit.goals.corners or circuit.noises or any(waiting):
-        raise ShemError(f"{circuit.file}: measures, corners, trims, stuck, aging and noises cannot be simulated.")
     points, states = Points(circuit), circuit.states
     drifts = points.field({name: state.drift for name, state in states.items()})
     initials = points.field({name: state.initial for name, state in states.items()})
@@ -44,6 +41,7 @@ def lower(circuit: Circuit) -> tuple[System, Task]:
         balance=[name for name, state in states.items() if state.balanced] or None,
         start=circuit.start,
         switches=True,
+        noises={name: _signal_of_noise(points, name, spec) for name, spec in circuit.noises.items()},
     )
     return system, task_of(points)
 
@@ -63,6 +61,16 @@ def _event(points: Points, name: str, spec: EventSpec) -> Event:
         return truth(jnp.asarray(evaluate(when, of_condition(*point))))
 
     return Event(sets, condition, name=name, send=send if spec.sends else None)
+
+
+def _signal_of_noise(points: Points, name: str, spec: NoiseSpec) -> Coloured | Flicker:
+    size, *times = map(points.of_chip, spec.arguments)
+    with Entry(None, points.circuit.file, f"noises.{name}").blamed():
+        if not spec.flicker:
+            return coloured(size, times[0], spec.shape)
+        signal = flicker(size, (times[0], times[1]), spec.shape)
+        signal.check(name, points.circuit.readout[-1])
+        return signal
 
 
 def _noise(points: Points) -> list[Noise]:

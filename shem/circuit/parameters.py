@@ -14,6 +14,7 @@ from shem.circuit.spec import InputSpec, ParameterSpec
 from shem.errors import ShemError, suggest
 
 MAX_LEVELS = 2**16
+MAX_TRIM_LEVELS = 1024
 
 _FLAWS = ("mismatch", "stuck", "aging")
 _FIXED = ("value", "file", "shape", *_FLAWS)
@@ -37,7 +38,8 @@ def read_parameters(scope: Scope, entries: Mapping[str, Entry], varying: Mapping
         for name, value in starting_values(specs).items():
             for wrong in np.ravel(value)[~np.isfinite(np.ravel(value))][:1]:
                 raise entries[name].error(f"comes to {wrong} at the starting design.")
-    return specs
+    # The order decides which random numbers each trainable starts from, so constants in its keys must not change it.
+    return {name: specs[name] for name in ordered({name: specs[name].needs for name in entries}, entries)}
 
 
 def check_settings(scope: Scope, parameters: Mapping[str, Entry], inputs: Mapping[str, Entry]) -> None:
@@ -119,8 +121,9 @@ def _parameter(scope: Scope, name: str, entry: Entry, varying: str | None) -> Pa
     shape = shape or ()
     if "levels" in given:
         fields["levels"] = levels = scope.numbers(given["levels"])
-        if len(levels) > MAX_LEVELS:
-            raise given["levels"].error(f"has {len(levels):,} levels, past the limit of {MAX_LEVELS:,}. Use bounds.")
+        most = MAX_TRIM_LEVELS if "trim" in given else MAX_LEVELS
+        if not 2 <= len(np.unique(levels)) == len(levels) <= most:
+            raise given["levels"].error(f"must be from 2 to {most:,} different numbers.")
         fields["method"] = given["method"].word("round", "gumbel") if "method" in given else _default_method(shape)
         fields["trim"] = trim_measure(name) if "trim" in given else None
     else:

@@ -1,37 +1,36 @@
 """Lower what a circuit is judged by: its output, its measures and its loss."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import jax
 from jaxtyping import Array
 
 from shem.circuit.chips import sampler
+from shem.circuit.entry import Entry
 from shem.circuit.evaluate import number
-from shem.circuit.expression import Expression
+from shem.circuit.expression import SMALL_SIGNAL_FUNCTIONS, WAVEFORM_FUNCTIONS, Call, Expression, names
 from shem.circuit.points import Points, Values
+from shem.circuit.spec import Circuit
 from shem.model.capture import mean_over_rows
 from shem.model.dataset import Dataset
 from shem.model.draws import Draw
+from shem.model.measures import Measure, Spec
 from shem.model.task import Loss, Task
 
 
-def _analog(name: str) -> str:
-    return f"{name} before its ADC"
+def _hidden(circuit: Circuit) -> dict[str, str]:
+    """The keys in the output of what an ADC or a measure hides from the loss, where that computes signals again."""
+    hidden = [*circuit.adcs, *(name for name in circuit.goals.measures if name in circuit.parameters)]
+    return {name: f"{name} (in the circuit)" for name in hidden} if circuit.thinned else {}
 
 
 def output_of(points: Points) -> Callable[..., Values]:
     """The states and signals, the noises and the waveforms."""
     circuit = points.circuit
-    names = (*circuit.states, *circuit.signals, *circuit.noises, *circuit.waveforms)
-    field = points.field({name: name for name in names}, read=True)
-
-    def output(*point: Any) -> Values:
-        values = field(*point)
-        analog = {_analog(name): values[name] for name in circuit.adcs} if circuit.thinned else {}
-        return points.converted(values) | analog
-
-    return output
+    shown = {name: name for name in (*circuit.states, *circuit.signals, *circuit.noises, *circuit.waveforms)}
+    field = points.field(shown | {key: name for name, key in _hidden(circuit).items()}, read=True)
+    return lambda *point: points.converted(field(*point))
 
 
 def _loss(points: Points, loss: Expression) -> Loss:
@@ -51,21 +50,46 @@ def _loss(points: Points, loss: Expression) -> Loss:
             values = points.converted(points.with_signals(p | u | row, affected))
             return {name: values[name] for name in affected}
 
-        analog = y | {name: y[_analog(name)] for name in circuit.adcs}
+        analog = y | {name: y[key] for name, key in _hidden(circuit).items()}
         return at_readouts(y | jax.vmap(renewed)(analog | targets | {"t": circuit.readout}), p, u)
 
     return lambda y, p, u: mean_over_rows(thinned, lambda targets: against(y, p, u, targets))
 
 
+def _measure(points: Points, name: str, expression: Expression) -> Measure | Loss:
+    circuit = points.circuit
+    if not (isinstance(expression, Call) and expression.function in WAVEFORM_FUNCTIONS):
+        used = names(expression)
+
+        def at_last_readout(y: Values, p: Values, u: Values) -> Array:
+            rows = y | circuit.targets | {"t": circuit.readout}
+            return number(expression, p | u | {key: rows[key][-1] for key in used & rows.keys()})
+
+        return at_last_readout
+    signal, *others = expression.arguments
+    field = points.field({name: signal})
+    stimulus = [others.pop(0)] if expression.function in SMALL_SIGNAL_FUNCTIONS else []
+    with Entry(None, circuit.file, f"measures.{name}").blamed():
+        build = getattr(Measure, expression.function)
+        return build(lambda *point: field(*point)[name], *stimulus, *map(points.of_chip, others))
+
+
 def task_of(points: Points) -> Task:
     circuit, goals = points.circuit, points.circuit.goals
-    loss, inputs = _loss(points, goals.loss or 0.0), sampler(circuit.inputs)
+    inputs = sampler(circuit.inputs)
+    task = Task(
+        None if goals.loss is None else _loss(points, goals.loss),
+        inputs,
+        measures={name: _measure(points, name, measure) for name, measure in goals.measures.items()},
+        specs={name: Spec(*limits) for name, limits in goals.specs.items()},
+        corners=goals.corners,
+    )
     if (data := circuit.data) is None:
-        return Task(loss, inputs)
+        return task
     dataset = Dataset.of(data.splits)
 
     def sample(draw: Draw) -> Values:
         row = dataset.sample(draw)
         return {name: row[name] for name in data.names} | inputs(draw)
 
-    return Task(loss, sample, item=dataset.row)
+    return replace(task, sample=sample, item=dataset.row, test_rows=dataset.test_rows)

@@ -96,11 +96,17 @@ def check_choices(position: Term, count: int, lowest: int, array: Term) -> None:
     if position.constant is None and position.choices is None:
         return
     for wrong in values[(values < lowest) | (values >= count) | (abs(values - np.round(values)) > 1e-6)][-1:]:
-        remedy = f" Write {show(position.parsed)} - 1 for numbers that count from 1." if values.min() == 1 else ""
-        raise ShapeError(
-            f"{position.text} can be {wrong:g}, but {array}, so it must be a whole number from 0 to {count - 1}."
-            f"{remedy}"
+        remedy = (
+            f" Write {show(position.parsed)} - 1 for numbers that count from 1."
+            if values.min() == 1 < len(values)
+            else ""
         )
+        found = (
+            f"there is no position {wrong:g}"
+            if isinstance(position.parsed, float)
+            else f"{position.text} can be {wrong:g}"
+        )
+        raise ShapeError(f"{found}: {array}, so a position is a whole number from 0 to {count - 1}.{remedy}")
 
 
 class Checker:

@@ -1,15 +1,16 @@
-"""Check the times of a circuit's sources and clocks, at the starting design. Does not load JAX."""
+"""Check the times of a circuit's sources, clocks, noises and measures, at the starting design. Does not load JAX."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from shem.circuit.expression import Call, names, sources
+from shem.circuit.expression import WAVEFORM_FUNCTIONS, WINDOWED_FUNCTIONS, Call, names, sources
 from shem.circuit.parameters import starting_values
 from shem.circuit.plain import value
 from shem.circuit.spec import Circuit
 from shem.errors import ShemError
+from shem.prefixes import si
 
 MAX_PERIODS = 250_000
 
@@ -44,6 +45,28 @@ def check_timing(circuit: Circuit) -> None:
                 "a density from 0 on, and a band that rises from above 0" if noise.flicker else "rms ≥ 0 and tau > 0"
             )
             raise ShemError(f"{circuit.file}: noises.{name} needs {wanted}.")
+    for name, measure in circuit.goals.measures.items():
+        if isinstance(measure, Call) and measure.function in WAVEFORM_FUNCTIONS:
+            owner = name[1:].rpartition(" ")[0] if name[-1].isdigit() and " " in name else name
+            _check_measure(measure, nominal, span, f"{circuit.file}: in the measure {owner}")
+
+
+def _check_measure(measure: Call, nominal: Mapping[str, Any], span: float, where: str) -> None:
+    """As far as its arguments do not depend on other measures."""
+    function, others = measure.function, measure.arguments[1:]
+    if not others or not names(*others) <= nominal.keys():
+        return
+    numbers = [float(value(each, nominal)) for each in others]
+    if function == "settling" and not numbers[1] > 0:
+        raise ShemError(f"{where}, the band of settling must be above 0, but it is {numbers[1]:g}.")
+    if function in ("gain", "phase") and not 0 <= numbers[1] < np.inf:
+        raise ShemError(f"{where}, the frequency of {function} must be at least 0, but it is {numbers[1]:g}.")
+    if function not in ("at", *WINDOWED_FUNCTIONS):
+        return
+    for time in (time for time in numbers if not 0 <= time <= span * (1 + 1e-9)):
+        raise ShemError(f"{where}, the time {si(time)}s lies outside the run, which ends at the readout, {si(span)}s.")
+    if len(numbers) == 2 and numbers[0] >= numbers[1]:
+        raise ShemError(f"{where}, the window of {function} must end after it starts.")
 
 
 def _check_period(period: Any, duration: Any, what: str) -> None:

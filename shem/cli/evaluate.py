@@ -69,10 +69,14 @@ def evaluate(run: Run, job: Job) -> None:
     if (job.folder / FILE_NAME).exists():
         raise occupied(job.folder)
     # A file that is named again is read again. Otherwise the run's own copy serves.
-    renamed = {f"paradigm.{key}" for key in _stored_config(run).paths() | config.paths()} & set(
-        map(key_of, job.overrides)
-    )
-    sources = Sources(None if renamed else run.tree["sources"])
+    asked = {key_of(override).removeprefix("paradigm.") for override in job.overrides}
+    renamed = (_stored_config(run).paths() | config.paths()).keys() & asked
+    sources = Sources(config.options.copies_without(renamed, run.tree["sources"]))
+    for name in (name for name in run.design if f"set.{name}" in asked):
+        raise ShemError(
+            f"'{name}' is trained, and paradigm.set.{name} changes only where it starts. To score another value, edit "
+            "the run's exported JSON, and use shem-train design=FILE train.steps=0."
+        )
     config.check_inputs(sources)
 
     from shem.cli.hosting import open_session

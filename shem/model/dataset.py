@@ -76,6 +76,10 @@ class Dataset:
     def _keep(self, splits: Splits) -> None:
         self.splits = {name: Rows(*map(_compact, rows)) for name, rows in splits.items()}
 
+    @property
+    def test_rows(self) -> int:
+        return len(self.splits["test"].labels)
+
     def row(self, draw: Draw) -> Array:
         """The number of a sample's row, within its split."""
         count = len(self.splits[draw.split].labels)
@@ -86,7 +90,9 @@ class Dataset:
         features, label = (jnp.asarray(part)[row].astype(float) for part in self.splits[draw.split])
         return {"features": features, "label": label}
 
-    def task(self, loss: Loss, **arguments: Any) -> Task:
+    def task(self, loss: Loss | None, **arguments: Any) -> Task:
         """A Task on these rows, with any of its other `arguments`. A `sample` among them draws further inputs."""
         more = arguments.pop("sample", lambda draw: {})
-        return Task(loss, lambda draw: self.sample(draw) | more(draw), item=self.row, **arguments)
+        return Task(
+            loss, lambda draw: self.sample(draw) | more(draw), item=self.row, test_rows=self.test_rows, **arguments
+        )

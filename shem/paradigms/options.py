@@ -1,5 +1,6 @@
 """What the options of all paradigms share. Does not load JAX."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +21,10 @@ class ParadigmOptions:
     def offers_laplace(self) -> bool:
         """Whether the model may have a Laplace path."""
         return False
+
+    def copies_without(self, keys: Collection[str], copies: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Those of a run's copies of its files that still serve once these keys name other files."""
+        return {} if keys else copies
 
     def check(self, sources: Sources) -> None:
         """Find mistakes in the user's files, as far as that needs no JAX."""

@@ -120,6 +120,12 @@ class Dynamics:
         with jax.ensure_compile_time_eval():
             return np.ravel(program.run(program.results, {}, Operation.plain)[0])
 
+    @cached_property
+    def shared_corners(self) -> np.ndarray:
+        """The moments of the corners that all chips share, which are kept once."""
+        lists = [corners for formula in self.formulas for corners in formula.shared_corners()]
+        return np.unique(np.concatenate([np.zeros(0), *lists])) / self.span
+
     def chip(self, p: Any, u: Any, draw: Draw) -> Chip:
         p = dict.fromkeys(self.earlier, jnp.ones(())) | p
         invariants = [formula.invariants(p, u) for formula in self.formulas]

@@ -13,6 +13,8 @@ from shem.simulate import switches
 from shem.simulate.careful import Care
 from shem.simulate.program import Depends, Known, Operation, Program
 
+_FEW_CORNERS = 16
+
 
 class Held(NamedTuple):
     """Sources keep the segment that they have at the time `anchor`.
@@ -46,7 +48,9 @@ class Formula:
         roles = [Depends.TIME, Depends.STATE, *[Depends.NOISE] * (len(shapes) - 4), Depends.CHIP, Depends.CHIP]
         self.program = program = Program(function, shapes, roles)
         self._care = Care(program)
-        self._sources = [operation for operation in program.operations if operation.name == "corners"]
+        sources = [operation for operation in program.operations if operation.name == "corners"]
+        self._sources = [source for source in sources if not self._is_shared(source)]
+        self._shared_sources = [source for source in sources if self._is_shared(source)]
         self._switches: dict[int, Switch] = {}  # by the number of the result
         self.size = 0  # the number of modes
         for operation in program.operations:
@@ -63,9 +67,21 @@ class Formula:
     def _varies(self, operation: Operation) -> bool:
         return bool(operation.equation.effects or self.program.depends_of(operation.inputs) & Depends.VARYING)
 
+    def _is_shared(self, source: Operation) -> bool:
+        """Whether its corners are many and the same for all chips, as a measured waveform's are."""
+        corners: Any = source.equation.invars[1].aval
+        long_list = len(source.inputs) == 2 and corners.ndim == 1 and corners.size > _FEW_CORNERS
+        return long_list and not self.program.depends_of(source.inputs[1:])
+
     @property
     def has_sources(self) -> bool:
-        return bool(self._sources)
+        return bool(self._sources or self._shared_sources)
+
+    def shared_corners(self) -> list[np.ndarray]:
+        """Of the sources that are left out of each chip's `schedules`."""
+        with jax.ensure_compile_time_eval():
+            numbers = [source.inputs[1] for source in self._shared_sources]
+            return [np.asarray(corners) for corners in self.program.run(numbers, {}, Operation.plain)]
 
     def timed(self) -> np.ndarray:
         """For each mode, whether the time alone decides it."""

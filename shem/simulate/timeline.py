@@ -55,6 +55,8 @@ class Timeline:
     def next_corner(self, chip: Chip, moment: Array) -> Array:
         after = lax.stop_gradient(moment) + blur(moment)
         times = [next_corner(after, *schedule) for schedule in chip.sources]
+        if len(shared := self._dynamics.shared_corners):
+            times.append(next_corner(after, jnp.asarray(shared)))
         times += [next_corner(after, *schedule) for schedule in chip.clocks]
         return joined(times).min() if times else jnp.asarray(jnp.inf)
 

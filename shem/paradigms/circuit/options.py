@@ -1,7 +1,9 @@
 """The options of the user's own circuit, and its file as a run keeps it. Does not load JAX."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from shem.circuit.entry import Entry
 from shem.circuit.reader import read_circuit
@@ -39,6 +41,10 @@ class Options(ParadigmOptions):
 
     def offers_laplace(self) -> bool:
         return self.is_python
+
+    def copies_without(self, keys: Collection[str], copies: Mapping[str, Any]) -> Mapping[str, Any]:
+        roles = {"file": copies, "data": ("data", "validation data", "targets"), "test_data": ("test data",)}
+        return {role: copy for role, copy in copies.items() if not any(role in roles[key] for key in keys)}
 
     def check(self, sources: Sources) -> None:
         if not self.is_python:
