@@ -29,6 +29,7 @@ OBC_PAPER = {
     "Hebbian start, couplings and lock": (0.023, 0.011, 0.010),
 }
 PLAIN = "test.review=false test.pictures=false"  # for the seeds and cells that would only repeat them
+PUF_DESIGN = Path(__file__).parents[1] / "examples/puf_design.json"
 
 Row = list[str]
 
@@ -81,7 +82,13 @@ class Reproduction:
                 yield row(
                     f"OBC, {name}, {bits} bit", f"{value:.3f}", where(runs, bits=bits), stage, where(hebbian, bits=bits)
                 )
-        for name in () if self.paper_only else ("obc_best", "obc_flip"):
+        if self.paper_only:
+            return
+        runs = self.sweep("obc_random_ours", f"experiment=obc_random {every} seed=0,1,2 {PLAIN}", patterns)
+        for bits, value in zip(BITS, OBC_PAPER["random start, couplings and lock"], strict=True):
+            reviewed = where(hebbian, bits=bits)
+            yield row(f"OBC, obc_random, {bits} bit", f"{value:.3f}", where(runs, bits=bits), reviewed=reviewed)
+        for name in ("obc_best", "obc_flip"):
             runs = self.sweep(name, f"experiment={name} {every}", patterns)
             yield from (row(f"OBC, {name}, {bits} bit", "", where(runs, bits=bits)) for bits in BITS)
 
@@ -95,8 +102,17 @@ class Reproduction:
         reached = sum(run.get("test/final/loss") <= 0.095 for run in runs)
         self.notes.append(f"The TLN's recipe ends at 0.095 or below on {reached} of {len(runs)} seeds.")
         designs = {"start": (runs[0], "initial"), "recipe, seed 0": (runs[0], "final")}
-        for name in () if self.paper_only else ("tln_best", "tln_robust"):
-            best = self.sweep(name, f"experiment={name}")
+        ours = {
+            "tln_best": ("experiment=tln_best",),
+            "tln_robust": ("experiment=tln_robust",),
+            PUF_DESIGN.stem: (
+                "experiment=tln_robust train.steps=0",
+                f"label={PUF_DESIGN.stem}",
+                f"design={PUF_DESIGN}",
+            ),
+        }
+        for name in () if self.paper_only else ours:
+            best = self.sweep(name, *ours[name])
             designs[name] = (best[0], "final")
             yield row(f"TLN, {name}", "", best)
         for name, (run, stage) in designs.items():
