@@ -141,5 +141,10 @@ def _tell_the_best(outcomes: list[Outcome]) -> None:
         (outcome.objective, outcome.name, outcome.folder) for outcome in outcomes if outcome.objective is not None
     ]
     if ranked:
+        from shem.train.validation import MISSED  # which loads JAX
+
         objective, name, folder = min(ranked, key=lambda entry: entry[0])
-        print(f"The best objective on validation draws is {objective:.4g}, from {name} in {folder}", flush=True)
+        verdict = f"The best objective on validation draws is {objective:.4g}, from"
+        if objective >= MISSED:
+            verdict = "No job meets train.target_yield on validation draws. The nearest is"
+        print(f"{verdict} {name} in {folder}", flush=True)

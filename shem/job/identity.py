@@ -1,7 +1,7 @@
 """Recognise a model that exists only as Python functions, so that a run never continues under another one.
 
-Code cannot be compared from one session or release to the next, but what it computes can: the losses of some samples,
-and the arrays from which the task draws them.
+Code cannot be compared from one session or release to the next, but what it computes can: the losses and measures of
+some samples, and the arrays from which the task draws them.
 """
 
 import hashlib
@@ -31,9 +31,11 @@ def marks_of(experiment: MonteCarlo) -> dict[str, np.ndarray]:
     near = space.decode({name: raw + _NUDGE * (far[name] - raw) for name, raw in space.raw.items()})
     index = np.arange(_SAMPLES, dtype=np.int32)
     values = [np.ravel(design[name]) for design in (space.initial, space.decode(far)) for name in sorted(design)]
+    sheets = [experiment.score(near, index, experiment.occasion(split)).chips for split in _SPLITS]
+    results = [np.concatenate([sheet.losses, *sheet.measures.values()]) for sheet in sheets]
     return {
         "trainables": np.concatenate([np.zeros(0), *values]),
-        "losses": np.concatenate([experiment.losses(near, index, split) for split in _SPLITS]),
+        "results": np.concatenate(results, axis=1),  # [loss and measures at each corner, samples]
         "data": _data_digest(experiment.task),
     }
 
@@ -57,10 +59,14 @@ def difference(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], pre
     """What has changed between two models' marks, if anything."""
 
     def agree(name: str, tolerance: float) -> bool:
-        return old[name].shape == new[name].shape and np.allclose(old[name], new[name], tolerance, 0, equal_nan=True)
+        if old[name].shape != new[name].shape:
+            return False
+        # A result that happens to lie near 0 is rounded as the others of its kind are.
+        typical = np.median(np.nan_to_num(abs(old[name])), axis=1, keepdims=True) if old[name].ndim > 1 else 0
+        return bool(np.isclose(old[name], new[name], tolerance, tolerance * typical, equal_nan=True).all())
 
     if not agree("trainables", 1e-9):
         return "the trainables' starting values, bounds or levels"
     if not agree("data", 0):
         return "the task's data"
-    return None if agree("losses", _TOLERANCE[precision]) else "the system or the task"
+    return None if agree("results", _TOLERANCE[precision]) else "the system or the task"

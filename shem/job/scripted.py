@@ -94,20 +94,22 @@ def _stored_run(folder: Path) -> Run | None:
 
 def _config(experiment: MonteCarlo, stored: Run | None, settings: Mapping[str, Any]) -> Config:
     """Settings that are None keep the stored run's values, or else their defaults."""
-    flaws = experiment.flaws
+    flaws, task = experiment.flaws, experiment.task
+    strengths = {
+        flaw: {"enabled": scale is not None, "scale": 1.0 if scale is None else scale}
+        for flaw, scale in (("mismatch", flaws.mismatch), ("noise", flaws.noise))
+    }
+    declared = {"sources_of_mismatch": flaws.sources, "specs": dict(task.specs), "corners": list(task.corners)}
     values: dict[str, Any] = dict(stored.config if stored else {})
     values |= {
-        "paradigm": {"name": SCRIPTED, "sources_of_mismatch": flaws.sources},
+        "paradigm": {"name": SCRIPTED, **declared},
         "seed": experiment.seed,
         "precision": runtime.precision(),
         "resume": "auto",
         "chunk": experiment.chunk,
         "solver": experiment.solver,
         "gradient": {"name": experiment.gradient},
-        "nonideality": {
-            flaw: {"enabled": scale is not None, "scale": 1.0 if scale is None else scale}
-            for flaw, scale in (("mismatch", flaws.mismatch), ("noise", flaws.noise))
-        },
+        "nonideality": strengths | {"age": flaws.age},
     }
     for key, value in settings.items():
         section, _, name = key.partition(".")

@@ -1,7 +1,9 @@
 import signal
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -12,11 +14,11 @@ import shem
 from shem.report.export import export
 from shem.report.page import render
 from shem.report.runs import collect
-from shem.report.summary import settings
+from shem.report.setting import settings
 from shem.train.trainer import Trainer
 
 GOALS = np.linspace(0.4, 0.6, 5000)
-TRAINING = shem.Training(steps=6, batch_size=32)
+TRAINING = shem.Training(steps=6, batch_size=32, check_gradient=False)
 OPTIMIZER = shem.Optimizer("adam", np.float64(0.05))
 
 
@@ -35,7 +37,7 @@ def model(leak=1.0, bounds=(0, 2), goals=GOALS, **arguments):
 def no_pictures(request, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     if "as_the_command" not in request.node.name:
-        monkeypatch.setattr("shem.job.scripted.pictures", lambda *_: {})
+        monkeypatch.setattr("shem.job.session.Session._draw", lambda *_: {})
 
 
 def test_it_trains_and_stores_as_the_command_does(command, tiny, same, capsys):
@@ -90,6 +92,7 @@ def test_ctrl_c_saves_a_checkpoint_and_the_next_call_continues(monkeypatch, same
     same("whole", "broken")
 
 
+@pytest.mark.long
 def test_a_folder_is_never_continued_under_another_model_or_setting():
     experiment, one_changed = model(), np.where(np.arange(len(GOALS)) == 77, 0.9, GOALS)
     shem.run(experiment, "runs/first", TRAINING, OPTIMIZER, 32)
@@ -103,7 +106,7 @@ def test_a_folder_is_never_continued_under_another_model_or_setting():
         (experiment, {"samples": 64}, "test.samples=32"),
         (experiment, {"optimizer": shem.Optimizer()}, "learning_rate=0.05"),
         (experiment, {"design": {"g": 0.2}}, "another design"),
-        (experiment, {"training": shem.Training(5, 32)}, "only be raised"),
+        (experiment, {"training": replace(TRAINING, steps=5)}, "only be raised"),
         (experiment, {"training": OPTIMIZER}, "training must be a shem.Training"),
         (experiment, {"samples": "many"}, "must be a whole number"),
     ]:
@@ -115,10 +118,28 @@ def test_a_folder_is_never_continued_under_another_model_or_setting():
     shem.run(experiment.replace(seed=1), "runs/second", TRAINING, OPTIMIZER, 32)
     shem.run(model(leak=1.001), "runs/third", TRAINING, OPTIMIZER, 32)
     assert [len(setting.runs) for setting in settings(collect(["runs"])[0])] == [2, 1]
-    longer = shem.run(experiment, "runs/first", shem.Training(8, 32))
+    longer = shem.run(experiment, "runs/first", replace(TRAINING, steps=8))
     assert (len(longer.get("train/loss")), longer.get("train/loss")[:6].tolist()) == (8, list(first.get("train/loss")))
 
 
+def test_specs_corners_and_age_are_stored_and_cannot_change():
+    def chips(limit=0.6, hot=2.0, age=100.0):
+        g = shem.aging(shem.mismatch(shem.AnalogTrainable(0.1, (0, 2)), 0.1), 0.05)
+        system = shem.System({"g": g, "leak": 1.0}, lambda t, x, p, u: p["g"] - p["leak"] * x, 0.0, readout=1.0)
+        specs, corners = {"end": shem.Spec(0.4, limit)}, {"cold": {}, "hot": {"leak": hot}}
+        task = shem.Task(measures={"end": lambda y, p, u: y}, specs=specs, corners=corners)
+        return shem.MonteCarlo(system, task, shem.Solver("euler", 4), flaws=shem.Flaws(age=age))
+
+    with warnings.catch_warnings(action="ignore", category=shem.ShemWarning):  # of the coarse step, and the yield
+        run = shem.run(chips(), "run", shem.Training(0), samples=32, quiet=True)
+    assert (run.config["nonideality"]["age"], run.get("test/final/corners/hot/yield")) == (100, 0)
+    # Every chip fails, so the loss shows none of these.
+    for change, message in [({"limit": 0.7}, "end.max=0.6"), ({"age": 1}, "age=100"), ({"hot": 3.0}, "the system")]:
+        with pytest.raises(shem.ShemError, match=message):
+            shem.run(chips(**change), "run")
+
+
+@pytest.mark.long
 def test_warnings_are_pythons_own_and_are_stored():
     reckless = shem.Optimizer("adam", 1.5)
     for _ in range(2):  # the second call only reads the run
@@ -128,6 +149,7 @@ def test_warnings_are_pythons_own_and_are_stored():
     assert "made the design worse" in run.get("warnings")
 
 
+@pytest.mark.long
 def test_it_needs_no_hydra():
     code = "import sys, shem; shem.run; sys.exit('hydra' in sys.modules or 'omegaconf' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,14 +1,19 @@
 import contextlib
 import signal
+import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 import shem
+from shem.train.trainer import Trainer
 
 pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+# Importing it closes every logging handler, which within a test would close pytest's capture.
+SignalHandler = pytest.importorskip("submitit.core.job_environment").SignalHandler
 
 
 def until(condition):
@@ -19,6 +24,34 @@ def until(condition):
     return found
 
 
+def test_submitits_own_handlers_get_their_turn_after_the_checkpoint(command, tiny, monkeypatch):
+    advance, saved = Trainer.advance, []
+
+    def disturbed(trainer):
+        advance(trainer)
+        saved.append(shem.read_run("run").get("checkpoint/step"))
+        if trainer.state.step in (2, 4):
+            signal.raise_signal({2: signal.SIGTERM, 4: signal.SIGUSR2}[trainer.state.step])
+
+    def requeue(countdown):
+        saved.append(shem.read_run("run").get("checkpoint/step"))
+        sys.exit(144)
+
+    scheduler = SimpleNamespace(global_rank=0, _requeue=requeue)
+    handler = SignalHandler(scheduler, None, SimpleNamespace(function=None, _timeout_min=60, _timeout_countdown=0))
+    own = {signal.SIGTERM: handler.bypass, signal.SIGUSR2: handler.checkpoint_and_try_requeue}
+    before = {number: signal.signal(number, each) for number, each in own.items()}
+    monkeypatch.setattr(Trainer, "advance", disturbed)
+    monkeypatch.setattr("shem.cli.signals._replaced", {})
+    try:
+        command(f"shem-train {tiny} hydra.run.dir=run", expect=144)
+    finally:
+        for number, each in before.items():
+            signal.signal(number, each)
+    assert saved == [0, 0, 2, 2, 4]
+
+
+@pytest.mark.long
 def test_submitit_requeues_a_job_which_continues_from_its_checkpoint(command, spawn, tiny):
     line = f"shem-train {tiny} optimizer.schedule=constant train.gumbel.end=2 train.checkpoint_every=1000000"
     # Under ten minutes, submitit takes each SIGUSR2 for the time limit.

@@ -19,12 +19,11 @@ def jobs(folder):
     return [shem.read_run(path) for path in sorted(Path(folder).glob("*/results.h5"))]
 
 
-def test_a_search_follows_validation_draws_outlives_failures_and_resumes(command, tiny, same, monkeypatch):
-    line = f"shem-train {tiny} {SEARCH} hydra.sweeper.n_trials=5 {RATES} hydra.sweeper.sampler.n_startup_trials=3"
-    ended = command(f"{line} hydra.sweep.dir=whole", expect=1)
+def test_a_search_follows_validation_draws_and_outlives_failures(command, tiny):
+    ended = command(f"shem-train {tiny} {SEARCH} hydra.sweeper.n_trials=3 {RATES} hydra.sweep.dir=whole", expect=1)
     finished = [run for run in jobs("whole") if run.status == "finished"]
-    assert len(jobs("whole")) == 5 and 2 <= len(finished) < 5
-    assert f"{5 - len(finished)} of 5 jobs failed" in ended.err
+    assert [run.status for run in jobs("whole")] == ["failed", "finished", "finished"]
+    assert "1 of 3 jobs failed" in ended.err
     best = min(finished, key=lambda run: run.get("train/objective"))
     found = yaml.safe_load(Path("whole/optimization_results.yaml").read_text())
     assert found["best_params"] == {"optimizer.learning_rate": best.config["optimizer"]["learning_rate"]}
@@ -34,16 +33,23 @@ def test_a_search_follows_validation_draws_outlives_failures_and_resumes(command
     assert found["best_value"] == pytest.approx(experiment.test(best.design, 64, split="validation").loss, rel=1e-9)
     assert found["best_value"] != pytest.approx(best.get("test/final/loss"), rel=1e-4)
 
+
+@pytest.mark.long
+def test_a_stopped_search_resumes_to_the_same_jobs(command, tiny, same, monkeypatch):
+    line = f"shem-train {tiny} {SEARCH} hydra.sweeper.n_trials=5 {RATES} hydra.sweeper.sampler.n_startup_trials=2"
+    command(f"{line} hydra.sweep.dir=whole", expect=1)
     advance, steps = Trainer.advance, iter(range(8, -100, -1))
     monkeypatch.setattr(Trainer, "advance", lambda t: (advance(t), next(steps) or signal.raise_signal(signal.SIGUSR2)))
     stopped = command(f"{line} hydra.sweep.dir=broken", expect=128 + signal.SIGUSR2)
     assert jobs("broken")[-1].status == "interrupted"
     command(" ".join(shlex.split(stopped.err.rpartition("sweep with:")[2])), expect=1)
-    for run in finished:
-        same(run.folder, Path("broken", run.folder.name))
-    assert yaml.safe_load(Path("broken/optimization_results.yaml").read_text()) == found
+    for run in jobs("whole"):
+        if run.status == "finished":
+            same(run.folder, Path("broken", run.folder.name))
+    assert len({Path(name, "optimization_results.yaml").read_text() for name in ("whole", "broken")}) == 1
 
 
+@pytest.mark.long
 def test_the_objective_of_a_search_is_the_training_objective(command, tiny):
     tail = "train.objective=cvar train.cvar_level=0.75 train.steps=0"
     command(f"shem-train {tiny} {SEARCH} hydra.sweeper.n_trials=1 seed=0,0 {tail} hydra.sweep.dir=search")
@@ -52,6 +58,7 @@ def test_the_objective_of_a_search_is_the_training_objective(command, tiny):
     assert jobs("search")[0].get("train/objective") == pytest.approx(np.sort(losses.samples)[-16:].mean())
 
 
+@pytest.mark.long
 def test_searches_that_cannot_work_say_why(command, tiny):
     line = f"shem-train {tiny} {SEARCH} hydra.sweeper.n_trials=2"
     assert "2 of 2 jobs failed" in command(f"{line} seed=-1,-2", expect=1).err
