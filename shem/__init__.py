@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from shem.model.graph.paradigm import Paradigm
     from shem.model.graph.types import Attribute, EdgeType, Input, NodeType
     from shem.model.measures import Measure, Spec
+    from shem.model.netlist import NetlistSystem
     from shem.model.noise import noiseexp
     from shem.model.parameters import derived, mismatch
     from shem.model.sources import pulse, pwl
@@ -50,6 +51,7 @@ __all__ = [
     "Input",
     "Measure",
     "MonteCarlo",
+    "NetlistSystem",
     "NodeType",
     "Optimizer",
     "Paradigm",
@@ -96,6 +98,7 @@ _MODULES = {
     "model.graph.graph": ("Graph",),
     "model.graph.paradigm": ("Paradigm",),
     "model.graph.types": ("Attribute", "EdgeType", "Input", "NodeType"),
+    "model.netlist": ("NetlistSystem",),
     "model.noise": ("noiseexp",),
     "model.parameters": ("derived", "mismatch"),
     "model.system": ("System",),

@@ -12,4 +12,6 @@ paradigm:
 # Products of physical units, such as a loss in coulombs squared, leave float32's range.
 precision: float64
 optimizer: {learning_rate: 0.05, schedule: cosine, relative: true}
-train: {steps: 200, objective: auto, select: auto, max_failed: auto}
+# The sizes are 200, 128, 1024 and 4096 for equations, and smaller for a netlist.
+train: {steps: auto, batch_size: auto, validation_samples: auto, objective: auto, select: auto, max_failed: auto}
+test: {samples: auto}

@@ -6,12 +6,14 @@ import platform
 import tempfile
 from importlib.metadata import version
 
-from scripts.bench import commands, events, scaling, speed, stiff
+from scripts.bench import commands, events, netlists, scaling, speed, stiff
 
 PARTS = {
     "speed": speed.against_stock,
     "stiff": stiff.against_others,
     "events": events.events,
+    "netlist": netlists.throughput,
+    "netlist-memory": netlists.memory,
     "examples": commands.examples,
     "graph": scaling.graph_compilation,
     "adjoint": scaling.adjoint_memory,

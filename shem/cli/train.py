@@ -16,7 +16,7 @@ from shem.errors import ShemError
 from shem.files.design import parse_design
 from shem.files.text import read_bytes
 from shem.job.blame import blaming_users_code
-from shem.job.config import Config
+from shem.job.config import Config, with_sizes
 from shem.job.typed import build
 from shem.paradigms.sources import Sources
 from shem.store.folder import occupied
@@ -37,7 +37,7 @@ def read_design(path: Path) -> dict[str, np.ndarray]:
 
 def train(job: Job) -> float | None:
     """For a search, it returns the design's objective on validation draws."""
-    config = build(Config, job.values).anchored()
+    config = build(Config, with_sizes(job.values)).anchored()
     if job.requeued and config.resume is None:
         config = dataclasses.replace(config, resume="auto")
     folder = resume.folder_of(job, config)

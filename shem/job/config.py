@@ -176,6 +176,17 @@ class Config:
         return yaml.safe_dump(dataclasses.asdict(self) | sections, sort_keys=False, allow_unicode=True)
 
 
+def with_sizes(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A job's values, with the paradigm's own numbers of steps and samples where they say `auto`."""
+    values = {key: dict(value) if isinstance(value, Mapping) else value for key, value in values.items()}
+    automatic = {key for key, value in flattened(values) if value == "auto"}
+    for key, size in build(Config, {"paradigm": values.get("paradigm")}).anchored().options.sizes().items():
+        if key in automatic:
+            section, name = key.split(".")
+            values[section][name] = size
+    return values
+
+
 def flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in tree.items():
         yield from flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(f"{prefix}{key}", value)]

@@ -4,7 +4,7 @@ import dataclasses
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from shem.job.typed import build
 from shem.model.space import Space
 from shem.montecarlo import runtime
 from shem.montecarlo.experiment import MonteCarlo
-from shem.paradigms.circuit.pictures import pictures
+from shem.paradigms.circuit.netlist_pictures import pictures_of
 from shem.paradigms.options import ParadigmOptions
 from shem.paradigms.registry import SCRIPTED
 from shem.paradigms.sources import Sources
@@ -60,7 +60,7 @@ def run_experiment(
     if stored is not None:
         _check_settings(stored, config)
         _check_start(stored, initial, given=design is not None)
-    sources, study = Sources(), Study(experiment.system, experiment.task, pictures=partial(pictures, []))
+    sources, study = Sources(), Study(experiment.system, experiment.task, pictures=pictures_of(experiment.system))
     session = Session(config, sources, config.text(), observer, (study, experiment))
     with notices.heard_by(session):
         marks = identity.marks_of(session.experiment)

@@ -94,6 +94,7 @@ class Session(notices.Listener):
         with (
             RunFolder(folder, resuming) if self.leads else contextlib.nullcontext() as self._writer,
             notices.heard_by(self),
+            contextlib.closing(self.experiment.engine),
         ):
             yield
 

@@ -91,6 +91,9 @@ class Engine(ABC):
         """A number for each sample's item of a data set, or None if none is reused."""
         return None
 
+    def close(self) -> None:  # noqa: B027
+        """End any processes of its own. They start again if they are needed."""
+
     @property
     def uniform(self) -> bool:
         """Whether all samples are the same, so that one stands for all."""

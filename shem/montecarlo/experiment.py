@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from shem import notices
 from shem.errors import ShemError, check_range, suggest
 from shem.model.draws import stream_key
+from shem.model.netlist import NetlistSystem
 from shem.model.parameters import Design
 from shem.model.space import Space, shaped_design
 from shem.model.system import System, checked_times
@@ -22,6 +23,7 @@ from shem.montecarlo import runtime
 from shem.montecarlo.engine import Engine, Occasion, Outcome, Rows
 from shem.montecarlo.equations import Equations
 from shem.montecarlo.flaws import MAX_SAMPLES, Flaws
+from shem.montecarlo.netlist import Ngspice
 from shem.montecarlo.rig import Rig
 from shem.montecarlo.sheet import Sheet, check_corners_and_trims, rows_at_corners, sheet_of, trimmed
 from shem.montecarlo.statistics import Score
@@ -38,7 +40,7 @@ class MonteCarlo:
         print(experiment.test({"R": 2e3}, samples=4096).loss)
     """
 
-    system: System
+    system: System | NetlistSystem
     task: Task
     solver: Solver = field(default_factory=Solver)
     gradient: str = "auto"
@@ -68,6 +70,8 @@ class MonteCarlo:
                     "its "
                     "kind absolute."
                 )
+        if isinstance(self.system, NetlistSystem):
+            return Ngspice(self.system, self.task, self.solver, self.gradient, self.flaws)
         noisy = self.flaws.noise is not None and bool(self.system.noise or self.system.noises)
         return Equations(Rig(self.system, self.task, self.solver, mismatched, noisy, self.chunk), self.gradient)
 

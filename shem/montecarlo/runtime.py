@@ -25,6 +25,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def workers() -> int:
+    """How many other processes may compute at once."""
+    return _wanted or cores()
+
+
 def memory_limit() -> tuple[int, str]:
     """The bytes that this process may use, and whose limit that is."""
     limits = [(psutil.virtual_memory().total, "the machine")]

@@ -1,16 +1,18 @@
 """The analyses and .meas lines that a netlist asks for, on dot lines or as plain commands of a script."""
 
+import graphlib
 import re
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from shem.netlist.cards import Card
-from shem.netlist.syntax import names_in, unwrapped, words
+from shem.netlist.syntax import names_in, number, unwrapped, words
 
 KINDS = ("tran", "op", "dc", "ac")
 OTHER_KINDS = ("noise", "tf", "pz", "sens", "disto", "sp", "pss")
 PLAIN_WORD = re.compile(r"[\w.+\-:]+", re.ASCII)  # which ngspice's interpreter takes as it stands
 _FLAGS = ("uic", "dec", "oct", "lin", "temp")
+_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Meas:
     name: str
     kind: str
     card: Card
+    replaced: Card | None = None  # an earlier line of the same name that measures something else
 
 
 def analysis_of(card: Card, parameters: Container[str], exported: Mapping[str, str]) -> Analysis | None:
@@ -44,7 +47,18 @@ def analysis_of(card: Card, parameters: Container[str], exported: Mapping[str, s
         elif not PLAIN_WORD.fullmatch(word):
             raise card.error(f"Shem cannot pass '{word}' to an analysis. Write a number, or an expression in {{…}}.")
         arguments.append(word)
+    if kind == "tran":
+        arguments = _with_a_step(arguments)
     return Analysis(kind, () if kind == "op" else tuple(arguments), card)
+
+
+def _with_a_step(arguments: list[str]) -> list[str]:
+    """LTspice and PSpice choose the step themselves where it is absent or 0, and ngspice refuses that."""
+    if arguments and not set(arguments[1:]) - {"uic"}:
+        arguments = ["0", *arguments]
+    if len(arguments) < 2 or number(arguments[0]) != 0:
+        return arguments
+    return [f"{{({unwrapped(arguments[1])})/{_STEPS}}}", *arguments[1:]]
 
 
 def meas_of(card: Card) -> Meas | None:
@@ -54,7 +68,8 @@ def meas_of(card: Card) -> Meas | None:
         return None
     if parts[1] not in (*KINDS, *OTHER_KINDS):
         return Meas(parts[1], "", card)
-    return Meas(parts[2], parts[1], card.saying(f".{card.text}") if card.script else card)
+    text = re.sub(r"(?i)(?<=\s)(at|from|to)\s+(?=[-\d.{])", r"\1=", card.text)  # LTspice needs no equals sign
+    return Meas(parts[2], parts[1], card.saying(f".{text}" if card.script else text))
 
 
 def with_their_needs(wanted: Iterable[str], known: Mapping[str, Meas]) -> list[Meas]:
@@ -66,3 +81,22 @@ def with_their_needs(wanted: Iterable[str], known: Mapping[str, Meas]) -> list[M
             without_nodes = re.sub(r"(?i)\b[vi]\w{0,2}\([^()]*\)", " ", known[name].card.text)
             waiting += names_in(without_nodes) & known.keys()
     return [meas for name, meas in known.items() if name in needed]
+
+
+def kinds_for(needed: Sequence[Meas], analyses: Container[str]) -> tuple[str, ...]:
+    """The analyses that these .meas lines need, each after those whose results it uses."""
+    known, graph = {meas.name: meas for meas in needed}, dict[str, list[str]]()
+    for meas in needed:
+        if not can_run(meas, analyses):
+            raise meas.card.error(f"'{meas.name}' needs a tran, dc or ac analysis that the netlist runs. Add one.")
+        earlier = [each.kind for each in with_their_needs([meas.name], known) if each.kind != meas.kind]
+        graph.setdefault(meas.kind, []).extend(earlier)
+    try:
+        return tuple(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError:
+        problem = "the .meas lines of two analyses use each other's results. Combine them in the circuit file."
+        raise needed[-1].card.error(problem) from None
+
+
+def can_run(meas: Meas, analyses: Container[str]) -> bool:
+    return meas.kind != "op" and meas.kind in analyses

@@ -12,7 +12,7 @@ _CHATTER = re.compile(
     r"|reference value|warning: (further|last|true|dynamic)? ?(gmin|source) |numparam expansion|netlist line no"
     r"|error: sim_status|warning from checkvalid|error: circuit not parsed|error: there aren't|error: no circuit"
     r"|error: fatal error in|simulation interrupted|measurements for|using |ngspice-|warning: no job|-{4}|node {3}"
-    r"|last node volt|\S+ +[-\d.e+]+ +[-\d.e+]+( \*)?$|\w+ += |cannot compute substitute"
+    r"|last node volt|\S+ +[-\d.e+]+ +[-\d.e+]+( \*)?$|\S+ += |cannot compute substitute"
 )
 _MOST_LINES = 10
 

@@ -5,11 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from shem.errors import ShemError
 from shem.netlist import screening
-from shem.netlist.analyses import Analysis, Meas
+from shem.netlist.analyses import Analysis, Meas, kinds_for
 from shem.netlist.cards import Card
-from shem.netlist.chance import Chance
 from shem.netlist.reader import Netlist
 from shem.netlist.syntax import assignments, masked
 from shem.netlist.values import Site
@@ -17,6 +15,7 @@ from shem.netlist.values import Site
 FILE = "deck.cir"
 TEMPERATURE, SPREAD = ".temp", ".spread"  # can be set like the netlist's own names
 NEXT_DRAW = "shem_next_draw"
+ALL = "all"  # among the probes: every voltage and branch current
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +31,14 @@ class Deck:
     analyses: dict[str, Analysis]
     shown: tuple[str, ...]
     meas: tuple[Meas, ...]
+    measured: tuple[str, ...]  # the analyses that they need, in order
     origins: tuple[Card | None, ...]
-    chance: Chance
 
 
 def deck_of(netlist: Netlist, values: Mapping[str, float], probes: Iterable[str], meas: Sequence[Meas] = ()) -> Deck:
     """`values` are what each chip will set, in that order, and `probes` the vectors that are read."""
     knobs = {name: f"shem_value_{number}" for number, name in enumerate(values)}
-    chance, files = Chance(netlist.cards), dict[str, bytes]()
+    chance, files = netlist.chance, dict[str, bytes]()
     cards = _with_knobs(netlist, knobs, uses_probes=any(_needs_probe_lines(each.card.text) for each in meas))
     if SPREAD in knobs:
         cards = [card.saying(chance.scaled(card.text, knobs[SPREAD])) for card in cards]
@@ -58,7 +57,7 @@ def deck_of(netlist: Netlist, values: Mapping[str, float], probes: Iterable[str]
     files[FILE] = _text([*lines, ".end"])
     origins = tuple(line if isinstance(line, Card) else None for line in lines)
     first = {knobs[name]: value for name, value in values.items()}
-    return Deck(netlist, files, first, analyses, tuple(constants), tuple(meas), origins, chance)
+    return Deck(netlist, files, first, analyses, tuple(constants), tuple(meas), kinds_for(meas, analyses), origins)
 
 
 def _text(lines: Iterable[Card | str]) -> bytes:
@@ -106,10 +105,7 @@ def _with_its_file(card: Card, netlist: Netlist, files: dict[str, bytes]) -> Car
 
     def copied(match: re.Match[str]) -> str:
         name = f"table_{len(files)}.txt"
-        try:
-            files[name] = netlist.files.read(netlist.files.find(match[1] or match[2] or "", card)[0])
-        except ShemError as error:
-            raise card.error(str(error)) from None
+        files[name] = netlist.files.table(match[1] or match[2] or "", card)
         return f'{match[0].partition("=")[0]}="{name}"'
 
     return card.saying(screening.FILE_OF_MODEL.sub(copied, card.text)) if "file" in card.text.lower() else card
@@ -143,4 +139,6 @@ def _saved(probes: Iterable[str], meas: Sequence[Meas]) -> list[str]:
     inner = [name for each in meas for name in re.findall(r"@[\w.]+\[\w+\]", each.card.text.lower())]
     names = list(dict.fromkeys([*probes, *inner]))
     nodes = [name for name in names if not name.startswith("@")]
-    return names if nodes and not meas else ["all", *(name for name in names if name.startswith("@"))]
+    return (
+        names if nodes and not meas and ALL not in names else [ALL, *(name for name in names if name.startswith("@"))]
+    )

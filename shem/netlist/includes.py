@@ -65,6 +65,7 @@ class Files:
         self.lines = lines_of(data, str(self.path))
         self.fingerprints: dict[str, str] = {}
         self._bytes = 0
+        self._tables: dict[Path, bytes] = {}
         own = _parsed(cards_of(self.lines, str(self.path), titled=True, pspice=pspice))
         self._parsed = {self.path.resolve(): own}
 
@@ -75,6 +76,15 @@ class Files:
             raise ShemError(f"the included files pass {MAX_FILE_BYTES >> 20} MiB. Include only the models in use.")
         self.fingerprints[str(path)] = hashlib.sha256(data).hexdigest()
         return data
+
+    def table(self, name: str, card: Card) -> bytes:
+        """A file of numbers that a model reads."""
+        path = self.find(name, card)[0]
+        try:
+            self._tables[path] = self._tables.get(path) or self.read(path)
+        except ShemError as error:
+            raise card.error(str(error)) from None
+        return self._tables[path]
 
     def parsed(self, path: Path) -> Parsed:
         if (key := path.resolve()) not in self._parsed:

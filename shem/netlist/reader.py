@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from shem.errors import ShemError, suggest
 from shem.netlist import screening
 from shem.netlist.analyses import KINDS, OTHER_KINDS, Analysis, Meas, analysis_of, meas_of
 from shem.netlist.cards import Card, plain_signs
+from shem.netlist.chance import Chance
 from shem.netlist.includes import Files, Flattener, Include
 from shem.netlist.syntax import assignments, number
 from shem.netlist.values import Values
@@ -19,7 +21,7 @@ _CHANGING = re.compile(r"alter\w*|(?:pre_)?(?:osdi|codemodel)|source|circbyline|
 _SIMULATOR_VARIABLES = re.compile(r"(?i)(?:pre_)?set\s+(?:temp|tnom|\w+tol|gmin|method|scale|ngbehavior|wnflag)\b")
 
 
-@dataclass
+@dataclass(eq=False)
 class Netlist:
     """`cards` are the circuit, with its models. `notes` say what was left out, and `doubts` where that may matter."""
 
@@ -37,6 +39,10 @@ class Netlist:
     @property
     def path(self) -> Path:
         return self.files.path
+
+    @cached_property
+    def chance(self) -> Chance:
+        return Chance(self.cards)
 
 
 def open_netlist(path: Path, data: bytes, dialect: str = "") -> Files:
@@ -99,7 +105,9 @@ class _Sorter:
         netlist, keyword = self._netlist, card.keyword
         command = keyword if card.script else keyword[1:] if keyword.startswith(".") else None
         if keyword in _MEAS and command and (meas := meas_of(card)):
-            netlist.meas[meas.name] = meas
+            earlier = netlist.meas.get(meas.name, meas)
+            same = earlier.card.text.lower().split()[1:] == meas.card.text.lower().split()[1:]
+            netlist.meas[meas.name] = replace(meas, replaced=earlier.replaced if same else earlier.card)
         elif command in KINDS:
             self._requests.append(card)
         elif card.script and (command not in ("option", "options") or "$" in card.text or self._has_run()):

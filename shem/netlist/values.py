@@ -1,7 +1,7 @@
 """The values that Shem can set: top-level .params, resistors, capacitors, inductors and DC sources."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,6 +71,10 @@ class Values:
             sites.append(Site(card, span, conditional))
         return sites
 
+    def says(self, name: str, value: float) -> bool:
+        """Whether the netlist already has this very number there."""
+        return all(number(unwrapped(site.text)) == value for site in self.sites(name))
+
     def has_waveform(self, name: str) -> bool:
         """Whether it is a source whose DC value a transient ignores."""
         if name in self.parameters or name[0] not in "vi":
@@ -139,15 +143,20 @@ class Values:
         others = (card.text[len(card.keyword) :] for card in self._cards if id(card) not in defining)
         return names_in(re.sub(rf"(?i)\b{NAME}\s*=(?!=)", " ", " ".join(others))), by_parameter
 
-    def used(self, also: set[str]) -> set[str]:
-        """The names that may reach the circuit, or that are `also` used, directly or by way of .params."""
+    def used(self, also: set[str], replaced: Container[str] = ()) -> set[str]:
+        """The names that reach the circuit or are `also` used, even through .params, unless those are `replaced`."""
         direct, by_parameter = self._users
         found, waiting = set(), list((direct | also) & by_parameter.keys())
         while waiting:
             if (name := waiting.pop()) not in found:
                 found.add(name)
-                waiting += by_parameter[name] & by_parameter.keys()
+                waiting += [] if name in replaced else by_parameter[name] & by_parameter.keys()
         return found | (self.elements.keys() - self.parameters.keys())
+
+    def sources_with_ac(self) -> list[Card]:
+        """Also those within subcircuits."""
+        sources = (card for card in self._cards if card.keyword[0] in "vi")
+        return [card for card in sources if re.search(r"\bac(mag)?\b", "".join(masked(card.text).split(None, 3)[3:]))]
 
     def sources_driven_by(self, name: str) -> list[str]:
         """The sources whose DC value this name is, if it is nothing else."""

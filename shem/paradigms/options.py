@@ -26,6 +26,10 @@ class ParadigmOptions:
         """Those of a run's copies of its files that still serve once these keys name other files."""
         return {} if keys else copies
 
+    def sizes(self) -> Mapping[str, int]:
+        """The numbers of steps and samples for which `auto` stands, by their config keys."""
+        return {}
+
     def check(self, sources: Sources) -> None:
         """Find mistakes in the user's files, as far as that needs no JAX."""
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from shem.model.netlist import NetlistSystem
 from shem.model.parameters import Design
 from shem.model.system import System
 from shem.model.task import Task
@@ -41,7 +42,7 @@ class Study:
     `example` is an input for the netlist. `review(experiment, designs, samples)` follows the test.
     """
 
-    system: System
+    system: System | NetlistSystem
     task: Task
     frozen: tuple[str, ...] = ()
     labels: Mapping[str, np.ndarray] = field(default_factory=dict)

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from shem.simulate.ngspice.traces import MEASURES, Trace
+from shem.simulate.ngspice.traces import MEASURES, Guide, Trace
 
 TIMES = np.sort(np.r_[0, np.random.default_rng(0).uniform(0, 10, 20_000), 10])
 RISE, SINE = Trace(TIMES, 1 - np.exp(-TIMES)), Trace(TIMES, 1 + np.sin(2 * np.pi * 1.3 * TIMES - 1))
@@ -34,4 +34,16 @@ RISE, SINE = Trace(TIMES, 1 - np.exp(-TIMES)), Trace(TIMES, 1 + np.sin(2 * np.pi
     ],
 )
 def test_each_measure_matches_its_closed_form(name, trace, arguments, value):
-    assert MEASURES[name](trace, *arguments) == pytest.approx(value, rel=1e-5, nan_ok=True)
+    found = MEASURES[name](trace, *arguments)
+    assert (math.nan if isinstance(found, Guide) else found) == pytest.approx(value, rel=1e-5, nan_ok=True)
+
+
+def test_a_missing_time_guides_towards_occurring():
+    for far, near in ((RISE.crossing(3), RISE.crossing(2)), (RISE.settling(3, 0.1), RISE.settling(2, 0.1))):
+        assert (type(far), type(near)) == (Guide, Guide)
+        assert far > near > 10
+
+
+def test_noise_on_an_edge_counts_as_one_crossing():
+    noisy = SINE.x + 0.05 * np.random.default_rng(1).normal(size=len(TIMES))
+    assert Trace(TIMES, noisy, hysteresis=0.5).frequency() == pytest.approx(1.3, rel=0.01)

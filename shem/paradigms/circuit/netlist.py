@@ -5,7 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from shem.circuit import netlist as behavioural
+from shem.circuit.bench_export import sized_netlist
+from shem.circuit.bench_spec import NetlistCircuit
 from shem.errors import ShemError
+from shem.paradigms.circuit.models import changed_models
 from shem.paradigms.circuit.options import Options
 from shem.paradigms.sources import Sources
 
@@ -17,4 +20,7 @@ def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping,
             "A circuit written in Python has no netlist, since its equations are code. Write it as a .yaml circuit "
             "file, or export the design with --format json or csv."
         )
-    return behavioural.netlist(options.load(Sources(sources)), design)
+    circuit = options.load(Sources(sources))
+    if not isinstance(circuit, NetlistCircuit):
+        return behavioural.netlist(circuit, design)
+    return sized_netlist(circuit, design, changed_models(circuit.bench, Sources(sources)))

@@ -1,10 +1,13 @@
 """The options of the user's own circuit, and its file as a run keeps it. Does not load JAX."""
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from shem.circuit.bench_reader import names_a_netlist, read_netlist_circuit
+from shem.circuit.bench_spec import NetlistCircuit
 from shem.circuit.entry import Entry
 from shem.circuit.reader import read_circuit
 from shem.circuit.spec import Circuit
@@ -12,8 +15,13 @@ from shem.errors import ShemError
 from shem.files.structured import parse_yaml
 from shem.files.text import read_bytes
 from shem.paradigms.circuit.beside import Beside
+from shem.paradigms.circuit.models import changed_models, open_bench
 from shem.paradigms.options import ParadigmOptions, path_or
 from shem.paradigms.sources import Sources
+
+_SIZES = {"train.steps": 200, "train.batch_size": 128, "train.validation_samples": 1024, "test.samples": 4096}
+# A chip takes ngspice milliseconds, and equations microseconds.
+_NETLIST_SIZES = {"train.steps": 120, "train.batch_size": 24, "train.validation_samples": 256, "test.samples": 1024}
 
 
 @dataclass(frozen=True)
@@ -50,11 +58,30 @@ class Options(ParadigmOptions):
         if not self.is_python:
             self.load(sources)
 
-    def load(self, sources: Sources) -> Circuit:
+    def load(self, sources: Sources) -> Circuit | NetlistCircuit:
         """The circuit file, read and checked."""
         if "circuit" not in sources.parsed:
             text = sources.model("circuit", lambda: read_bytes(self.path))
             root = Entry(parse_yaml(text, str(self.path)), str(self.path))
             files = Beside(self.path.parent, sources, {"data": self.data, "test data": self.test_data})
-            sources.parsed["circuit"] = read_circuit(root, files, self.set)
+            if names_a_netlist(root):
+                sources.parsed["circuit"] = self._load_netlist(root, files, sources)
+            else:
+                sources.parsed["circuit"] = read_circuit(root, files, self.set)
         return sources.parsed["circuit"]
+
+    def _load_netlist(self, root: Entry, files: Beside, sources: Sources) -> NetlistCircuit:
+        if self.data or self.test_data:
+            raise ShemError(f"{self.path} names a netlist, which reads no paradigm.data or paradigm.test_data.")
+        circuit = read_netlist_circuit(
+            root, files, self.set, lambda name, dialect: open_bench(files.path(name), dialect, sources)
+        )
+        if changed := changed_models(circuit.bench, sources):
+            circuit.warnings.append(f"The models in {', '.join(changed[:3])} have changed since the run was trained.")
+        return circuit
+
+    def sizes(self) -> Mapping[str, int]:
+        with suppress(ShemError):  # the checks name any mistake
+            if not self.is_python and names_a_netlist(Entry(parse_yaml(read_bytes(self.path), ""), "")):
+                return _NETLIST_SIZES
+        return _SIZES

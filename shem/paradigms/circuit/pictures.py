@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from shem import MonteCarlo
+from shem import MonteCarlo, System
 from shem.model.parameters import Design
 from shem.paradigms.figures import TITLES, label_with_prefixes, panels
 from shem.paradigms.study import Designs
@@ -25,7 +25,7 @@ Traces = Mapping[str, np.ndarray]  # by name; chips, then times, then the output
 
 def pictures(shown: list[str], experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
     """The first of the outputs `shown`, or of all of them, over time."""
-    if experiment.solver.name == "laplace":
+    if experiment.solver.name == "laplace" or not isinstance(experiment.system, System):
         return {}
     times = np.linspace(0, experiment.system.readout.max(), _POINTS + 1)[1:]
     traces = {stage: _traces(shown, experiment, design, times) for stage, design in designs.items()}

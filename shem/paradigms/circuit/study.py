@@ -8,10 +8,13 @@ from types import ModuleType
 import jax
 import numpy as np
 
-from shem import System, Task, notices
+from shem import NetlistSystem, System, Task, notices
+from shem.circuit.bench_lowering import lower_netlist
+from shem.circuit.bench_spec import NetlistCircuit
 from shem.circuit.lowering import lower
 from shem.errors import ShemError
 from shem.files.text import read_bytes
+from shem.paradigms.circuit.netlist_pictures import netlist_pictures, pictures_of
 from shem.paradigms.circuit.options import Options
 from shem.paradigms.circuit.pictures import pictures
 from shem.paradigms.sources import Sources
@@ -20,16 +23,19 @@ from shem.paradigms.study import Study
 
 def build(options: Options, sources: Sources) -> Study:
     if options.is_python:
-        return Study(*_run_python(options.path, sources), pictures=partial(pictures, []))
+        system, task = _run_python(options.path, sources)
+        return Study(system, task, pictures=pictures_of(system))
     circuit = options.load(sources)
     for note in dict.fromkeys(circuit.notes):
         notices.note(note)
     for warning in circuit.warnings:
         notices.warn(warning)
+    if isinstance(circuit, NetlistCircuit):
+        return Study(*lower_netlist(circuit), pictures=netlist_pictures)
     return Study(*lower(circuit), pictures=partial(pictures, [*circuit.states, *circuit.signals]))
 
 
-def _run_python(path: Path, sources: Sources) -> tuple[System, Task]:
+def _run_python(path: Path, sources: Sources) -> tuple[System | NetlistSystem, Task]:
     """The file is the user's own program. The arrays at its top level count as its data."""
     module = ModuleType("shem_circuit")
     module.__file__ = str(path)
@@ -38,11 +44,15 @@ def _run_python(path: Path, sources: Sources) -> tuple[System, Task]:
         sys.path.append(str(path.parent))
     exec(compile(sources.model("circuit", lambda: read_bytes(path)), str(path), "exec"), vars(module))
     for name, kind in (("system", System), ("task", Task)):
-        if not isinstance(getattr(module, name, None), kind):
+        if not isinstance(getattr(module, name, None), (kind, NetlistSystem) if kind is System else kind):
             raise ShemError(f"{path} must set the name '{name}' to a shem.{kind.__name__}(…).")
     arrays = {name: value for name, value in vars(module).items() if isinstance(value, np.ndarray | jax.Array)}
     numeric = {
         name: np.asarray(value) for name, value in arrays.items() if jax.numpy.issubdtype(value.dtype, np.number)
     }
     sources.large_data("arrays", f"the arrays of {path}", numeric)
+    if isinstance(module.system, NetlistSystem):
+        files = module.system.bench.files
+        marks = "\n".join([*files.lines, *files.fingerprints.values()]).encode()
+        sources.large_data("netlist", f"{files.path} or its models", {"netlist": np.frombuffer(marks, np.uint8)})
     return module.system, module.task

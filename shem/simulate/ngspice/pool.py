@@ -51,7 +51,6 @@ class Pool:
         self.loads = 0  # how often the models have been read
         self.greetings: dict[Deck, str] = {}  # what ngspice said on reading them
 
-    @property
     def limit(self) -> float:
         if self._timeout is not None:
             return self._timeout

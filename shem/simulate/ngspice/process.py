@@ -9,7 +9,7 @@ import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import psutil
@@ -17,6 +17,7 @@ import psutil
 from shem.errors import ShemError
 
 _TICK = 0.2  # seconds between looks at a silent process
+_NAP = 0.05  # seconds for which its output waits in the pipe, unless it rings
 _KEPT_OUTPUT = 2**18  # bytes at each end
 _MARK = b"shem_done"
 # The guard waits for the end of a pipe that only Shem holds, which even kill -9 closes.
@@ -75,6 +76,7 @@ class Process:
         environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
         environment |= {"OMP_NUM_THREADS": "1", "NGSPICE_MEAS_PRECISION": "15", "LC_ALL": "C"}
         environment |= dict.fromkeys(("HOME", "TMPDIR"), str(folder))
+        self._bell, self._rope = os.pipe()
         self._process = subprocess.Popen(
             [program(), "-n", "-p"],
             stdin=subprocess.PIPE,
@@ -84,28 +86,33 @@ class Process:
             cwd=folder,
             env=environment,
             process_group=group,
+            pass_fds=[self._rope],
         )
+        os.close(self._rope)
         assert self._process.stdin and self._process.stdout
         self._input, self._output = self._process.stdin.fileno(), self._process.stdout.fileno()
-        self._poll, self._cancelled = select.poll(), cancelled
+        self._poll, self._rung, self._cancelled = select.poll(), select.poll(), cancelled
+        self._rung.register(self._bell, select.POLLIN)
         self._poll.register(self._output, select.POLLIN)
         self._watched = psutil.Process(self._process.pid)
-        self.close = weakref.finalize(self, _end, self._process, os.getpid())
+        self.close = weakref.finalize(self, _end, self._process, self._bell, os.getpid())
 
     def memory(self) -> int:
         with contextlib.suppress(psutil.Error):
             return self._watched.memory_info().rss
         return 0
 
-    def ask(self, commands: Iterable[str], limit: float) -> tuple[str, float]:
+    def ask(self, commands: Iterable[str], limit: Callable[[], float]) -> tuple[str, float]:
         """What the commands print, and the seconds that they took, if it was more than a moment.
 
         Time counts while ngspice computes or is stuck, but not while it waits for a core or Shem is suspended.
         """
-        text = "\n".join([*commands, f"echo {_MARK.decode()}", ""]).encode()
+        text = "\n".join([*commands, f"echo {_MARK.decode()}", f"echo > /dev/fd/{self._rope}", ""]).encode()
         with contextlib.suppress(BrokenPipeError):
             while text:
                 text = text[os.write(self._input, text) :]
+        # To be woken by each line of its output would cost a tenth of a small chip's time.
+        self._rung.poll(_NAP * 1000)
         output, spent = bytearray(), 0.0
         looked, computed = time.monotonic(), None
         while True:
@@ -116,12 +123,14 @@ class Process:
                 output += chunk
                 del output[_KEPT_OUTPUT:-_KEPT_OUTPUT]
                 if _MARK + b"\n" in output[-len(chunk) - len(_MARK) :]:
+                    if self._rung.poll(_NAP * 1000):
+                        os.read(self._bell, 4096)
                     return output.decode(errors="replace"), spent
             if time.monotonic() - looked >= _TICK:
                 before, (computed, runnable) = computed, self._state()
                 spent += computed - before if runnable and before is not None else _TICK
                 looked = time.monotonic()
-                if spent > limit or self._cancelled.is_set():
+                if spent > limit() or self._cancelled.is_set():
                     raise Silent(output.decode(errors="replace"), hung=True)
 
     def _state(self) -> tuple[float, bool]:
@@ -130,8 +139,9 @@ class Process:
         return 0.0, False
 
 
-def _end(process: subprocess.Popen, owner: int) -> None:
+def _end(process: subprocess.Popen, bell: int, owner: int) -> None:
     if os.getpid() == owner:
+        os.close(bell)
         process.kill()
         with process:  # closes its pipes, and waits
             pass

@@ -7,6 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 _ROUNDING = 1e-9  # of the run's length
+_FLAT = 1e-4  # of the whole run's swing: less is the solver's own ripple
+_LAST_PART = 0.75  # of the run: from there on, the error of a signal that never settles guides training
+
+
+class Guide(float):
+    """The measure is missing, but this value says how far it is from occurring."""
 
 
 @dataclass(frozen=True)
@@ -16,6 +22,7 @@ class Trace:
     t: np.ndarray
     x: np.ndarray
     slack: float = 0.0
+    hysteresis: float = 0.0  # for the frequency of a noisy signal, as a share of the way from its mean to its lowest
 
     def _within(self, time: float) -> float:
         first, last = self.t[0], self.t[-1]
@@ -29,7 +36,7 @@ class Trace:
         if start is None or end is None:
             return self
         start, end = self._within(start), self._within(end)
-        if not start <= end:
+        if not start < end:
             return Trace(np.array([0.0, 1.0]), np.full(2, np.nan))
         inside = slice(np.searchsorted(self.t, start, "right"), np.searchsorted(self.t, end, "left"))
         return Trace(np.r_[start, self.t[inside], end], np.r_[self.at(start), self.x[inside], self.at(end)])
@@ -46,7 +53,7 @@ class Trace:
 
     def rises(self, level: float) -> np.ndarray:
         """The times of its rising crossings."""
-        before = np.flatnonzero((self.x[:-1] <= level) & (self.x[1:] > level))
+        before = np.flatnonzero((self.x[:-1] < level) & (self.x[1:] >= level))
         return self._reaching(level, before)
 
     def _reaching(self, level: float, before: np.ndarray | int) -> np.ndarray:
@@ -55,22 +62,36 @@ class Trace:
 
     def crossing(self, level: float, n: float = 1) -> float:
         times = self.rises(level)
-        return float(times[round(n) - 1]) if math.isfinite(n) and 1 <= round(n) <= len(times) else math.nan
+        if not 1 <= n < math.inf or not np.isfinite(self.x).all():
+            return math.nan
+        if n <= len(times):
+            return float(times[math.ceil(n) - 1])
+        first, span = self.t[0], self.t[-1] - self.t[0]
+        if len(times):  # at the pace so far
+            return Guide(self.t[-1] + (times[-1] - first) * (n - len(times)) / len(times))
+        low, high = self.x.min(), self.x.max()
+        gap = max(low - level, level - high, 0) / (high - low) if high > low else 0
+        return Guide(self.t[-1] + span * math.log1p(gap))
 
     def settling(self, final: float, band: float) -> float:
         outside = np.flatnonzero(~(np.abs(self.x - final) <= band))
         if not len(outside):
             return 0.0 if 0 <= self.t[0] <= self.slack else float(self.t[0])
         if (last := int(outside[-1])) == len(self.t) - 1:
-            return math.nan
+            span = self.t[-1] - self.t[0]
+            late = np.abs(self.between(self.t[0] + _LAST_PART * span, self.t[-1]).x - final).max()
+            return Guide(self.t[-1] + span * math.log(max(late / band, 1))) if band > 0 else math.nan
         return float(self._reaching(final + math.copysign(band, self.x[last] - final), last))
 
     def frequency(self) -> float:
         half = self.between((self.t[0] + self.t[-1]) / 2, self.t[-1])
         mean = half.average()
-        if np.ptp(half.x) <= _ROUNDING * abs(mean):  # a level that only rounding moves
+        if not np.ptp(half.x) > _FLAT * np.abs(self.x - self.x[0]).max() + _ROUNDING * abs(mean):
             return math.nan
         times = half.rises(mean)
+        if self.hysteresis:
+            dips = half.t[half.x <= mean + self.hysteresis * (half.x.min() - mean)]
+            times = times[np.diff(np.searchsorted(dips, times), prepend=0) > 0]
         return float((len(times) - 1) / (times[-1] - times[0])) if len(times) > 1 else math.nan
 
 

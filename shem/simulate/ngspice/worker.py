@@ -3,8 +3,8 @@
 import math
 import re
 import threading
-from collections.abc import Iterable, Sequence
-from enum import Enum
+from collections.abc import Callable, Iterable, Sequence
+from enum import IntEnum
 from pathlib import Path
 
 from shem.netlist.analyses import Analysis
@@ -21,11 +21,13 @@ _LEAST_GROWTH = 16 * 2**20
 _CHIPS_BETWEEN_WEIGHINGS = 16
 
 
-class Fault(Enum):
-    REFUSED = "refused"  # ngspice could not read the circuit with these values
-    UNCONVERGED = "unconverged"
-    HUNG = "hung"
-    CRASHED = "crashed"
+class Fault(IntEnum):
+    """A failed sample's status."""
+
+    REFUSED = 1  # ngspice could not read the circuit with these values
+    UNCONVERGED = 2
+    HUNG = 3
+    CRASHED = 4
 
 
 class Failure(Exception):
@@ -47,21 +49,22 @@ class Worker:
         self._waiting: list[str] = []
         self._chips = self._first_memory = 0
         self.loaded = False
-        self.limit, self.spent = math.inf, 0.0
+        self._limit: Callable[[], float] = lambda: math.inf
+        self.spent = 0.0
         self.output = ""
         self.results: dict[str, float] = {}
 
     def load(self, limit: float) -> None:
         dialect = [f"set ngbehavior={self.deck.netlist.dialect}"] if self.deck.netlist.dialect else []
-        self.limit = limit
+        self._limit = lambda: limit
         self._ask([*_SETTINGS, _DEFINE_NO, *dialect])
         self.output = ""  # its greeting
         self._ask([f"source {FILE}", _NO])
         self.loaded = True
 
-    def begin(self, values: Sequence[float], seed: int, limit: float, *, noisy: bool = True) -> None:
+    def begin(self, values: Sequence[float], seed: int, limit: Callable[[], float], *, noisy: bool = True) -> None:
         """Make a chip, with these values of the deck's knobs. `reset` draws the netlist's random numbers anew."""
-        self.limit, self.spent, self.output, self.results = limit, 0.0, "", {}
+        self._limit, self.spent, self.output, self.results = limit, 0.0, "", {}
         self._chips += 1
         if not all(map(math.isfinite, values)):
             raise Failure(Fault.REFUSED, "Error: a value of the circuit file is not finite")
@@ -99,7 +102,7 @@ class Worker:
     def _ask(self, commands: list[str], analysis: Analysis | None = None) -> str:
         commands, self._waiting = self._waiting + commands, []
         try:
-            output, spent = self._process.ask(commands, self.limit - self.spent)
+            output, spent = self._process.ask(commands, lambda: self._limit() - self.spent)
         except Silent as silence:
             said_why = "fatal error in ngspice" in silence.output
             fault = Fault.HUNG if silence.hung else Fault.REFUSED if said_why else Fault.CRASHED
@@ -108,9 +111,7 @@ class Worker:
         self.output += output
         if "rror" in output and _UNREAD.search(output):
             raise Failure(Fault.REFUSED, self.output)
-        for name, text in _RESULT.findall(output):
-            # The first stands: a later analysis of Shem's own makes ngspice measure again.
-            self.results.setdefault(name.removeprefix("const."), _number(text))
+        self.results |= {name.removeprefix("const."): _number(text) for name, text in _RESULT.findall(output)}
         return output
 
     def is_bloated(self) -> bool:

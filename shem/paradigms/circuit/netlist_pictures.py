@@ -1,0 +1,85 @@
+"""The waveforms that a netlist's measures read, on a few chips."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from shem import MonteCarlo, NetlistSystem, System
+from shem.montecarlo.netlist import Ngspice
+from shem.paradigms.circuit.pictures import pictures, waveforms
+from shem.paradigms.study import Designs
+from shem.simulate.ngspice.chip import Chip
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CHIPS, _PROBES, _POINTS = 8, 6, 1000
+
+
+def pictures_of(system: System | NetlistSystem) -> Callable[[MonteCarlo, Designs], dict[str, "Figure"]]:
+    """For a system of either kind that a Python program has built."""
+    return netlist_pictures if isinstance(system, NetlistSystem) else partial(pictures, [])
+
+
+def netlist_pictures(experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
+    assert isinstance(experiment.engine, Ngspice)
+    drawn = _traces(experiment, experiment.engine, designs)
+    if drawn is None:
+        return {}
+    figure = waveforms(drawn.scale, drawn.traces)
+    for axis in figure.axes:
+        axis.set_xlim(drawn.scale[0], drawn.scale[-1])
+        if axis.get_xlabel():
+            axis.set_xlabel(drawn.label, parse_math=False)
+    return {"waveforms": figure}
+
+
+class _Drawn(NamedTuple):
+    """`traces` has, for each stage and name, the chips' values along the `scale`."""
+
+    label: str
+    scale: np.ndarray
+    traces: dict[str, dict[str, np.ndarray]]
+
+
+def _traces(experiment: MonteCarlo, engine: Ngspice, designs: Designs) -> _Drawn | None:
+    """At the first corner. None where there is no transient, and no sweep of a single source."""
+    system, netlist = engine.system, engine.system.bench.netlist
+    analysis = netlist.analyses.get("tran") or netlist.analyses.get("dc")
+    if analysis is None or (analysis.kind == "dc" and len(analysis.arguments) > 4):
+        return None
+    measured = (
+        netlist.meas[name].card.text.lower() for name in system.meas if netlist.meas[name].kind == analysis.kind
+    )
+    wanted = [*system.probes, *re.findall(r"\bv\([\w.]+\)", " ".join(measured))]
+
+    def read(chip: Chip) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        scale, vectors = chip.swept
+        known = [name for name in wanted if name in system.probes or name in vectors]
+        names = known or [
+            name for name in vectors if system.keeps_all and name.startswith("v(") and name != "v(v-sweep)"
+        ]
+        return scale, {name: chip.waveform(name).x for name in list(dict.fromkeys(names))[:_PROBES]}
+
+    occasion, found = experiment.occasion("test"), {}
+    for stage, design in designs.items():
+        rows = jax.tree.map(itemgetter(slice(_CHIPS)), experiment.rows(design, np.arange(_CHIPS), occasion))
+        found[stage] = engine.observed(read, design, occasion, rows)[0]
+    simulated = [chip for stage in found.values() for chip in stage if chip is not None]
+    if not simulated or not simulated[0][1]:
+        return None
+    scale = np.linspace(min(chip[0][0] for chip in simulated), max(chip[0][-1] for chip in simulated), _POINTS)
+
+    def resampled(chip: tuple | None, name: str) -> np.ndarray:
+        return np.full(_POINTS, np.nan) if chip is None else np.interp(scale, chip[0], chip[1][name], np.nan, np.nan)
+
+    traces = {
+        stage: {name: np.array([resampled(chip, name) for chip in found[stage]]) for name in simulated[0][1]}
+        for stage in found
+    }
+    return _Drawn("time" if analysis.kind == "tran" else analysis.arguments[0], scale, traces)
