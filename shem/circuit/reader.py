@@ -1,6 +1,6 @@
 """Read a circuit file, and check every name and shape in it. Does not load JAX."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +23,8 @@ _OWN_SECTIONS = (
     *("data", "targets", "waveforms"),
 )
 _MANY_SCALARS = 32
+MAX_EVENTS = 1_000
+MAX_PARAMETER_ELEMENTS = 4 * MAX_ELEMENTS  # of all the parameters together
 
 
 def read_circuit(root: Entry, files: Files, settings: Mapping[str, object] | None = None) -> Circuit:
@@ -56,7 +58,7 @@ class _Reader:
         initials = {name: self._initial(name, entry) for name, entry in self._states.items()}
         noises = {name: self._noise(name, entry) for name, entry in self._noises.items()}
         signals = {name: signals[name] if name in signals else self._signal(name) for name in order}
-        self._check_count()
+        self._check_count(parameters)
         processes, correlation = self._wiener(scope.section("wiener"))
         outputs = scope.section("adc").fields([*self._states, *signals])
         circuit = Circuit(
@@ -83,7 +85,13 @@ class _Reader:
         entry = self._scope.section(section)
         return choices[0] if entry.value is None else entry.word(*choices)
 
-    def _check_count(self) -> None:
+    def _check_count(self, parameters: Iterable[str]) -> None:
+        events = self._scope.section("events")
+        if (count := len(events.fields())) > MAX_EVENTS:
+            raise events.error(f"has {count:,} events, past the limit of {MAX_EVENTS:,}. One on an array serves many.")
+        if (count := sum(int(np.prod(self._scope.terms[name].shape)) for name in parameters)) > MAX_PARAMETER_ELEMENTS:
+            limit = f"past the limit of {MAX_PARAMETER_ELEMENTS:,}"
+            raise self._scope.section("parameters").error(f"has {count:,} elements, {limit}. Use smaller arrays.")
         shapes = [self._scope.terms[name].shape for name in self._states]
         if (count := sum(int(np.prod(shape)) for shape in shapes)) > MAX_ELEMENTS:
             raise self._scope.section("states").error(f"has {count:,} elements, past the limit of {MAX_ELEMENTS:,}.")

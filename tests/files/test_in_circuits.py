@@ -1,7 +1,8 @@
-"""What a circuit file learns of the waveforms that it names."""
+"""What a circuit file learns of the waveforms that it names, and the limits on its size."""
 
 import pytest
 
+from shem.errors import ShemError
 from shem.paradigms.circuit.options import Options
 from shem.paradigms.sources import Sources
 
@@ -21,3 +22,18 @@ def test_a_viva_trace_answers_to_both_its_names(tmp_path, state, column):
 
 def test_a_doubtful_axis_is_a_warning(tmp_path):
     assert "no sign" in load(tmp_path, "dose,y\n0,1\n0.5,2", "v", "y").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("section", "item", "count"),
+    [
+        ("events", "{every: 1, set: {v: 0}}", 1001),
+        ("corners", "{}", 257),
+        ("parameters", "{shape: [2000, 2000], init: 1, bounds: [0, 2]}", 5),
+    ],
+)
+def test_limits(tmp_path, section, item, count):
+    items = "".join(f"  x{index}: {item}\n" for index in range(count))
+    (tmp_path / "a.yaml").write_text(f"readout: 1\nloss: v\nstates: {{v: {{drift: 1}}}}\n{section}:\n{items}")
+    with pytest.raises(ShemError, match=f"{section} has .* past the limit"):
+        Options(file=str(tmp_path / "a.yaml")).load(Sources())
