@@ -1,5 +1,6 @@
 """A stored run of an experiment that a Python program has built."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -62,7 +63,7 @@ def run_experiment(
         _check_start(stored, initial, given=design is not None)
     sources, study = Sources(), Study(experiment.system, experiment.task, pictures=pictures_of(experiment.system))
     session = Session(config, sources, config.text(), observer, (study, experiment))
-    with notices.heard_by(session):
+    with notices.heard_by(session), contextlib.closing(session.experiment.engine):
         marks = identity.marks_of(session.experiment)
     if stored is None:
         sources.copies |= marks
