@@ -32,7 +32,7 @@ def _summary(array: np.ndarray) -> Styled:
         low, high, mean, deviation = array.min(), array.max(), array.mean(), array.std()
     largest, distinct = max(abs(low), abs(high)), len(np.unique(array))
     if distinct == 1:
-        return Styled(f"all {si(low)}", "block")
+        return Styled(f"all at {si(low)}", "block")
     extent = f"{si(low, 4, largest)} to {si(high, 4, largest)}"
     extent += f", {distinct} distinct" if distinct <= min(_FEW_LEVELS, array.size // 2) else ""
     return Styled(f"{extent}\nmean {si(mean, 3, largest)}, sd {si(deviation, 3, largest)}", "block")

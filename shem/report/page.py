@@ -54,7 +54,7 @@ def render(
         preface=preface,
         problems=[*problems, *(unfinished(runs) if len(found) > 1 else ())],
         summaries=zip(tables(found), (_drawn(plots.sweep(family)) for family in families), strict=True),
-        legend=LEGEND,
+        legend=LEGEND if len(runs) > 1 else "se is the standard error. A yield's 95% interval is exact.",
         sections=sections,
         opened=len(found) <= _MOST_OPEN,
     )

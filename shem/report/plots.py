@@ -75,7 +75,7 @@ def curves(setting: Setting, flaw: str, curve: Mapping[str, Any]) -> Iterator[Ch
         yield against("yield", line, "percent", _target(setting))
     for name, measure in curve.get("metrics", {}).items():
         line = _with_errors(levels, measure["value"], measure["stderr"])
-        yield against(name, line, "linear", _limits(setting, name, "y"))
+        yield against(f"mean {name}", line, "linear", _limits(setting, name, "y"))
     if setting.has_loss:
         yield against("loss", _with_errors(levels, curve["loss"], curve["stderr"]), "log", [])
 
@@ -89,10 +89,9 @@ def training(setting: Setting) -> Iterator[Chart | None]:
     yield chart(
         "Yield of each training batch", "step", by_seed("train/yield"), y_kind="percent", limits=_target(setting)
     )
-    lines = by_seed("train/loss")
-    if setting.has_loss:  # or else designs are validated by their yield
-        lines.append(Line(run.get("train/validation_steps", ()), run.get("train/validation_loss", ()), "validation"))
-    yield chart("Training loss" if setting.has_loss else "Training objective", "step", lines, y_kind="log")
+    if setting.has_loss or run.get("train/yield") is None:  # without a loss, the curve would only mirror the yield
+        validation = Line(run.get("train/validation_steps", ()), run.get("train/validation_loss", ()), "validation")
+        yield chart("Training loss", "step", [*by_seed("train/loss"), validation], y_kind="log")
     for name, history in islice(run.get("train/history", {}).items(), _MOST_HISTORIES):
         steps, shape = run.get("train/history_steps", ()), np.shape(history)[1:]
         lines = [

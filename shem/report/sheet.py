@@ -141,7 +141,7 @@ def _trimmed(setting: Setting, stage: str, name: str) -> str:
         return NOTHING
     low, high = levels.min(), levels.max()
     if low == high:
-        return f"all {si(low)}"
+        return f"all at {si(low)}"
     return f"{si(low)} to {si(high)} ({percent(np.isin(levels, [low, high]).mean())} at those two)"
 
 

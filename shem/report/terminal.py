@@ -28,7 +28,7 @@ def standard_console() -> Console:
     """Where the output's encoding lacks a character, it is spelt out."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")
-    return Console()
+    return Console(force_jupyter=False)
 
 
 def show_report(found: Sequence[Setting], console: Console) -> None:

@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from PIL import Image
 from rich.console import Console
 
 from shem.cli import export, report
+from shem.cli.display import Terminal
 from shem.report.page import Preface, render
 from shem.report.runs import collect
 from shem.report.setting import settings
@@ -75,6 +77,20 @@ def test_a_narrow_terminal_loses_nothing(sweep, terminal):
 def test_a_stored_warning_is_shown_again(call, sweep):
     assert f"The run warned: {ODD[:-4]}" in call(report, sweep / "deep")[1]
     assert [table.header[-1] for table in tables(settings(collect([sweep])[0]))] == ["warnings"]
+
+
+def test_a_job_goes_on_when_its_pipe_closes(sweep, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    terminal, run = Terminal(live=False), collect([sweep / "0"])[0][0]
+    with os.fdopen(writing, "w") as out, os.fdopen(os.dup(writing), "w") as error, monkeypatch.context() as patched:
+        patched.setattr(sys, "stdout", out)
+        patched.setattr(sys, "stderr", error)
+        with terminal.progress(0, 2) as step:
+            step(1, "loss 1")
+        terminal.stopped(run.folder, 1)
+        terminal.finished(run.folder, run.tree, ["z"])
+        assert all(os.path.samestat(os.fstat(each.fileno()), Path(os.devnull).stat()) for each in (out, error))
 
 
 def test_an_edited_input_is_another_setting(tmp_path):
