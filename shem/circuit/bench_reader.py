@@ -70,7 +70,8 @@ def read_netlist_circuit(
     parameters, inputs = parts.chip()
     signals = _signals(scope, entries)
     goals = parts.goals(parameters)
-    corners = {name: _heated(scope, name, corner) for name, corner in sections.items()}
+    own_temp = "temp" in first.section("parameters").fields()
+    corners = {name: _heated(scope, name, corner, own_temp, bench) for name, corner in sections.items()}
     sets = _sets(scope, bench, [name for name in (*parameters, *inputs) if name not in adoption.followers])
     circuit = NetlistCircuit(
         root.file,
@@ -119,9 +120,15 @@ def _sections(entry: Entry, bench: Bench) -> Corner:
     return corner
 
 
-def _heated(scope: Scope, name: str, corner: Corner) -> Corner:
+def _heated(scope: Scope, name: str, corner: Corner, own_temp: bool, bench: Bench) -> Corner:
+    """A file with its `own_temp`, a parameter of that name, means that one."""
     entry = scope.section("corners").fields()[name].fields().get("temp")
     if entry is None or entry.value is None:
+        return corner
+    if own_temp:
+        if "temp" not in bench.netlist.values:
+            problem = "sets the parameter 'temp', and not the circuit's temperature. Rename that parameter."
+            scope.warnings.append(f"{entry.where} {problem}")
         return corner
     temperature = scope.number(entry)
     with entry.blamed():

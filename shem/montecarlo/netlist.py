@@ -60,7 +60,7 @@ class Ngspice(Engine):
 
     @cached_property
     def _start(self) -> Built:
-        """The nominal chip of the starting design, with which the models are first read."""
+        """The nominal chip of the starting design, which shows the names and shapes of the inputs."""
         design, count = Space(self.parameters.trainables).initial, np.zeros(1, np.int32)
         rows = Rows(count, count if self.task.corners else None)
         return self._fabricator.nominal(design, rows)
@@ -74,8 +74,7 @@ class Ngspice(Engine):
         for name in self._set.values():
             if self._start.named[name].ndim != 1:
                 raise ShemError(f"'{name}' sets a value of the netlist, so it must be one number.")
-        first = {own: float(self._start.named[name][0]) for own, name in self._set.items()}
-        return Decks(self.system, list(self.task.corners), first)
+        return Decks(self.system, list(self.task.corners), list(self._set))
 
     def sources(self, names: Iterable[str] | None = None) -> Mapping[str, str]:
         names = None if names is None else list(names)

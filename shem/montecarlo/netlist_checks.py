@@ -132,4 +132,5 @@ def remedy(
     job, failure = failures[fault]
     values = ", ".join(f"{name}={si(value)}" for name, value in zip(names[:12], job.values, strict=False))
     words = explained(job.deck, failure.output, failure.analysis.card if failure.analysis else None)
+    words = words.replace("\n  ", " ", 1).replace("\n  ", " | ")  # a warning is stored as one line
     return f"{advice} One such chip{f' had {values}' if values else ''}: {words}"

@@ -13,13 +13,13 @@ from shem.netlist.reader import Netlist
 class Decks:
     """Corners that differ only in values or temperature share a deck, and so share workers.
 
-    `values` are the first values of the names that each chip sets.
+    `names` are those that each chip sets.
     """
 
-    def __init__(self, system: NetlistSystem, corners: Sequence[str], values: dict[str, float]) -> None:
+    def __init__(self, system: NetlistSystem, corners: Sequence[str], names: Sequence[str]) -> None:
         for name in system.corners.keys() - set(corners):
             raise ShemError(f"The netlist has the corner '{name}', which the task lacks. {suggest(name, corners)}")
-        self._system, self._values = system, values
+        self._system, self._names = system, names
         self._corners = [system.corners.get(name, Corner()) for name in corners] or [Corner()]
         self.netlists = [system.bench.at(corner) for corner in self._corners]
         self._heated = {
@@ -27,8 +27,8 @@ class Decks:
         }
         self._decks: dict[tuple, Deck] = {}
         for corner, netlist in zip(corners, self.netlists, strict=False):
-            for name in [*values, *system.meas]:
-                if name not in (netlist.values if name in values else netlist.meas):
+            for name in [*names, *system.meas]:
+                if name not in (netlist.values if name in names else netlist.meas):
                     raise ShemError(
                         f"At the corner '{corner}' the netlist has no '{name}'. Define it outside the section."
                     )
@@ -41,10 +41,10 @@ class Decks:
         more = {} if temperature is None else {TEMPERATURE: float(temperature)}
         more |= {SPREAD: float(spread)} if spread != 1 and netlist.chance.draws else {}
         if (key := (netlist, *more)) not in self._decks:
-            self._decks[key] = self._deck(netlist, self._values | more)
+            self._decks[key] = self._deck(netlist, [*self._names, *more])
         return self._decks[key], list(more.values())
 
-    def _deck(self, netlist: Netlist, values: dict[str, float]) -> Deck:
+    def _deck(self, netlist: Netlist, names: list[str]) -> Deck:
         system = self._system
         vectors = [vector for probe in system.probes.values() for vector in probe if vector]
-        return deck_of(netlist, values, vectors + [ALL] * system.keeps_all, with_their_needs(system.meas, netlist.meas))
+        return deck_of(netlist, names, vectors + [ALL] * system.keeps_all, with_their_needs(system.meas, netlist.meas))

@@ -29,6 +29,7 @@ def explained(deck: Deck, output: str, fallback: Card | None = None) -> str:
     lines = said(output)
     card = _culprit(deck, lines) or fallback
     lines = [re.sub(r"(?i) on line \d+( or its substitute)?| in line no\. \d+", "", line) for line in lines]
+    lines = [line for line in lines if line != "Error:"]
     shown = lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 3], "…", *lines[-3:]]
     quoted = "".join(f"\n  {line}" for line in shown) or " nothing"
     return f"{_place(card, lines) if card else deck.netlist.path}: ngspice says:{quoted}"

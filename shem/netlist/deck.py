@@ -12,7 +12,6 @@ from shem.netlist.reader import Netlist
 from shem.netlist.syntax import assignments, masked
 from shem.netlist.values import Site
 
-FILE = "deck.cir"
 TEMPERATURE, SPREAD = ".temp", ".spread"  # can be set like the netlist's own names
 NEXT_DRAW = "shem_next_draw"
 ALL = "all"  # among the probes: every voltage and branch current
@@ -20,24 +19,29 @@ ALL = "all"  # among the probes: every voltage and branch current
 
 @dataclass(frozen=True, eq=False)
 class Deck:
-    """`knobs` are the .params to set, with their first values. `origins` has the card of each line of FILE.
+    """`knobs` are the .params to set. `files` lie beside its `text`, and `origins` has the card of each line of that.
 
     Where `analyses` have expressions, those stand in them as {NAME}, and ngspice computes the constants `shown`.
     """
 
     netlist: Netlist
     files: dict[str, bytes]
-    knobs: dict[str, float]
+    body: bytes
+    knobs: tuple[str, ...]
     analyses: dict[str, Analysis]
     shown: tuple[str, ...]
     meas: tuple[Meas, ...]
     measured: tuple[str, ...]  # the analyses that they need, in order
     origins: tuple[Card | None, ...]
 
+    def text(self, values: Sequence[float]) -> bytes:
+        settings = (f".param {knob}={float(value)!r}" for knob, value in zip(self.knobs, values, strict=True))
+        return _text(["* circuit", *settings]) + self.body
 
-def deck_of(netlist: Netlist, values: Mapping[str, float], probes: Iterable[str], meas: Sequence[Meas] = ()) -> Deck:
-    """`values` are what each chip will set, in that order, and `probes` the vectors that are read."""
-    knobs = {name: f"shem_value_{number}" for number, name in enumerate(values)}
+
+def deck_of(netlist: Netlist, names: Iterable[str], probes: Iterable[str], meas: Sequence[Meas] = ()) -> Deck:
+    """`names` are what each chip will set, in that order, and `probes` the vectors that are read."""
+    knobs = {name: f"shem_value_{number}" for number, name in enumerate(names)}
     chance, files = netlist.chance, dict[str, bytes]()
     cards = _with_knobs(netlist, knobs, uses_probes=any(_needs_probe_lines(each.card.text) for each in meas))
     if SPREAD in knobs:
@@ -49,15 +53,14 @@ def deck_of(netlist: Netlist, values: Mapping[str, float], probes: Iterable[str]
     constants: dict[str, str] = {}
     analyses = {kind: _with_constants(analysis, constants) for kind, analysis in netlist.analyses.items()}
     constants |= {NEXT_DRAW: "{aunif(0,1)}"} if chance.draws else {}
-    lines: list[Card | str] = ["* circuit", *(f".param {knobs[name]}={value!r}" for name, value in values.items())]
+    lines: list[Card | str] = []
     lines += _in_parts(cards, files) if re.fullmatch("(ps|lt|ki|hs)*(ps|lt)(ki|hs)*", netlist.dialect) else cards
     lines += [f".temp {{{knobs[TEMPERATURE]}}}"] if TEMPERATURE in knobs else []
     lines += [f".csparam {name}={expression}" for name, expression in constants.items()]
     lines += [".options noinit", *(f".save {name}" for name in _saved(probes, meas)), *(each.card for each in meas)]
-    files[FILE] = _text([*lines, ".end"])
-    origins = tuple(line if isinstance(line, Card) else None for line in lines)
-    first = {knobs[name]: value for name, value in values.items()}
-    return Deck(netlist, files, first, analyses, tuple(constants), tuple(meas), kinds_for(meas, analyses), origins)
+    origins = (*[None] * (1 + len(knobs)), *(line if isinstance(line, Card) else None for line in lines))
+    body, measured = _text([*lines, ".end"]), kinds_for(meas, analyses)
+    return Deck(netlist, files, body, tuple(knobs.values()), analyses, tuple(constants), tuple(meas), measured, origins)
 
 
 def _text(lines: Iterable[Card | str]) -> bytes:

@@ -171,10 +171,18 @@ class Flattener:
         if section is None and parsed.sections and not parsed.outside:
             raise card.error(f"{path} has only sections. Write .lib FILE SECTION. {suggest('', parsed.sections)}")
         top = self.includes.setdefault(via, Include(card, path, section))
-        top.plain &= parsed.readable and (found_alike or top.card is card) and path != self.files.path
+        top.plain &= parsed.readable and path != self.files.path and (section is not None or not parsed.sections)
+        top.plain &= top.card is card or (found_alike and self._is_plain(card, name, section))
         self._open.append((path.resolve(), section))
         yield from self._expanded(parsed.outside if section is None else parsed.sections[section], via, swaps)
         self._open.pop()
+
+    def _is_plain(self, card: Card, name: str, section: str | None) -> bool:
+        """Whether ngspice follows this line of an included file, wherever the netlist lies."""
+        if section is None:
+            return card.keyword.startswith(".inc") and (" " not in name or card.text.endswith(("'", '"')))
+        # It seeks a section beside the netlist, unless another section asks for it.
+        return " " not in name and (self._open[-1][1] is not None or Path(name).is_absolute())
 
     def _named(self, card: Card) -> tuple[str, str | None]:
         """The file and the section. A path with spaces needs no quotes where such a file exists."""

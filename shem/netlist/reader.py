@@ -116,7 +116,7 @@ class _Sorter:
             screening.check(card)
             kept, barred = screening.screened_options(card)
             netlist.cards += [kept] if kept else []
-            if any(re.search("seed|file|path", name) for name in barred):
+            if barred:
                 netlist.notes.append(f"{card.where}: Shem leaves out the options {', '.join(barred)}.")
         elif command in (*OTHER_KINDS, "step", "mc", "wcase"):
             self._left_out.append(card)

@@ -35,13 +35,13 @@ def check(card: Card) -> None:
 
 
 def screened_options(card: Card) -> tuple[Card | None, list[str]]:
-    """An .options line without those that are barred, and their names."""
+    """An .options line without those that are barred, and the names of those that the user may miss."""
     kept, barred = [], []
-    for match in _OPTION.finditer(masked(card.text)):
+    for match in _OPTION.finditer(masked(card.text).replace(",", " ")):
         value = card.text[slice(*match.span(2))] if match[2] else ""
-        is_path = bool(re.search(r'[/~$"\\]', value)) and value[0] not in "{'"
-        if is_path or not re.fullmatch(r"\w+,?", match[1]) or _BARRED_OPTIONS.fullmatch(match[1].rstrip(",")):
-            barred.append(match[1])
+        is_path = bool(re.search(r"[/~$\\]", value)) and value[0] not in "{'"
+        if is_path or not re.fullmatch(r"\w+", match[1]) or _BARRED_OPTIONS.fullmatch(match[1]):
+            barred += [match[1]] if is_path or re.search("seed|file|path|stop", match[1]) else []
         else:
             kept.append(card.text[slice(*match.span())])
     return card.saying(" ".join([".options", *kept])) if kept else None, barred

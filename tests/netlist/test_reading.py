@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from shem import ShemError
 from shem.netlist.chance import Chance
-from shem.netlist.deck import FILE, deck_of
+from shem.netlist.deck import deck_of
 from shem.netlist.export import exported
 from shem.netlist.reader import open_netlist, read_netlist
 from shem.netlist.syntax import number
@@ -75,11 +75,11 @@ def test_includes_that_multiply_are_stopped(netlist, monkeypatch):
 
 def test_scripts_and_options_that_write_never_reach_the_deck(netlist):
     script = ".Control\nshell touch marker\n.endc\n*# shell touch marker\n  $#shell touch marker\n"
-    options = ".options reltol=1e-4 measoutfile=marker seed = 3 other=../marker method=gear\n"
+    options = ".options reltol=1e-4,measoutfile=marker seed = 3 other=../marker method=gear\n"
     read = netlist(
         DIVIDER + script + options + ".lib a.lib s", {"a.lib": f".lib s\n{script}.controls\nshell\n.endc\n.endl"}
     )
-    deck = deck_of(read, {}, ["v(out)"]).files[FILE].decode()
+    deck = deck_of(read, {}, ["v(out)"]).body.decode()
     assert ("marker" in deck, "shell" in deck, "seed" in deck) == (False, False, False)
     assert ".options reltol=1e-4 method=gear\n" in deck
     assert "shell (top.cir, from line 6); shell (a.lib, from line 3)" in read.notes[-1]
@@ -155,6 +155,16 @@ def test_the_export_runs_from_anywhere(netlist, ngspice, folder, values):
     assert ngspice(exported(read, values), "op\nprint out")["out"] == pytest.approx([1 / 3.5 if values else 1 / 4])
 
 
+@pytest.mark.parametrize(
+    "line", [".lib m.lib tt", ".inc r 3.inc", '.inc "r 3.inc"', ".lib r3.lib", ".inc R3.LIB", ".inc both.lib"]
+)
+def test_the_export_runs_whatever_an_included_file_includes(netlist, ngspice, line):
+    resistor = "R3 out 0 1k\n"
+    files = {"a.inc": line, "m.lib": LIBRARY, "r 3.inc": resistor, "r3.lib": resistor, "both.lib": LIBRARY + resistor}
+    read = netlist(f"{DIVIDER}.inc sub/a.inc\n.end\n", {f"sub/{name}": f"{text}\n" for name, text in files.items()})
+    assert ngspice(exported(read, {}), "op\nprint out")["out"] == pytest.approx([1 / 3])
+
+
 PIECES = [
     *" \t\n\n+*#$;{}'\"(),=\\@`",
     ".control",
@@ -192,10 +202,10 @@ def test_any_text_is_read_or_refused_and_gives_a_deck_without_scripts(tmp_path_f
             open_netlist(tmp_path_factory.getbasetemp() / "x.cir", (DIVIDER + "".join(pieces)).encode())
         )
         values = dict.fromkeys(read.values.names(), 1.0)
-        lines = deck_of(read, values | {".spread": 1.0}, [], list(read.meas.values())).files[FILE].decode().split("\n")
+        lines = deck_of(read, values | {".spread": 1.0}, [], list(read.meas.values())).body.decode().split("\n")
         exported(read, values)
     except ShemError:
         return
-    for line in lines[1:-1]:
+    for line in lines[:-1]:
         assert not line.lstrip().lower().startswith((".control", ".inc", ".lib", "*", "$", "#", "@"))
         assert line[1:2] != "#"

@@ -43,7 +43,7 @@ def last(kind="op"):
 
 def test_a_seed_gives_plain_ngspices_chip_on_any_worker_and_at_any_spread(netlist, pool, ngspice):
     nodes = [f"v({node})" for node in "abce"]
-    deck = deck_of(netlist(RANDOM), {"r1": 1.0}, [*nodes, "v(d)"])
+    deck = deck_of(netlist(RANDOM), ["r1"], [*nodes, "v(d)"])
     jobs = [Job(deck, [1.0 + seed], seed) for seed in range(1, 9)]
     one, three = pool(1), pool(3)
     chips = one.map(last(), jobs)
@@ -52,7 +52,7 @@ def test_a_seed_gives_plain_ngspices_chip_on_any_worker_and_at_any_spread(netlis
     plain = ngspice(RANDOM + ".end\n", "setseed 5\nreset\nop\nprint v(a) v(b) v(c) v(e)")
     assert chips[4]["v(a)"] != chips[4]["v(b)"]
     assert [chips[4][node] for node in nodes] == pytest.approx([plain[node][0] for node in nodes])
-    scaled = deck_of(netlist(RANDOM), {SPREAD: 1.0}, [*nodes, "v(d)"])
+    scaled = deck_of(netlist(RANDOM), [SPREAD], [*nodes, "v(d)"])
     for factor, chip in zip(
         (0, 1, 2), one.map(last(), [Job(scaled, [factor], 5) for factor in (0, 1, 2)]), strict=True
     ):
@@ -63,7 +63,7 @@ def test_a_seed_gives_plain_ngspices_chip_on_any_worker_and_at_any_spread(netlis
 def test_values_temperature_and_the_analysis_follow_each_chip(netlist, pool):
     text = "t\n.param stop=1, half={stop/2}\n.temp 50\nB1 t 0 v=temper\nV1 r 0 pwl(0 0 10 10)\n.tran 0.1 {2*half}\n"
     read = netlist(text + ".meas tran up when v(r)=1.5\n.meas tran twice param='2*up'\n")
-    deck = deck_of(read, {"stop": 1.0, TEMPERATURE: 27.0}, [], list(read.meas.values()))
+    deck = deck_of(read, ["stop", TEMPERATURE], [], list(read.meas.values()))
     first, second = pool(1).map(last("tran"), [Job(deck, [2.123456789, 125], 1), Job(deck, [1, -40], 1)])
     assert [first[name] for name in ("v(r)", "v(t)", "twice")] == pytest.approx([2.123456789, 125, 3], rel=1e-12)
     assert (second["v(t)"], "up" in second, "twice" in second) == (pytest.approx(-40), False, False)
@@ -80,14 +80,20 @@ def test_values_temperature_and_the_analysis_follow_each_chip(netlist, pool):
     ],
 )
 def test_a_failed_chip_has_no_numbers_and_spoils_no_other(netlist, pool, lines, kind, bad, fault):
-    deck = deck_of(netlist(f"{DIVIDER}.param x=1\n{lines}\n"), {"x": 1.0}, ["v(out)"])
+    deck = deck_of(netlist(f"{DIVIDER}.param x=1\n{lines}\n"), ["x"], ["v(out)"])
     workers = pool(1, 0.3 if fault == Fault.HUNG else None)
     before, failure, after = workers.map(last(kind), [Job(deck, [x], 1) for x in (1, bad, 1)])
-    assert (failure.fault, after, workers.loads) == (fault, before, 2)
+    assert (failure.fault, after, workers.loads) == (fault, before, 1 if np.isnan(bad) else 2)
+
+
+def test_the_first_chip_of_a_worker_may_fail_like_any_other(netlist, pool):
+    deck = deck_of(netlist(f"{DIVIDER}.param x=1\nR3 out 0 {{1k*sqrt(x)}}\n"), ["x"], ["v(out)"])
+    bad, good = pool(1).map(last(), [Job(deck, [-1], 1), Job(deck, [1], 1)])
+    assert (bad.fault, good["v(out)"]) == (Fault.REFUSED, pytest.approx(1 / 3))
 
 
 def test_a_crash_fails_only_a_chip_that_crashes_again(netlist, pool):
-    deck, crashes = deck_of(netlist(DIVIDER), {}, ["v(out)"]), {1: 0, 2: 1, 3: 2, 4: 0}
+    deck, crashes = deck_of(netlist(DIVIDER), [], ["v(out)"]), {1: 0, 2: 1, 3: 2, 4: 0}
 
     def read(worker, job):
         if crashes[job.seed]:
@@ -103,7 +109,7 @@ def test_a_worker_that_has_grown_retires(netlist, pool, monkeypatch):
     sizes = iter(range(10**7, 10**10, 10**7))
     monkeypatch.setattr("shem.simulate.ngspice.process.Process.memory", lambda _: next(sizes))
     workers = pool(1)
-    found = workers.map(last(), [Job(deck_of(netlist(DIVIDER), {}, ["v(out)"]), [], 1)] * 40)
+    found = workers.map(last(), [Job(deck_of(netlist(DIVIDER), [], ["v(out)"]), [], 1)] * 40)
     assert (workers.loads, found) == (2, found[:1] * 40)
 
 
@@ -121,7 +127,7 @@ def test_a_worker_that_has_grown_retires(netlist, pool, monkeypatch):
 )
 @pytest.mark.parametrize("dialect", ["", "ps"])
 def test_an_error_has_ngspices_words_and_the_users_line(netlist, pool, lines, line, words, dialect):
-    deck = deck_of(netlist(DIVIDER + ".inc sub/part.inc", {"sub/part.inc": f"* part\n{lines}\n"}, dialect), {}, [])
+    deck = deck_of(netlist(DIVIDER + ".inc sub/part.inc", {"sub/part.inc": f"* part\n{lines}\n"}, dialect), [], [])
     with pytest.raises(ShemError, match=rf"(?s)part\.inc, line {line}\b.*ngspice says.*{words}"):
         pool(1).map(last(), [Job(deck, [], 1)])
 
@@ -132,7 +138,7 @@ def test_no_script_runs_and_nothing_is_written(netlist, pool, tmp_path, monkeypa
     read = netlist(f"{DIVIDER}.inc a.inc\n.option measoutfile={tmp_path}/marker\n.control\n{touch}\n", beside)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
-    assert pool(1).map(last(), [Job(deck_of(read, {}, []), [], 1)])[0]["v(out)"] == 0.5
+    assert pool(1).map(last(), [Job(deck_of(read, [], []), [], 1)])[0]["v(out)"] == 0.5
     assert {path.name for path in tmp_path.iterdir()} == {"top.cir", *beside}
 
 
@@ -141,7 +147,7 @@ def test_a_dialect_without_a_applies_to_included_files_and_a_models_table_is_fou
     source = 'A1 %v([f]) table\n.model table filesource(file="My Wave.txt" amploffset=[0] amplscale=[1])\nR9 f 0 1\n'
     beside = {"half.lib": part, "My Wave.txt": "0 0\n2 4\n"}
     read = netlist(f"{DIVIDER}.lib half.lib\nX1 in h half PARAMS: k=3\n{source}.tran 0.1 1\n", beside, "ps")
-    (found,) = pool(1).map(last("tran"), [Job(deck_of(read, {}, []), [], 1)])
+    (found,) = pool(1).map(last("tran"), [Job(deck_of(read, [], []), [], 1)])
     assert (found["v(h)"], found["v(f)"], len(read.files.fingerprints)) == (pytest.approx(3), pytest.approx(2), 2)
 
 
@@ -151,7 +157,7 @@ def test_no_worker_or_folder_outlives_kill_9(ngspice, tmp_path):
         "from shem.netlist.deck import deck_of\n"
         "from shem.netlist.reader import open_netlist, read_netlist\n"
         "from shem.simulate.ngspice.pool import Job, Pool\n"
-        f"deck = deck_of(read_netlist(open_netlist(Path('x.cir'), {DIVIDER.encode()!r} + b'.tran 1p 1')), {{}}, [])\n"
+        f"deck = deck_of(read_netlist(open_netlist(Path('x.cir'), {DIVIDER.encode()!r} + b'.tran 1p 1')), [], [])\n"
         "Pool(2).map(lambda worker, _: print(flush=True) or worker.run(deck.analyses['tran']), [Job(deck, [], 1)] * 2)"
     )
     environment = os.environ | {"TMPDIR": str(tmp_path)}

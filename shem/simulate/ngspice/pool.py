@@ -1,6 +1,8 @@
 """Share chips out among long-lived workers, one at work on each core."""
 
 import itertools
+import math
+import re
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -20,6 +22,7 @@ FIRST_LIMIT = 120.0  # seconds, until a chip has shown how long one takes
 _LEAST_LIMIT, _PATIENCE = 5.0, 50
 _LEAST_LOADING_LIMIT, _LOADING_SECONDS_A_BYTE = 20.0, 3e-5
 _SPARE_MEMORY = 2**29
+_NO_NUMBER = re.compile(r"unknown parameter \(-?(?:nan|inf)\)")
 
 
 class Job(NamedTuple):
@@ -85,10 +88,12 @@ class Pool:
         return results
 
     def _attempt(self, read: Callable[[Worker, Job], Any], job: Job, again: bool = True) -> Any:
+        if not all(map(math.isfinite, job.values)):
+            return Failure(Fault.REFUSED, "Error: a value of the circuit file is not finite")
         worker, kept = self._worker(job.deck), False
         try:
             if not worker.loaded:
-                self._load(worker)
+                self._load(worker, job)
             worker.begin(job.values, job.seed, self.limit, noisy=job.noisy)
             result = read(worker, job)
             self._usual = worker.spent if self._usual is None else self._usual
@@ -97,6 +102,8 @@ class Pool:
         except Failure as failure:
             if failure.fault != Fault.CRASHED or not again:
                 return Failure(failure.fault, failure.output[:4096] + failure.output[4096:][-4096:], failure.analysis)
+        except OSError as error:
+            raise ShemError(f"ngspice's temporary folder failed: {error}. Make room, or set TMPDIR.") from None
         finally:
             if kept:
                 self._idle[job.deck].append(worker)
@@ -127,15 +134,15 @@ class Pool:
             (folder / name).write_bytes(data)
         return self._folders.setdefault(deck, folder)
 
-    def _load(self, worker: Worker) -> None:
-        """A deck that has never been read is at fault itself, whatever the chip."""
+    def _load(self, worker: Worker, job: Job) -> None:
+        """A deck that has never been read is at fault itself, unless one of this chip's values is no number."""
         deck = worker.deck
-        limit = _LEAST_LOADING_LIMIT + _LOADING_SECONDS_A_BYTE * sum(map(len, deck.files.values()))
+        limit = _LEAST_LOADING_LIMIT + _LOADING_SECONDS_A_BYTE * sum(map(len, (deck.body, *deck.files.values())))
         self.loads += 1
         try:
-            worker.load(max(limit, self._timeout or 0))
+            worker.load(job.values, job.seed, max(limit, self._timeout or 0))
         except Failure as failure:
-            if deck in self._loadable or self._cancelled.is_set():
+            if deck in self._loadable or self._cancelled.is_set() or _NO_NUMBER.search(failure.output):
                 raise
             ending = {Fault.HUNG: f"\nIt had not read it after {limit:.0f} s.", Fault.CRASHED: "\nThen it crashed."}
             raise ShemError(

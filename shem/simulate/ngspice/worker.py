@@ -8,7 +8,7 @@ from enum import IntEnum
 from pathlib import Path
 
 from shem.netlist.analyses import Analysis
-from shem.netlist.deck import FILE, Deck
+from shem.netlist.deck import Deck
 from shem.simulate.ngspice.plots import Plot, plot_of
 from shem.simulate.ngspice.process import Process, Silent
 
@@ -43,9 +43,8 @@ class Worker:
 
     def __init__(self, deck: Deck, folder: Path, group: int, number: int, cancelled: threading.Event) -> None:
         self.deck, self._process = deck, Process(folder, group, cancelled)
-        self.close = self._process.close
         self._raw = folder / f"worker_{number}.raw"
-        self._values = dict(deck.knobs)
+        self._values: dict[str, float] = {}
         self._waiting: list[str] = []
         self._chips = self._first_memory = 0
         self.loaded = False
@@ -54,20 +53,24 @@ class Worker:
         self.output = ""
         self.results: dict[str, float] = {}
 
-    def load(self, limit: float) -> None:
+    def load(self, values: Sequence[float], seed: int, limit: float) -> None:
+        """Read the deck as its first chip has it: ngspice keeps no deck that it cannot build."""
         dialect = [f"set ngbehavior={self.deck.netlist.dialect}"] if self.deck.netlist.dialect else []
-        self._limit = lambda: limit
+        self._limit, self._values = lambda: limit, dict(zip(self.deck.knobs, map(float, values), strict=True))
         self._ask([*_SETTINGS, _DEFINE_NO, *dialect])
         self.output = ""  # its greeting
-        self._ask([f"source {FILE}", _NO])
+        path = self._raw.with_suffix(".cir")
+        try:
+            path.write_bytes(self.deck.text(values))
+            self._ask([f"setseed {seed}", f"source {path.name}", _NO])
+        finally:
+            path.unlink(missing_ok=True)
         self.loaded = True
 
     def begin(self, values: Sequence[float], seed: int, limit: Callable[[], float], *, noisy: bool = True) -> None:
         """Make a chip, with these values of the deck's knobs. `reset` draws the netlist's random numbers anew."""
         self._limit, self.spent, self.output, self.results = limit, 0.0, "", {}
         self._chips += 1
-        if not all(map(math.isfinite, values)):
-            raise Failure(Fault.REFUSED, "Error: a value of the circuit file is not finite")
         wanted = dict(zip(self._values, map(float, values), strict=True))
         changes = [f"alterparam {knob}={value!r}" for knob, value in wanted.items() if value != self._values[knob]]
         self._values = wanted
@@ -113,6 +116,10 @@ class Worker:
             raise Failure(Fault.REFUSED, self.output)
         self.results |= {name.removeprefix("const."): _number(text) for name, text in _RESULT.findall(output)}
         return output
+
+    def close(self) -> None:
+        self._process.close()
+        self._raw.unlink(missing_ok=True)
 
     def is_bloated(self) -> bool:
         """ngspice loses some memory with each chip, so a worker retires once it has grown by half."""
