@@ -27,7 +27,7 @@ def si_ticks(ticks: Sequence[float]) -> list[str]:
     """The labels of a linear axis. They share one prefix, and have the digits that tell them apart."""
     largest, span = max(map(abs, ticks), default=0.0), max(ticks, default=0.0) - min(ticks, default=0.0)
     digits = min(15, 3 + math.ceil(math.log10(largest / span))) if span else 4
-    power = _power(_rounded(largest, digits), _PLAIN_FROM)
+    power = _power(_rounded(largest, digits), 10 * _PLAIN_FROM)  # the lower ticks are a tenth of the largest
     return [_written(tick if abs(tick) > 1e-9 * span else 0.0, power, digits) for tick in ticks]
 
 

@@ -97,13 +97,13 @@ def _met(setting: Setting, spec: str) -> list[bool]:
 
 
 def _standing(setting: Setting, stage: str, name: str, low: float, high: float) -> Standing:
-    """The worst corner has the least yield. Among equals, it is the one whose tail reaches furthest to a limit."""
+    """The worst corner has the least yield; among equals the most missing, and then the tail furthest to a limit."""
     at, ranks = {}, {}
     for corner in setting.names(f"{stage}/corners"):
         if passing := setting.passing(f"{stage}/corners/{corner}/specs/{name}"):
-            at[corner] = mean, deviation, _ = measured(setting, f"{stage}/corners/{corner}", name)
+            at[corner] = mean, deviation, missing = measured(setting, f"{stage}/corners/{corner}", name)
             margin = min(mean - low, high - mean) - _DEVIATIONS * (deviation if math.isfinite(deviation) else 0)
-            ranks[corner] = (passing.share, -math.inf if math.isnan(margin) else margin)
+            ranks[corner] = (passing.share, -missing, -math.inf if math.isnan(margin) else margin)
     worst = min(ranks, key=ranks.__getitem__) if len(set(ranks.values())) > 1 else None
     spec = f"{stage}/specs/{name}"
     typical = measured(setting, stage, name)

@@ -20,6 +20,8 @@ def shown_target(target: float) -> str:
 
 
 def shown_limits(low: float, high: float) -> str:
+    if low == high:
+        return f"exactly {si(low, _EXACT)}"
     if math.isfinite(low) and math.isfinite(high):
         return f"{si(low, _EXACT, high)} to {si(high, _EXACT)}"
     return f"min {si(low, _EXACT)}" if math.isfinite(low) else f"max {si(high, _EXACT)}"
@@ -52,10 +54,11 @@ def verdict(setting: Setting) -> Styled | None:
     return Styled(text, "pass" if all(met) else "fail")
 
 
-def _with_missing(text: str, missing: int) -> str:
-    if not missing:
-        return text
-    return f"{missing} missing" if text == NOTHING else f"{text} ({missing} missing)"
+def _with_missing(text: str, missing: int, remark: str = "") -> str:
+    if missing and text == NOTHING:
+        return f"{missing} missing"
+    remarks = ", ".join(filter(None, [remark, f"{missing} missing" if missing else ""]))
+    return f"{text} ({remarks})" if remarks else text
 
 
 def _scale(row: SpecRow) -> float:
@@ -63,9 +66,9 @@ def _scale(row: SpecRow) -> float:
     return max(row.limits, key=abs, default=0.0)
 
 
-def _mean(found: Measured, row: SpecRow | None) -> str:
+def _mean(found: Measured, row: SpecRow | None, remark: str = "") -> str:
     text = number(found.mean, _scale(row), found.deviation, row.limits) if row else number(found.mean)
-    return _with_missing(text, found.missing)
+    return _with_missing(text, found.missing, remark)
 
 
 def _spec_cells(row: SpecRow, standing: Standing, target: float) -> dict[str, str]:
@@ -119,10 +122,10 @@ def corner_table(setting: Setting) -> Table:
         cells["", f"yield ({_INTERVAL})"] = final.shown(target) if final else ""
         cells["", "loss"] = str(setting.spread(place) or "") if setting.has_loss else ""
         for name in setting.names(f"{place}/metrics"):
-            text, passing = _mean(measured(setting, place, name), specs.get(name)), None
-            if name in specs and (passing := setting.passing(f"{place}/specs/{name}")) and passing.share < 1:
-                text += f" ({percent(passing.share, target)} pass)"
-            cells["measure", name] = Styled(text, "fail") if passing and passing.share < target else text
+            share = found.share if (found := setting.passing(f"{place}/specs/{name}")) else 1.0
+            remark = f"{percent(share, target)} pass" if share < 1 else ""
+            text = _mean(measured(setting, place, name), specs.get(name), remark)
+            cells["measure", name] = Styled(text, "fail") if share < target else text
         rows.append(cells)
     return Table.of("The final design at each corner", rows)
 

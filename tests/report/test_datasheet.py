@@ -145,6 +145,13 @@ def test_a_spec_on_the_loss_is_shown_at_the_first_corner_and_trims_by_their_leve
     assert "<h4>trim code" in render(runs, [])
 
 
+def test_among_corners_with_no_yield_the_worst_has_most_missing(made_up, tmp_path):
+    corners = {"fast": {"a": 2 + 9 * RAMP}, "slow": {"a": np.where(RAMP < 0.1, 3.0, np.nan)}}
+    stage = made_up.stage(corners, {"a": {"max": 1}})
+    text = terminal([read_run(made_up.write(tmp_path, stage, stage))])
+    assert "slow: 3 (900 missing)" in text and "3 (0% pass, 900 missing)" in text
+
+
 def test_one_seed_that_fails_is_not_averaged_away(made_up, tmp_path):
     for seed, limit in enumerate((1, 1, 0.985)):
         stage = made_up.stage({"": {"a": RAMP / limit}}, {"a": {"max": 1}})
