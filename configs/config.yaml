@@ -47,7 +47,7 @@ optimizer:
 train:
   steps: 100
   batch_size: 128
-  objective: mean    # or cvar: the mean of the losses above the quantile cvar_level; or yield
+  objective: auto    # mean; cvar: the mean of the losses above the quantile cvar_level; or yield, where there are specs
   cvar_level: 0.9
   target_yield: 0.99 # with a loss and specs, the least loss is found that keeps this yield
   select: last       # or best, on validation draws

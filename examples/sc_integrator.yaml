@@ -1,5 +1,5 @@
 # A switched-capacitor integrator with a finite amplifier gain. Cs charges through a switch, and each tick moves its
-# charge to Cf. Which Cs makes 16 ticks add up to the input? An ideal one needs Cf / 16 = 62.5 fF; the leak asks for more.
+# charge to Cf. Which Cs makes 16 ticks add up to the input? An ideal one needs Cf / 16 = 62.5 fF; the leak makes it 64.4.
 readout: 16u
 parameters:
   Cs: {init: 200f, bounds: [10f, 1p], scale: log, mismatch: 0.005}

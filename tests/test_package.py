@@ -72,8 +72,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
 
 
+@pytest.mark.long
 def test_the_tutorial_runs_as_written(tmp_path):
     (tmp_path / "rc.yaml").write_text(blocks("tutorial.md", "yaml")[0])
+    (tmp_path / "sampler.yaml").write_text(blocks("tutorial.md", "yaml")[1])
     assert blocks("tutorial.md", "yaml")[0] in (ROOT / "examples/rc_sampler.yaml").read_text()
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():
         name, *words = shlex.split(line)
@@ -86,6 +88,7 @@ def test_the_tutorial_runs_as_written(tmp_path):
     trained, noise = (shem.read_run(tmp_path / "outputs" / name) for name in ("rc", "rc-noise"))
     assert 70e-15 < trained.design["C"] < 110e-15
     assert noise.get("test/final/loss") == pytest.approx(4.14e-21 / trained.design["C"], rel=0.05)
+    assert shem.read_run(tmp_path / "outputs/sampler").get("test/final/target_met")
 
 
 @pytest.mark.parametrize("page", ["python.md", "graph-language.md"])

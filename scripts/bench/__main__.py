@@ -6,7 +6,7 @@ import platform
 import tempfile
 from importlib.metadata import version
 
-from scripts.bench import commands, events, netlists, scaling, speed, stiff
+from scripts.bench import commands, corners, events, netlists, scaling, speed, stiff
 
 PARTS = {
     "speed": speed.against_stock,
@@ -14,6 +14,7 @@ PARTS = {
     "events": events.events,
     "netlist": netlists.throughput,
     "netlist-memory": netlists.memory,
+    "corners": corners.corners,
     "examples": commands.examples,
     "graph": scaling.graph_compilation,
     "adjoint": scaling.adjoint_memory,

@@ -22,6 +22,7 @@ _MOST_IMPLICIT_STATES = 1000
 _PILOT_STEPS = 20_000
 _MANY_STATES = 16  # from which a noisy system is worth putting on one grid for all chips
 _WATCHED_NOISE = 8  # times as many intervals, since within one a noisy node swings too little
+_DEAR_STEPS = 1000
 _KEPT_PLANS = 4
 
 
@@ -37,6 +38,7 @@ class Calibration:
         # Past this many explicit steps an implicit method is the faster. Its own steps cost more as the system grows.
         self._break_even = 200 * max(1, count / 16) ** 2
         self._is_noise_watched = rig.gridded_noise and bool(rig.dynamics.watches)
+        self._lookout: tuple[Visits, np.ndarray] | None = None
         self._plans: dict[bytes, Plan] = {}
 
     @cached_property
@@ -50,10 +52,16 @@ class Calibration:
             {name: trainable.decode(np.sign(trainable.random(generator))) for name, trainable in trainables.items()}
             for _ in range(min(_CORNERS, 4 ** min(4, sum(math.prod(each.shape) for each in trainables.values()))))
         ]
-        return self._calibrate(self._rig.declared, corners, None)
+        plan = self._calibrate(self._rig.declared, corners, None)
+        if self._rig.gridded_noise and (plan.solver.steps or 0) > _DEAR_STEPS and not self._solver.steps:
+            notices.note(f"noise is drawn on {plan.solver.steps} intervals; a lower solver.steps would be faster")
+        return plan
 
     def plan_for(self, design: Design) -> Plan:
-        """For testing one design, which may be far from the start. It keeps the start's grid, and so its noise."""
+        """For testing one design, which may be far from the start.
+
+        It keeps the start's grid, and so its noise, unless that is much too coarse.
+        """
         start, declared = self.plan, self._rig.declared
         if not self._solver.adaptive or all(np.array_equal(declared[name], design[name]) for name in declared):
             return start
@@ -62,14 +70,36 @@ class Calibration:
             self._plans = dict(list(self._plans.items())[-_KEPT_PLANS:]) | {key: self._calibrate(design, [], start)}
         return self._plans[key]
 
+    def plan_near(self, design: Design) -> Plan:
+        """For training at this design: the start's plan, or its stiff stand-in where that would be the faster."""
+        plan = self.plan
+        if self._lookout is not None and self._is_too_stiff(self._spectrum.eigenvalues([design], *self._lookout)):
+            while plan.stand_in is not None:
+                plan = plan.stand_in
+        return plan
+
+    def _is_too_stiff(self, eigenvalues: np.ndarray) -> bool:
+        worth = self._break_even * (20 if self._rig.gridded_noise else 5)
+        return bool(-eigenvalues.real.min() / _EXPLICIT_REACH > worth)
+
+    def _keep_lookout(self, flight: Flight, eigenvalues: np.ndarray) -> None:
+        """If some design within the bounds is stiff, remember the point of the pilots' way at which it is stiffest."""
+        if self._may_be_stiff and self._is_too_stiff(eigenvalues):
+            moments, states = flight.visits
+            stiffest = [int(eigenvalues.real.min((0, 2)).argmin()) % len(moments)]
+            self._lookout = (Visits(moments[stiffest], states[stiffest]), flight.sizes)
+
     def _calibrate(self, design: Design, corners: list[Design], start: Plan | None) -> Plan:
         pilot, flight = self._fly(design, start)
         eigenvalues = self._spectrum.eigenvalues([design, *corners], flight.visits, flight.sizes)
         name = self._solver.name
         if self._solver.automatic:
-            far = -eigenvalues.real.min() / _EXPLICIT_REACH > 100 * self._break_even
-            name = "stiff" if far and self._may_be_stiff else pilot.solver.name
-        steps = start.solver.steps if start else self._solver.steps or self._grid_steps(name, eigenvalues)
+            name = pilot.solver.name
+            if start is None:
+                self._keep_lookout(flight, eigenvalues)
+        steps = self._solver.steps or self._grid_steps(name, eigenvalues)
+        if start is not None and steps <= 2 * (start.solver.steps or 0):
+            steps = start.solver.steps or steps
         plan = Plan(replace(self._solver, name=name, steps=steps), flight.sizes)
         if not self._solver.adaptive:
             return plan
@@ -95,7 +125,7 @@ class Calibration:
         stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
         if open_choice and not stiff:
             first = decay(Visits(np.zeros(1), x[None]), sizes) / _EXPLICIT_REACH
-            stiff = first > worth or (start is not None and start.solver.method.implicit)
+            stiff = first > worth or (start is not None and self.plan_near(design).solver.method.implicit)
         if not stiff:
             pilot = plan_of("tsit5", min(_PILOT_STEPS, 20 * worth) if open_choice else _PILOT_STEPS)
             flight = self._pilots.fly(pilot, design)
@@ -115,8 +145,10 @@ class Calibration:
                     (rates * method.steps_per_time_constant > _MOST_STEPS) & ~_rings(eigenvalues), 0, rates
                 )
         # Training may go anywhere within the bounds, but far corners must not make every step dear.
-        wanted = min(rates.max(), 16 * max(rates[0].max(), 1)) * method.steps_per_time_constant
-        wanted *= _WATCHED_NOISE if self._is_noise_watched else 1
+        leeway = 2 if method.adaptive else 16  # under step control, a tested design gets a finer grid if it needs one
+        wanted = min(rates.max(), leeway * max(rates[0].max(), 1)) * method.steps_per_time_constant
+        if self._is_noise_watched and self._rig.system.noise:
+            wanted = max(wanted, _WATCHED_NOISE * rates[0].max() * method.steps_per_time_constant)
         if not method.adaptive:
             wanted = max(wanted, rates.max())
         return 2 ** round(math.log2(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS)))

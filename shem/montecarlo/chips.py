@@ -80,6 +80,8 @@ class Chip:
     def values(self, design: Any, nudges: Mapping[str, Any] | None = None) -> dict[str, Array]:
         """Its parameters."""
         age = 0.0 if self.conditions.age is None else self.conditions.age
+        if self.row.trimming is not None:  # a chip is trimmed once, when it is new
+            age = jnp.where(self.row.trimming, 0.0, age)
         situation = Situation(age, self._replaced(), self.row.codes or {}, nudges or {})
         return self.parameters.fabricate(
             design, self.conditions.mismatch, self.draw.fork("mismatch"), carefully, situation

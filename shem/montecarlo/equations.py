@@ -18,7 +18,6 @@ from shem.montecarlo.chips import Conditions
 from shem.montecarlo.engine import Engine, Occasion, Outcome, Results, Rows
 from shem.montecarlo.failures import advice
 from shem.montecarlo.items import items_of
-from shem.montecarlo.kernel import Kernel
 from shem.montecarlo.plan import Plan
 from shem.montecarlo.rig import Rig
 from shem.simulate.solver import Solver
@@ -57,8 +56,12 @@ class Equations(Engine):
 
     @property
     def plan(self) -> Plan:
-        """How training simulates."""
+        """How training simulates at its start."""
         return self._calibration.plan
+
+    def plan_near(self, design: Design) -> Plan:
+        """How training simulates at this design."""
+        return self._calibration.plan_near(design)
 
     def plan_for(self, design: Design) -> Plan:
         """How this design is tested. Whatever may keep its results from being right is given as a warning."""
@@ -89,13 +92,14 @@ class Equations(Engine):
         return items_of(self.rig, occasion.key, occasion.split, samples)
 
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
-        plan = self.plan_for(design) if occasion.final else self.plan
+        plan = self.plan_for(design) if occasion.final else self.plan_near(design)
         return _carry_out(
             plan.halved() if occasion.halved else plan, lambda plan: self.rig.score(plan, design, occasion, rows)
         )
 
     def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
-        return _carry_out(self.plan, lambda plan: self.rig.score_each(plan, designs, occasion, rows))
+        plan = self.plan_near({name: each[0] for name, each in designs.items()})
+        return _carry_out(plan, lambda plan: self.rig.score_each(plan, designs, occasion, rows))
 
     def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:
         system, conditions = self.rig.system, self.rig.conditions(occasion)
@@ -124,6 +128,6 @@ class Equations(Engine):
         def function(shared: tuple, rows: Rows, _: Array) -> tuple[tuple, tuple]:
             return chunk.run(lambda _: shared[0], shared[1], rows)[:4], ()
 
-        kernel = rig.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: Kernel(function, chunk.width))
+        kernel = rig.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: chunk.kernel(function))
         found = kernel((design, conditions._replace(controls=rig.controls(plan, times))), rows)[0]
         return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), found[:3]), found[3]

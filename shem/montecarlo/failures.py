@@ -97,4 +97,10 @@ def advice(rig: Rig, used: Solver, status: np.ndarray | None) -> str:
             Cause.NO_OPERATING_POINT: f"No single operating point was found for '{name}'. Give it a better `initial`, "
             "or a leak if it floats or integrates, or leave out `start: steady`.",
         }[cause]
+    if cause == Cause.STEP_TOO_SHORT and rig.dynamics.balanced.any():
+        names = " or ".join(f"'{_state_name(rig, number)}'" for number in np.flatnonzero(rig.dynamics.balanced)[:4])
+        return (
+            f"The balance of {names} may have ceased to have a solution on the way, as a latch's does where it flips. "
+            f"Give that state a drift, with a small capacitance. Otherwise: {_solver_advice(rig.solver, used, cause)}"
+        )
     return _solver_advice(rig.solver, used, cause)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from shem import notices
 from shem.errors import ShemError, suggest
 from shem.model.measures import SMALL_SIGNAL, Measure
 from shem.model.task import Task
@@ -132,6 +133,12 @@ class Measuring:
             raise ShemError(
                 f"The measure '{name}' responds to '{stimulus}', which is an array. Add a single number to it, and "
                 "name that."
+            )
+        if self._system.events:
+            notices.warn(
+                f"The measure '{name}' is a small-signal one, so it knows nothing of events. For a circuit that "
+                "works by "
+                "them, such as a switched capacitor, drive it with a sine and measure the waveform."
             )
         if stimulus in p:
             self._system.parameters.check_traceable(stimulus, f"The measure '{name}'")

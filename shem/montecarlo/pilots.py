@@ -74,6 +74,8 @@ class Pilots:
         reached = np.isfinite(states).all(1)
         reached[-1] &= exhausted[0] or not reached[:-1].any()
         steps = (marched.steps + _VISITS) / np.maximum(marched.moment, 1e-9)
+        if not reached.any():  # as where there is no operating point
+            states, reached[0] = np.zeros_like(states), True
         visits = Visits(moments[reached], states[reached])
         return Flight(sizes, visits, float(steps[telling].max(initial=1)), bool(exhausted.any()), marched)
 

@@ -34,7 +34,7 @@ from shem.simulate.program import Depends, Program
 from shem.simulate.simulator import Simulator
 from shem.simulate.solver import Solver
 
-SLOTS = 128  # readouts that the programs for pilots and pictures have room for
+SLOTS = 256  # readouts that the programs for pilots and pictures have room for
 
 _CACHE_NUMBERS = 2**17  # a chunk of about this many numbers stays in a core's cache
 _CPU_NUMBERS = 2**26  # and none should hold more than this
@@ -102,8 +102,9 @@ class Rig:
         p, u = chip.values(design), chip.input()
         return with_noises(self.system, p, u, chip.draw_in_use.fork("noise"), conditions), u
 
-    def pilot_chip(self, design: Design, position: Any = 0, split: str = "validation") -> tuple:
-        row = jax.tree.map(itemgetter(0), self.pilot_rows(1))._replace(sample=position)
+    def pilot_chip(self, design: Design, position: Any = 0, split: str = "validation", corner: Any = 0) -> tuple:
+        row = jax.tree.map(itemgetter(0), self.pilot_rows(1))
+        row = row._replace(sample=position, corner=corner if self.task.corners else None)
         return self.chip(design, self.pilot_conditions, row, split)
 
     @cached_property
@@ -255,7 +256,7 @@ class Rig:
 
         steps = None if chunk.simulator.marches else plan.solver.steps
         key = ("score", plan.solver.name, steps, split, halved, chunk.lanes)
-        return self.kernel(key, lambda: Kernel(function, chunk.width, "the test"))
+        return self.kernel(key, lambda: chunk.kernel(function, "the test"))
 
     def score_each(self, plan: Plan, designs: Design, occasion: Occasion, rows: Rows) -> Results:
         """The same for training samples that each have their own row of `designs`."""
@@ -267,7 +268,7 @@ class Rig:
             return chunk.results(self.task.loss, runs), ()
 
         key = ("each", plan.solver.name, plan.solver.steps, count)
-        kernel = self.kernel(key, lambda: Kernel(function, chunk.width, "the perturbed designs"))
+        kernel = self.kernel(key, lambda: chunk.kernel(function, "the perturbed designs"))
         return kernel((designs, self.conditions(occasion)._replace(controls=self.controls(plan))), rows)[0]
 
     def follow(
@@ -287,7 +288,7 @@ class Rig:
                 return Scored(None, chunk.run(lambda _: shared[0], shared[1], rows).marched), ()
 
             key = ("follow", plan.solver.name, split, slots, chunk.lanes)
-            kernel = self.kernel(key, lambda: Kernel(function, chunk.width))
+            kernel = self.kernel(key, lambda: chunk.kernel(function))
         shared = (design, conditions._replace(controls=self.controls(plan, times, slots)))
         marched = kernel(shared, rows, keep=lambda each: each.marched)[0]
         return marched._replace(states=marched.states[: times.size])

@@ -15,6 +15,7 @@ from shem.simulate.controls import blur
 from shem.simulate.formula import Held
 
 _DENSE = 64  # states, up to which all eigenvalues are found
+_MOST_CORNERS = 16
 _POWERS, _SETTLING = 48, 16
 
 
@@ -34,10 +35,12 @@ class Spectrum:
         self.complete = rig.dynamics.count <= _DENSE or bool(self._balanced.any())
         self._at_point = jax.jit(self._measure)
 
-    def _measure(self, design: Design, moment: Array, x: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    def _measure(
+        self, design: Design, corner: Array, moment: Array, x: Array, sizes: Array
+    ) -> tuple[Array, Array, Array]:
         """The Jacobian or its radius, its product with a fixed vector, and the initial state."""
         dynamics = self._rig.dynamics
-        p, u = self._rig.pilot_chip(design)
+        p, u = self._rig.pilot_chip(design, corner=corner)
         chip = dynamics.chip(p, u, Draw(self._rig.pilot_conditions.key, 0))
 
         def rate(x: Array) -> Array:
@@ -61,22 +64,20 @@ class Spectrum:
             found = jnp.exp(jax.lax.scan(power, start, length=_POWERS)[1][_SETTLING:].mean())
         return found, product(start), dynamics.vector(dynamics.system.initial(p, u))
 
-    def _call(self, design: Design, moment: float, x: np.ndarray, sizes: np.ndarray) -> Any:
-        arguments = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), (design, moment, x, sizes))
-        return [np.asarray(each, np.float64) for each in self._at_point(*arguments)]
+    def _call(self, design: Design, moment: float, x: np.ndarray, sizes: np.ndarray, corner: int = 0) -> Any:
+        design, *point = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), (design, moment, x, sizes))
+        return [np.asarray(each, np.float64) for each in self._at_point(design, np.int32(corner), *point)]
 
     def initial(self, design: Design) -> np.ndarray:
         ones = np.ones(self._rig.dynamics.count)
         return self._call(design, 0.0, ones, ones)[2]
 
     def eigenvalues(self, designs: Sequence[Design], visits: Visits, sizes: np.ndarray) -> np.ndarray:
-        """[designs, visits, eigenvalues]. They are 0 where the Jacobian is not finite."""
-        return np.array(
-            [
-                [self._of(self._call(design, *visit, sizes)[0]) for visit in zip(*visits, strict=True)]
-                for design in designs
-            ]
-        )
+        """[designs, visits at each corner, eigenvalues]. They are 0 where the Jacobian is not finite."""
+        count = max(1, len(self._rig.task.corners))
+        corners = np.linspace(0, count - 1, min(count, _MOST_CORNERS)).round().astype(int)
+        points = [(*visit, sizes, corner) for corner in corners for visit in zip(*visits, strict=True)]
+        return np.array([[self._of(self._call(design, *point)[0]) for point in points] for design in designs])
 
     def _of(self, jacobian: np.ndarray) -> np.ndarray:
         if not self.complete:

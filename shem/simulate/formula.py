@@ -38,6 +38,16 @@ def joined(parts: Sequence[Any]) -> Array:
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts]) if parts else jnp.zeros(0)
 
 
+def _in_domain(operation: Operation, operands: list[Any]) -> list[Any]:
+    if operation.name not in ("sqrt", "rsqrt", "log", "pow") or jnp.iscomplexobj(operands[0]):
+        return operands
+    base, outside = operands[0], operands[0] < 0
+    if operation.name == "pow":
+        outside &= operands[1] != jnp.round(operands[1])
+    edge = jnp.finfo(jnp.result_type(base)).tiny if operation.name in ("rsqrt", "log") else 0
+    return [jnp.where(outside, jnp.asarray(edge, jnp.result_type(base)), base), *operands[1:]]
+
+
 class Formula:
     """`function(t, x, *noise, p, u)`, traced on these `shapes`.
 
@@ -101,9 +111,18 @@ class Formula:
         return [self.program.run(source.inputs[1:], known, self._care) for source in self._sources]
 
     def values(
-        self, numbers: Sequence[int], invariants: list[Array], held: Held, *varying: Any, effects: bool = False
+        self,
+        numbers: Sequence[int],
+        invariants: list[Array],
+        held: Held,
+        *varying: Any,
+        effects: bool = False,
+        lenient: bool = False,
     ) -> list[Array]:
-        """Intermediate values, at as many of (t, x, *noise) as they need."""
+        """Intermediate values, at as many of (t, x, *noise) as they need.
+
+        If it is `lenient`, a root or logarithm of a negative number is that of 0.
+        """
         known: Known = dict(zip(self._invariants, invariants, strict=True))
         for arguments, value in zip(self.program.arguments, varying, strict=False):
             known.update(zip(arguments, jax.tree.leaves(value), strict=True))
@@ -113,18 +132,23 @@ class Formula:
                 return operation.plain([held.anchor, *jax.lax.stop_gradient(operands[1:])])
             switch = self._switches.get(operation.outputs[0]) if operation.outputs else None
             if switch is None or held.modes is None:
-                return self._care(operation, operands)
+                return self._care(operation, _in_domain(operation, operands) if lenient else operands)
             return [switches.held_result(operation, operands, held.modes[switch.place].reshape(switch.shape))]
 
         return self.program.run(numbers, known, apply, effects)
 
     def __call__(self, invariants: list[Array], held: Held, *varying: Any) -> Any:
-        results = self.values(self.program.results, invariants, held, *varying, effects=True)
-        if self._switches and self._care.risky and held.modes is not None:
-            # A held branch is followed a little past its end, where it may have no value, as in where(v > 0, sqrt(v),
-            # 0).
+        guarded = bool(self._switches and self._care.risky and held.modes is not None)
+        results = self.values(self.program.results, invariants, held, *varying, effects=True, lenient=guarded)
+        if guarded:
+            # A held branch is followed a little past its end, where it may have no value: where(v > 0, sqrt(v), 0). It
+            # goes on from its last value there, since a jump within the step would spoil the switch's own term. What
+            # has no value in the branch that is really taken stays an error.
             free = self.values(self.program.results, invariants, held._replace(modes=None), *varying)
-            results = [jnp.where(jnp.isnan(kept), other, kept) for kept, other in zip(results, free, strict=True)]
+            results = [
+                jnp.where(jnp.isnan(kept) | jnp.isnan(other), other, kept)
+                for kept, other in zip(results, free, strict=True)
+            ]
         return jax.tree.unflatten(self.program.structure, results)
 
     def levels(self, invariants: list[Array], held: Held, t: Array, x: Any) -> Float[Array, " switches"]:

@@ -22,17 +22,17 @@ class Root(NamedTuple):
     culprit: Array  # the number of the state that was furthest from a solution
 
 
-def _linearised(residual: Callable[[Array], Array], y: Array) -> tuple[Array, Callable[[Array], Array], Array]:
-    """The residual, a solver for its Jacobian, and the equations that have no slope.
+def _linearised(residual: Callable[[Array], Array], y: Array) -> tuple[Array, Callable[[Array], Array], Array, Array]:
+    """The residual, a solver for its Jacobian, the equations that have no slope, and the states that none depends on.
 
-    Those get a slope that moves their own state along the residual, as a node is charged until a transistor opens. One
-    that is met stays as it is, like a state that holds its value.
+    Such equations get a slope that moves their own state along the residual, as a node is charged until a transistor
+    opens. One that is met stays as it is, like a state that holds its value.
     """
     jacobian, value = jax.jacfwd(lambda y: (residual(y),) * 2, has_aux=True)(y)
     jacobian = lax.stop_gradient(jacobian)
     flat = (jacobian == 0).all(1)
     slope = lax.stop_gradient(jnp.where(value == 0, 1, abs(value) / (_WANDER * (abs(y) + 1))))
-    return value, factor(jacobian - jnp.diag(jnp.where(flat, slope, 0))), flat
+    return value, factor(jacobian - jnp.diag(jnp.where(flat, slope, 0))), flat, (jacobian == 0).all(0) & ~flat
 
 
 def solve(equations: Callable[[Any, Array], Array], given: Any, guess: Array, unknown: np.ndarray, wanted: Any) -> Root:
@@ -54,7 +54,7 @@ def solve(equations: Callable[[Any, Array], Array], given: Any, guess: Array, un
 
     def improve(search: tuple) -> tuple:
         y, damping, _, rounds = search
-        value, solve_for, flat = _linearised(residual, y)
+        value, solve_for, flat, _ = _linearised(residual, y)
         correction = solve_for(value)
         distances = abs(correction) / (abs(y) + 1)
         trial = y - damping * correction
@@ -71,8 +71,10 @@ def solve(equations: Callable[[Any, Array], Array], given: Any, guess: Array, un
     y, _, distances, _ = lax.while_loop(unfinished, improve, (start, jnp.ones(()), jnp.ones_like(start), jnp.int32(0)))
     # One more step, now differentiable, has the derivative that the implicit function theorem gives.
     y = y + (guess[rows] - start)
-    value, solve_for, flat = _linearised(residual_of(given, guess), y)
+    value, solve_for, flat, _ = _linearised(residual_of(given, guess), y)
     state = whole(guess, y - solve_for(value))
     found = jnp.isfinite(state).all() & ((distances.max() <= tolerance) | jnp.logical_not(wanted))
     culprit = jnp.argmax(jnp.where(jnp.isnan(distances), jnp.inf, distances) + flat * (found | (value != 0)))
+    floating = _linearised(residual, start)[3]
+    culprit = jnp.where(floating.any(), jnp.argmax(floating), culprit)
     return Root(state, found, flat.any(), jnp.asarray(rows, jnp.int32)[culprit])

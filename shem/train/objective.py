@@ -34,7 +34,7 @@ class SlopeNotFinite(Divergence):
     """The losses were finite, but their gradient was not."""
 
 
-def _linearised(pairs: Pairs) -> Linearised:
+def _from_pairs(pairs: Pairs) -> Linearised:
     first, second = pairs.first.chips, pairs.second.chips
 
     def pull_back(weights: Weights) -> Raw:
@@ -73,11 +73,7 @@ class Objective:
 
     def steered(self, raw: Raw, step: int, size: float, steering: yields.Steering) -> Steered:
         """The same for a yield."""
-        training, size = self._training, self._size(raw, step, size)
-        if size:
-            batch = _linearised(self.perturbation.pairs(raw, step, size))
-        else:
-            batch = self.slopes.linearised(raw, step, np.arange(training.samples))
+        training, batch = self._training, self._linearised(raw, step, size)
         score = self._experiment.scored(batch.sheet)
         status = batch.sheet.status.max(0)
         failed = self._count_failures(status == 0, status, step)
@@ -90,6 +86,14 @@ class Objective:
         self._check_finite(gradient, step, len(status) - failed)
         value = Estimate.of_finite(score.samples if score.finite.size else batch.sheet.guides[LOSS]).value
         return Steered(Batch(value, gradient, failed), float(batch.sheet.passed().mean()), steering)
+
+    def loss_direction(self, raw: Raw, step: int, size: float) -> Raw:
+        return yields.of_loss(self._linearised(raw, step, size))
+
+    def _linearised(self, raw: Raw, step: int, size: float) -> Linearised:
+        if size := self._size(raw, step, size):
+            return _from_pairs(self.perturbation.pairs(raw, step, size))
+        return self.slopes.linearised(raw, step, np.arange(self._training.samples))
 
     def _size(self, raw: Raw, step: int, size: float) -> float:
         chooses = not size and self._experiment.resolved_gradient == "perturbation"

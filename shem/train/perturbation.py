@@ -89,6 +89,11 @@ class Perturbation:
         return np.array([np.sqrt(np.mean(each**2)) / size if each.size else 0.0 for each in finite]), np.array(needed)
 
     def choose_size(self, raw: Raw, step: int) -> float:
+        """A large δ smooths the loss, and so moves its optimum. The second half of training therefore halves one."""
+        size = self._steady_size(raw, step)
+        return size / 2 if size > _SIZES[2] and step >= self._training.steps / 2 else size
+
+    def _steady_size(self, raw: Raw, step: int) -> float:
         """The smallest δ at which the difference quotients are no rougher than at twice that.
 
         Those of a smooth loss keep their size as δ shrinks. Those of a loss with jumps or chaos grow, or are all 0.

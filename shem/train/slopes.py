@@ -73,7 +73,7 @@ class Slopes:
                     return (self._results(chunk, shared, rows), ()), ()
                 return (self._with_slopes if self._keeps_slopes else self._with_gradient)(chunk, shared, rows, weight)
 
-            self._kernels[key] = Kernel(function, chunk.width, "the training step")
+            self._kernels[key] = chunk.kernel(function, "the training step")
         return self._kernels[key]
 
     def _occasion(self, step: int) -> Occasion:
@@ -95,7 +95,7 @@ class Slopes:
             (results, slopes), gradient = self.kernel(plan, differentiated)(shared, rows, weights)
             return (results, slopes, gradient), results.status
 
-        return self._engine.plan.carry_out(work)[0]
+        return self._engine.plan_near(self._space.decode(raw)).carry_out(work)[0]
 
     def _sheet(self, results: Results, rows: Rows, samples: int) -> Sheet:
         sheet = Sheet.of(results, self._experiment.task, rows)

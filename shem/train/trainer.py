@@ -25,7 +25,6 @@ from shem.train.validation import MISSED, Validation
 
 _HISTORY_RECORDS, _HISTORY_NUMBERS = 200, 200_000
 _UNIT_UPDATE = 0.3
-_BISECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -222,31 +221,34 @@ class Trainer:
         loss = self.validate(self.space.decode(start.raw), start.best_loss)
         return (start.best_loss, start.best_raw) if start.best_loss < loss else (loss, start.raw)
 
-    def _nearest_to_target(self, start: Start, loss: float, raw: Raw) -> Raw:
-        """The last design may miss the target yield by a hair. Bisect the way to it from the best that does not."""
-        missing = start.raw
-        for _ in range(_BISECTIONS):
-            between = {name: (raw[name] + missing[name]) / 2 for name in raw}
-            found = self.validate(self.space.decode(between), loss)
-            if found < loss:
-                loss, raw = found, between
-            elif found < MISSED:
-                break
-            else:
-                missing = between
-        return raw
+    def _at_target(self, start: Start, loss: float, raw: Raw) -> Raw:
+        """Training ends a little to one side of the target yield. This spends what is left, or pays it back."""
+        if start.raw is raw or self.validate(self.space.decode(start.raw)) < MISSED:
+            rising = self.objective.loss_direction(raw, self.state.step, self.state.perturbation)
+            direction, missed_at = {name: -part for name, part in rising.items()}, math.inf
+        else:
+            direction, missed_at = {name: start.raw[name] - raw[name] for name in raw}, 1.0
+
+        def moved(length: float) -> Raw:
+            return {name: self.space.trainables[name].project(raw[name] + length * direction[name]) for name in raw}
+
+        return moved(self.validate.along(lambda length: self.space.decode(moved(length)), loss, missed_at))
 
     def chosen(self) -> Choice:
         """The state is left alone, so that training can go on."""
-        state = self.state
+        state, decode = self.state, self.space.decode
         start, loss, raw = state.starts[0], math.inf, state.starts[0].raw
         if state.step and (len(state.starts) > 1 or self.training.validates):
             candidates = [(*self._candidate(start), start) for start in state.starts]
             loss, raw, start = min(candidates, key=lambda candidate: candidate[0])
+        # The last design has seen far more samples than the validation has, so it wins a tie.
+        in_doubt = self.training.select == "auto" and not self._for_yield and raw is not start.raw
+        if in_doubt and self.validate.is_tie(decode(raw), decode(start.raw)):
+            raw = start.raw
         step = state.step if raw is start.raw else min(start.validation, key=lambda entry: entry[1])[0]
-        if self._for_yield and self.experiment.task.loss is not None and step < state.step and loss < MISSED:
-            raw = self._nearest_to_target(start, loss, raw)
-        return Choice(start, state.searched or self.space.decode(raw), step)
+        if self._for_yield and self.experiment.task.loss is not None and loss < MISSED:
+            raw = self._at_target(start, loss, raw)
+        return Choice(start, state.searched or decode(raw), step)
 
 
 def fit(

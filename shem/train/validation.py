@@ -1,21 +1,23 @@
 """How good a design is by the training objective, on validation draws: one number, of which less is better."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from shem.model.parameters import Design
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.sheet import Sheet
-from shem.montecarlo.statistics import Estimate, Yield, tail_mean
+from shem.montecarlo.statistics import Estimate, Score, Yield, tail_mean
 from shem.train.settings import Training
-from shem.train.yields import Walls
+from shem.train.yields import Walls, aim_for
 
 # A design that misses the target yield ranks behind any loss: it gets this times one plus its share of failures.
 MISSED = 1e30
 
-_ACCEPTED = 0.9  # of the share that may fail, so that a test is likely to find the target met
-_MOST_FAILURES, _MOST_GROWTH = 150, 16  # to which the samples grow, where a yield is too near the target to tell
+_CLEARLY = 3  # standard errors
+_FIRST_STRIDE, _STRIDES = 0.01, 6  # in the normalised parameters
+_MOST_FAILURES, _MOST_GROWTH = 200, 20  # to which the samples grow, where a yield is too near the target to tell
 
 
 def _failing(sheet: Sheet) -> float:
@@ -34,6 +36,27 @@ class Validation:
     def __init__(self, experiment: MonteCarlo, training: Training) -> None:
         self._experiment, self._training = experiment, training
         self._samples = training.enough(training.validation_samples)
+        self._accepted = aim_for(1 - training.target_yield)
+
+    def _score(self, design: Design) -> Score:
+        return self._experiment.score(design, np.arange(self._samples), self._experiment.occasion("validation"))
+
+    def is_tie(self, first: Design, second: Design) -> bool:
+        """Whether chance alone could have put either design's mean or CVaR ahead."""
+        one, other = (self._score(design).tail_terms(self._training.tail) for design in (first, second))
+        difference = Estimate.of(one - other) if np.isfinite(one - other).all() else Estimate(math.inf, 0)
+        return abs(difference.value) < _CLEARLY * difference.stderr
+
+    def along(self, design_at: Callable[[float], Design], loss: float, missed_at: float = math.inf) -> float:
+        """How far the loss can be lowered along a line, from a design at 0 that meets the target yield with `loss`."""
+        best = 0.0
+        for _ in range(_STRIDES):
+            tried = (best + missed_at) / 2 if missed_at < math.inf else max(2 * best, _FIRST_STRIDE)
+            if (found := self(design_at(tried), loss)) < loss:
+                best, loss = tried, found
+            else:
+                missed_at = tried
+        return best
 
     def __call__(self, design: Design, to_beat: float = math.inf) -> float:
         """For a yield, the share that fails, or with a loss too, the loss of a design that meets the target.
@@ -41,7 +64,7 @@ class Validation:
         A design that cannot beat `to_beat` is judged on no more than the usual samples.
         """
         experiment, training = self._experiment, self._training
-        score = experiment.score(design, np.arange(self._samples), experiment.occasion("validation"))
+        score = self._score(design)
         if training.objective != "yield":
             finite = np.isfinite(score.samples)
             tolerated = finite.any() and 1 - finite.mean() <= training.tolerated
@@ -51,7 +74,7 @@ class Validation:
         loss, passed = Estimate.of(score.finite).value, score.chips.passed()
         if loss < to_beat:
             passed = self._until_sure(design, passed)
-        if 1 - passed.mean() <= _ACCEPTED * (1 - training.target_yield) and math.isfinite(loss):
+        if 1 - passed.mean() <= self._accepted and math.isfinite(loss):
             return loss
         return MISSED * (1 + _failing(score.chips))
 
@@ -60,7 +83,7 @@ class Validation:
         most = min(_MOST_GROWTH * self._samples, math.ceil(_MOST_FAILURES / allowed))
         while len(passed) < most:
             _, low, high = Yield.of(passed)
-            if not low < 1 - _ACCEPTED * allowed < high:
+            if not low < 1 - self._accepted < high:
                 break
             more = self._experiment.score(design, np.arange(len(passed), min(2 * len(passed), most)), occasion)
             passed = np.concatenate([passed, more.chips.passed()])

@@ -10,6 +10,7 @@ comes to rest where those are equal. A slowly adapted factor makes up for noise,
 part.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -20,13 +21,17 @@ from shem.model.task import LOSS
 from shem.montecarlo.sheet import Sheet
 from shem.train.slopes import Linearised, Weights
 
-AIM = 0.85  # of the share that may fail, so that a test is likely to find the target met
-
+_USUAL_TEST, _LEAST_AIM = 4096, 0.8
 _OF_SPREAD, _OF_SHORTFALL, _OF_MARGIN = 0.25, 0.3, 0.1
 _FORGETTING = 0.3
 _LOST = 10.0  # widths, for a measure that is missing and has no guide
 _STRONGEST, _FAR = 5.0, 15.0  # times the share aimed at; past the second, the loss waits
 _ADAPTATION, _FACTORS = 0.02, (0.3, 10.0)
+
+
+def aim_for(allowed: float) -> float:
+    """The share of failures to aim at: a standard error below that `allowed`, so that a test may confirm it."""
+    return max(allowed - math.sqrt(allowed * (1 - allowed) / _USUAL_TEST), _LEAST_AIM * allowed)
 
 
 @dataclass(frozen=True)
@@ -114,6 +119,11 @@ def _blended(of_loss: Raw, of_penalty: Raw, multiple: float, at_bound: Raw) -> R
     return blend({name: at_bound[name] * part >= 0 for name, part in whole.items()})
 
 
+def of_loss(batch: Linearised) -> Raw:
+    """The direction in which the loss rises, of unit length."""
+    return _unit(batch.pull_back({LOSS: np.isfinite(batch.sheet.guides[LOSS]).astype(float)}))
+
+
 def direction(
     batch: Linearised, steering: Steering, allowed: float | None, at_bound: Raw, adapting: bool
 ) -> tuple[Raw, Steering]:
@@ -127,7 +137,7 @@ def direction(
     failing = ~sheet.passed()
     if allowed is None:
         return _unit(of_penalty), steering
-    aim = AIM * allowed
+    aim = aim_for(allowed)
     two_chips = 2 / (aim * len(failing))  # which a small batch must be able to count
     excess, strongest = failing.mean() / aim, min(max(_STRONGEST, two_chips), 1 / aim)
     if excess > max(_FAR, two_chips) and failing.sum() > 2:
@@ -135,5 +145,4 @@ def direction(
     if adapting and excess <= strongest:
         factor = np.clip(steering.factor * np.exp(_ADAPTATION * (excess - 1)), *_FACTORS)
         steering = replace(steering, factor=float(factor))
-    of_loss = batch.pull_back({LOSS: np.isfinite(sheet.guides[LOSS]).astype(float)})
-    return _blended(of_loss, of_penalty, steering.factor * min(excess, strongest), at_bound), steering
+    return _blended(of_loss(batch), of_penalty, steering.factor * min(excess, strongest), at_bound), steering

@@ -107,8 +107,10 @@ def values_and_slopes(system, measures, solver, gradient):
     ("solver", "gradient", "names"),
     [
         (shem.Solver("tsit5"), "forward", list(MEASURES)),
-        (shem.Solver("stiff"), "forward", ["at", "highest", "rms"]),
-        (shem.Solver("rk4", 400), "backprop", ["at", "edge", "average", "crossing", "gain"]),
+        pytest.param(shem.Solver("stiff"), "forward", ["at", "highest", "rms"], marks=pytest.mark.long),
+        pytest.param(
+            shem.Solver("rk4", 400), "backprop", ["at", "edge", "average", "crossing", "gain"], marks=pytest.mark.long
+        ),
     ],
 )
 def test_measures_and_their_gradients_match_closed_forms(solver, gradient, names):

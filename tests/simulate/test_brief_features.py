@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -21,7 +22,10 @@ AREAS = {
 }
 
 
-@pytest.mark.parametrize(("solver", "tolerance"), [("auto", 2e-4), ("stiff", 2e-4), ("rk4", 2e-3), ("euler", 0.07)])
+@pytest.mark.parametrize(
+    ("solver", "tolerance"),
+    [("auto", 2e-4), pytest.param("stiff", 2e-4, marks=pytest.mark.long), ("rk4", 2e-3), ("euler", 0.07)],
+)
 def test_narrow_pulses_of_every_shape_at_drawn_times(circuit, solver, tolerance):
     text = "readout: 1u\nloss: 0\ninputs: {d: {uniform: [100n, 500n]}}\n"
     text += "parameters: {w: {value: 1p, mismatch: 0.2}}\nstates:\n"
@@ -47,6 +51,7 @@ def test_a_burst_of_noise_has_its_variance(circuit):
 
 
 @pytest.mark.parametrize("solver", ["auto", "heun"])
+@pytest.mark.long
 def test_bursts_of_noise_of_other_shapes(circuit, solver):
     y = (
         circuit(
@@ -72,6 +77,7 @@ def hidden_pulse(t, x, p, u):
     return jnp.interp(t, jnp.array([0, 0.4301, 0.4302, 0.4303, 1]), jnp.array([0, 0, 1e4, 0, 0]))
 
 
+@pytest.mark.long
 def test_a_pulse_in_a_table_is_found_by_the_pilots_and_warned_of():
     experiment = shem.MonteCarlo(shem.System({}, hidden_pulse, 0.0, 1.0), shem.Task(lambda y, p, u: y))
     with pytest.warns(shem.ShemWarning, match="brief feature"):
@@ -81,7 +87,10 @@ def test_a_pulse_in_a_table_is_found_by_the_pilots_and_warned_of():
 def test_the_check_of_fixed_steps_finds_a_pulse_in_a_table():
     from shem.montecarlo.robustness import missed_feature_warning
 
-    system, task, solver = shem.System({}, hidden_pulse, 0.0, 1.0), shem.Task(lambda y, p, u: y), shem.Solver("rk4", 64)
+    def looped(t, x, p, u):
+        return jax.lax.map(lambda t: hidden_pulse(t, x, p, u), t[None])[0]
+
+    system, task, solver = shem.System({}, looped, 0.0, 1.0), shem.Task(lambda y, p, u: y), shem.Solver("rk4", 64)
     assert "passes over a brief feature" in missed_feature_warning(shem.MonteCarlo(system, task, solver), {})
-    advised = shem.System({}, hidden_pulse, 0.0, 1.0, breakpoints=lambda p, u: [0.4301, 0.4302, 0.4303])
+    advised = shem.System({}, looped, 0.0, 1.0, breakpoints=lambda p, u: [0.4301, 0.4302, 0.4303])
     assert shem.MonteCarlo(advised, task, solver).test().loss == pytest.approx(1)

@@ -34,7 +34,13 @@ def neuron(current, reset, period):
 
 
 @pytest.mark.parametrize(
-    ("solver", "gradient"), [("tsit5", "forward"), ("tsit5", "adjoint"), ("stiff", "forward"), ("rk4", "backprop")]
+    ("solver", "gradient"),
+    [
+        ("tsit5", "forward"),
+        pytest.param("tsit5", "adjoint", marks=pytest.mark.long),
+        ("stiff", "forward"),
+        ("rk4", "backprop"),
+    ],
 )
 def test_event_times_resets_and_their_gradients(circuit, slopes, solver, gradient):
     value, found = slopes(circuit(NEURON, shem.Solver(solver, 100, rtol=1e-7, atol=1e-9), gradient=gradient))
@@ -139,7 +145,7 @@ def diode_voltage(supply, resistance):
     return brentq(lambda v: (supply - v) / resistance - 1e-14 * math.exp(v / 0.02585), 0, 1, xtol=1e-15)
 
 
-@pytest.mark.parametrize("gradient", ["forward", "backprop"])
+@pytest.mark.parametrize("gradient", ["forward", pytest.param("backprop", marks=pytest.mark.long)])
 def test_an_operating_point_and_a_balance_that_jumps(circuit, slopes, gradient):
     text = """
         readout: 2u
@@ -161,7 +167,7 @@ def test_an_operating_point_and_a_balance_that_jumps(circuit, slopes, gradient):
     assert found == pytest.approx(expected, rel=2e-3)
 
 
-@pytest.mark.parametrize("gradient", ["forward", "backprop"])
+@pytest.mark.parametrize("gradient", ["forward", pytest.param("backprop", marks=pytest.mark.long)])
 def test_a_switch_in_a_drift_has_its_term_and_an_untaken_branch_does_no_harm(circuit, slopes, gradient):
     text = """
         readout: 2

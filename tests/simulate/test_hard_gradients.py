@@ -26,7 +26,13 @@ loss: (a + b + c) * (t > 3) * 2
 
 
 @pytest.mark.parametrize(
-    ("solver", "gradient"), [("tsit5", "forward"), ("stiff", "backprop"), ("rk4", "forward"), ("rk4", "checkpoint")]
+    ("solver", "gradient"),
+    [
+        ("tsit5", "forward"),
+        pytest.param("stiff", "backprop", marks=pytest.mark.long),
+        ("rk4", "forward"),
+        ("rk4", "checkpoint"),
+    ],
 )
 def test_a_trained_edge_has_its_jumps_term(circuit, slopes, solver, gradient):
     value, found = slopes(circuit(EDGES, shem.Solver(solver, 64), gradient=gradient))
@@ -57,8 +63,9 @@ def test_the_gradient_is_right_where_stability_limits_the_step(circuit, slopes, 
     assert slopes(experiment, I=2.2)[1]["I"] == pytest.approx(151.9, rel=0.005)
 
 
+@pytest.mark.long
 def test_the_latch_neuron_trains(circuit, trained):
-    result = trained(circuit("latch_neuron"), 60, batch_size=32, validation_samples=64)
+    result = trained(circuit("latch_neuron"))
     assert (result.design["I"], result.gradient) == (pytest.approx(1.58, abs=0.015), "forward")
 
 

@@ -59,6 +59,7 @@ def test_a_state_that_blows_up_fails_and_is_not_carried_through_its_pole():
     assert shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("stiff")).test(samples=1).failed == 1
 
 
+@pytest.mark.long
 def test_a_ladder_of_200_states_and_its_gradient(slopes):
     from scipy.linalg import expm
 

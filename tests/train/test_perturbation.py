@@ -30,6 +30,7 @@ def test_a_pure_count_trains_to_its_optimum(circuit, trained, examples):
     assert (result.gradient, experiment.test(result.design).loss) == ("perturbation", 0)
 
 
+@pytest.mark.long
 def test_the_smooth_sigma_delta_modulator_is_chaotic_and_trains(circuit, trained):
     experiment = circuit("sigma_delta")
     with pytest.warns(shem.ShemWarning, match="uses gradient=perturbation"):

@@ -82,7 +82,12 @@ def pelgrom(start, **arguments):
 
 
 @pytest.mark.parametrize(
-    ("start", "target", "gradient"), [(2e-14, 0.99, "forward"), (5e-10, 0.9, "backprop"), (1e-13, 0.99, "perturbation")]
+    ("start", "target", "gradient"),
+    [
+        (2e-14, 0.99, "forward"),
+        (5e-10, 0.9, "backprop"),
+        pytest.param(1e-13, 0.99, "perturbation", marks=pytest.mark.long),
+    ],
 )
 def test_the_least_area_for_a_target_yield(start, target, gradient, trained):
     design = trained(pelgrom(start, gradient=gradient), target_yield=target).design
@@ -154,7 +159,7 @@ def residual_power(step, noise):
     return np.average(left**2, weights=density) + noise**2 / variance
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.3])
+@pytest.mark.parametrize("noise", [pytest.param(0.0, marks=pytest.mark.long), 0.3])
 def test_a_trim_is_set_with_noise_of_its_own_and_its_step_trains_through_it(noise, trained):
     experiment = trimmed_offset(noise)
     score = experiment.test({"step": 0.5}, 20_000)
@@ -196,3 +201,10 @@ def test_what_cannot_work_is_refused():
         shem.fit(cornered, shem.Training(objective="yield"))
     with pytest.raises(shem.ShemError, match="does not work with corners"):
         shem.fit(cornered, shem.Training(search=shem.Search(1)))
+
+
+def test_a_chip_is_trimmed_when_it_is_new():
+    parameters = {"code": shem.trim([1, 2, 3, 4], by="residual"), "offset": shem.aging(4.0, exponent=1)}
+    measures = {"residual": of(lambda p: abs(p["offset"] - p["code"]))}
+    task = shem.Task(of(lambda p: p["residual"]), measures=measures)
+    assert static(parameters, task, flaws=shem.Flaws(age=4)).test(samples=1).loss == pytest.approx(3)

@@ -9,13 +9,14 @@ import numpy as np
 
 from shem import MonteCarlo, System
 from shem.model.parameters import Design
+from shem.montecarlo.rig import SLOTS
 from shem.paradigms.figures import TITLES, label_with_prefixes, panels
 from shem.paradigms.study import Designs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHIPS, _OUTPUTS, _POINTS = 8, 6, 400
+_CHIPS, _OUTPUTS, _POINTS = 8, 6, SLOTS  # as many times as the test's own program has room for
 _MOST_LINES = 10  # as many as there are colours
 _LONGEST_NAME = 20
 _LARGEST = 1e100  # Matplotlib's arithmetic overflows on the values of a chip that diverged
