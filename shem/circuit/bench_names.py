@@ -88,6 +88,8 @@ class Adoption:
             for entry in scope.section(section).fields().values():
                 parts = entry.fields() if section == "corners" else {"": entry}
                 entries += [part for key, part in parts.items() if key != "lib"]
+        mappings = (each for each in scope.section("parameters").fields().values() if isinstance(each.value, dict))
+        entries += [each.fields()["trim"] for each in mappings if "trim" in each.fields()]
         defined = {*self._parameters, *self._inputs, *self._measures, *scope.section("signals").fields(), "t"}
         self.mentioned: set[str] = set().union(*map(scope.mentions, entries))
         for name in sorted(self.mentioned - defined):

@@ -18,7 +18,7 @@ from shem.montecarlo import netlist_checks, runtime
 from shem.montecarlo.engine import Engine, Occasion, Outcome, Results, Rows
 from shem.montecarlo.flaws import Flaws
 from shem.montecarlo.netlist_decks import Decks
-from shem.montecarlo.netlist_rows import Built, Fabricator, across_hosts, blocks
+from shem.montecarlo.netlist_rows import Built, Fabricator, across_hosts, blocks, repeated
 from shem.netlist.deck import NEXT_DRAW
 from shem.netlist.probes import sources_for
 from shem.simulate.ngspice.chip import Chip
@@ -29,6 +29,7 @@ from shem.simulate.ngspice.worker import Failure, Worker
 from shem.simulate.solver import Solver
 
 SOURCE = "netlist"  # the name of its own random functions, as a source of mismatch
+_COMPARED, _TIMED = 256, 8  # of the first chips
 
 
 class _OwnSolver(Solver):
@@ -110,11 +111,14 @@ class Ngspice(Engine):
             jobs.append(Job(deck, values[row].tolist() + more, seed if random else 1, built.row(row), noisy))
         return jobs
 
+    def _chip(self, worker: Worker, job: Job) -> Chip:
+        return Chip(worker, self._probes, job.noisy)
+
     def _simulated(self, read: Callable[[Chip, Job], Any], jobs: list[Job]) -> list[Any]:
         """What `read` makes of each chip, or its Failure."""
 
         def on_worker(worker: Worker, job: Job) -> tuple[Any, float | None]:
-            return read(Chip(worker, self._probes, job.noisy), job), worker.results.get(NEXT_DRAW)
+            return read(self._chip(worker, job), job), worker.results.get(NEXT_DRAW)
 
         found, next_draws = [], dict[int, float]()
         for job, result in zip(jobs, self.pool.map(on_worker, jobs), strict=True):
@@ -134,8 +138,18 @@ class Ngspice(Engine):
         p, u = job.about
         return measured(chip, self._functions, p, u, self._driven)
 
+    def _distinct(self, built: Built, flaws: Flaws) -> tuple[list[tuple], dict[tuple, Job]]:
+        """A key for each row, which is equal for equal chips, and a job for each key."""
+        jobs = self._jobs(built, flaws)
+        keys = [(job.deck, job.seed, *job.values, built.fingerprint(row)) for row, job in enumerate(jobs)]
+        return keys, dict(zip(keys, jobs, strict=True))
+
     def _examine(self, design: Design, occasion: Occasion) -> None:
-        """Try a few chips that differ only by the netlist's own random numbers, before many are simulated."""
+        """Try a few chips before many are simulated: whether any finishes, and whether any two differ."""
+        first = list(self._distinct(self._fabricator.some(design, occasion, _COMPARED), occasion.flaws)[1].values())
+        if not self.pool.any_finishes(lambda worker, job: self._measured(self._chip(worker, job), job), first[:_TIMED]):
+            path = self.system.bench.netlist.path
+            raise ShemError(f"The first chips of {path} failed. {netlist_checks.hung(self.pool.limit())}")
         corners = np.arange(len(self._decks.netlists), dtype=np.int32)
         built = self._fabricator.nominal(design, Rows(np.zeros_like(corners), corners if self.task.corners else None))
         jobs = self._jobs(built, occasion.flaws)
@@ -145,17 +159,15 @@ class Ngspice(Engine):
             found += [values.sum() for plot in chip.plots.values() for values in plot.vectors.values()]
             return np.array(found, float).tobytes(), chip.worker.output
 
-        varies = self._fabricator.varies(design, occasion) or not self.task.specs or not occasion.flaws.mismatch
+        varies = len(first) > 1 or bool(self.sources()) or not self.task.specs or not occasion.flaws.mismatch
         random = bool(occasion.flaws.mismatch) and SOURCE in self.sources(occasion.flaws.sources)
         netlist_checks.examine(lambda jobs: self._simulated(summary, jobs), jobs, self.pool, random, varies)
         self._examined = True
 
     def _table(self, designs: Design, occasion: Occasion, rows: Rows) -> np.ndarray:
         """For each row: its status, the functions' values, and then their guides."""
-        built = self._fabricator.built(designs, occasion, rows)
-        jobs, count = self._jobs(built, occasion.flaws), len(self._functions)
-        keys = [(job.deck, job.seed, *job.values, built.fingerprint(row)) for row, job in enumerate(jobs)]
-        unique = dict(zip(keys, jobs, strict=True))
+        keys, unique = self._distinct(self._fabricator.built(designs, occasion, rows), occasion.flaws)
+        count = len(self._functions)
         lines = {}
         for key, found in zip(unique, self._simulated(self._measured, list(unique.values())), strict=True):
             if isinstance(found, Failure):
@@ -180,7 +192,7 @@ class Ngspice(Engine):
         return Results(loss, status.astype(np.int32), values, guides)
 
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
-        return self._results(lambda samples: _repeated(design, len(samples)), occasion, rows)
+        return self._results(lambda samples: repeated(design, len(samples)), occasion, rows)
 
     def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
         return self._results(lambda samples: {k: np.asarray(v)[samples] for k, v in designs.items()}, occasion, rows)
@@ -189,7 +201,7 @@ class Ngspice(Engine):
         self, read: Callable[[Chip], Any], design: Design, occasion: Occasion, rows: Rows
     ) -> tuple[list, Built]:
         """What `read` makes of each chip, or None where it failed."""
-        built = self._fabricator.built(_repeated(design, len(rows.sample)), occasion, rows)
+        built = self._fabricator.built(repeated(design, len(rows.sample)), occasion, rows)
         found = self._simulated(lambda chip, _: read(chip), self._jobs(built, occasion.flaws))
         return [None if isinstance(each, Failure) else each for each in found], built
 
@@ -207,7 +219,3 @@ class Ngspice(Engine):
         lost = np.full(() if times is None else times.shape, np.nan)
         y = {name: np.array([lost if each is None else each[name] for each in found]) for name in names}
         return Outcome(y, built.p, built.u, np.array([each is not None for each in found]))
-
-
-def _repeated(design: Design, count: int) -> Design:
-    return {name: np.broadcast_to(value, (count, *np.shape(value))) for name, value in design.items()}

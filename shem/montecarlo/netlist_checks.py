@@ -64,8 +64,6 @@ def examine(
 
     netlist, seeds = jobs[0].deck.netlist, _SEEDS[:2] if random else _SEEDS[:1]
     found = at_seeds(jobs, seeds)
-    if all(isinstance(each, Failure) and each.fault == Fault.HUNG for chips in found for each in chips):
-        raise ShemError(f"The first chips of {netlist.path} failed. {_hung(pool.limit())}")
     outputs = [each[1] for chips in found for each in chips if not isinstance(each, Failure)]
     _pass_on(netlist, [*pool.greetings.values(), *outputs])
     if random and not any(map(_differ, found)):
@@ -105,7 +103,7 @@ def _pass_on(netlist: Netlist, outputs: list[str]) -> None:
         notices.note(f"ngspice says of {netlist.path.name}: {'; '.join(lines[:5])}")
 
 
-def _hung(limit: float) -> str:
+def hung(limit: float) -> str:
     return (
         f"ngspice had not finished a chip after {limit:.3g} s, and was stopped. If it needs longer, write `timeout: "
         "SECONDS` in the circuit file; otherwise shorten the analysis, or narrow the bounds."
@@ -121,7 +119,7 @@ def remedy(
         return "ngspice succeeded, but the loss was not finite, or used a measure that is missing."
     fault = max(set(failed), key=failed.count)
     if fault == Fault.HUNG:
-        return _hung(limit)
+        return hung(limit)
     advice = {
         Fault.REFUSED: "ngspice could not build the circuit with these values. Narrow the bounds.",
         Fault.UNCONVERGED: "ngspice did not converge. Narrow the bounds, or help it with .nodeset or .options.",

@@ -75,15 +75,18 @@ class Fabricator:
 
     def nominal(self, design: Design, rows: Rows) -> Built:
         """Without the mismatch that Shem draws."""
-        designs = {name: np.broadcast_to(value, (len(rows.sample), *np.shape(value))) for name, value in design.items()}
-        return self.built(designs, Occasion(Flaws(0.0), stream_key(0, "nominal"), "test"), rows)
+        occasion = Occasion(Flaws(0.0), stream_key(0, "nominal"), "test")
+        return self.built(repeated(design, len(rows.sample)), occasion, rows)
 
-    def varies(self, design: Design, occasion: Occasion) -> bool:
-        """Whether Shem's own draws set chips apart."""
-        samples = np.arange(_WIDTH, dtype=np.int32)
-        designs = {name: np.broadcast_to(value, (_WIDTH, *np.shape(value))) for name, value in design.items()}
-        built = self.built(designs, occasion, Rows(samples, np.zeros_like(samples) if self._task.corners else None))
-        return bool(self._parameters.sources()) or len({built.fingerprint(row) for row in range(_WIDTH)}) > 1
+    def some(self, design: Design, occasion: Occasion, count: int) -> Built:
+        """The first chips, untrimmed and at the first corner."""
+        samples = np.arange(count, dtype=np.int32)
+        rows = Rows(samples, np.zeros_like(samples) if self._task.corners else None)
+        return self.built(repeated(design, count), occasion, rows)
+
+
+def repeated(design: Design, count: int) -> Design:
+    return {name: np.broadcast_to(value, (count, *np.shape(value))) for name, value in design.items()}
 
 
 def blocks(rows: Rows) -> Iterator[Rows]:

@@ -110,7 +110,7 @@ def test_a_chip_is_the_same_at_every_corner_and_design_and_can_be_trimmed(bench)
     netlist = "t\n.lib cells.lib tt\n.temp 50\nX1 a cell\nVb b a 0\nVt out b 0\nVs s 0 1\nB1 t 0 v=temper\n"
     experiment = bench(
         netlist,
-        "parameters: {Vb: {bounds: [0, 1]}, code: {levels: [-1, 0, 1], trim: abs(v(out))}, Vt: 0.2 * code}\n"
+        "parameters: {Vb: {bounds: [0, 1]}, code: {levels: [-1, 0, 1], trim: abs(v(out) * vs)}, Vt: 0.2 * code}\n"
         "measures: {own: v(a) - shift, out: v(out), heat: v(t), supply: v(s)}\nloss: out\n"
         "corners: {tt: {}, ss: {lib: {TT: ss}}, hot: {temp: 125, vs: 2}}",
     )

@@ -92,6 +92,13 @@ def test_the_first_chip_of_a_worker_may_fail_like_any_other(netlist, pool):
     assert (bad.fault, good["v(out)"]) == (Fault.REFUSED, pytest.approx(1 / 3))
 
 
+def test_a_first_chip_that_hangs_holds_nothing_up(netlist, pool, monkeypatch):
+    monkeypatch.setattr("shem.simulate.ngspice.pool._LEAST_LIMIT", 0.3)
+    deck, workers = deck_of(netlist(f"{DIVIDER}.param x=1\n.tran 1m 10m 0 {{x}}\n"), ["x"], ["v(out)"]), pool(1)
+    assert workers.any_finishes(last("tran"), [Job(deck, [x], 1) for x in (1e-12, 1e-3)])
+    assert workers.limit() < 60
+
+
 def test_a_crash_fails_only_a_chip_that_crashes_again(netlist, pool):
     deck, crashes = deck_of(netlist(DIVIDER), [], ["v(out)"]), {1: 0, 2: 1, 3: 2, 4: 0}
 

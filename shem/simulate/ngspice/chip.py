@@ -126,7 +126,7 @@ class Chip:
 
     def _check_meas(self, name: str) -> None:
         output, card = self.worker.output, self._deck.netlist.meas[name].card
-        said = [line for line in output.splitlines() if re.search(rf"(?i)\s{re.escape(name)}\s", f" {line} ")]
+        said = [line for line in output.splitlines() if re.search(rf"(?i)\s{re.escape(name)}[\s=]", f" {line} ")]
         unknown = set(re.findall(r"Undefined parameter \[(\w+)\]", output)) - self._deck.netlist.meas.keys()
         said += [f"Undefined parameter [{each}]" for each in unknown if each in card.text.lower()]
         if not said or re.search(_WRONG_MEAS.format(re.escape(name)), output) or said[-1].startswith("Undefined"):

@@ -18,7 +18,7 @@ from shem.netlist.deck import Deck
 from shem.simulate.ngspice.process import Guard, program
 from shem.simulate.ngspice.worker import Failure, Fault, Worker
 
-FIRST_LIMIT = 120.0  # seconds, until a chip has shown how long one takes
+_FIRST_LIMIT = 120.0  # seconds, until a chip has shown how long one takes
 _LEAST_LIMIT, _PATIENCE = 5.0, 50
 _LEAST_LOADING_LIMIT, _LOADING_SECONDS_A_BYTE = 20.0, 3e-5
 _SPARE_MEMORY = 2**29
@@ -45,6 +45,7 @@ class Pool:
         program()
         self.cores, self._timeout = cores, timeout
         self._usual: float | None = None
+        self._first_limit = _FIRST_LIMIT
         self._lock, self._cancelled = threading.Lock(), threading.Event()
         self._guard: Guard | None = None
         self._folders: dict[Deck, Path] = {}
@@ -57,7 +58,19 @@ class Pool:
     def limit(self) -> float:
         if self._timeout is not None:
             return self._timeout
-        return FIRST_LIMIT if self._usual is None else max(_LEAST_LIMIT, _PATIENCE * self._usual)
+        return self._first_limit if self._usual is None else max(_LEAST_LIMIT, _PATIENCE * self._usual)
+
+    def any_finishes(self, read: Callable[[Worker, Job], Any], jobs: Sequence[Job]) -> bool:
+        """Learn how long a chip takes. Each is first given little time, so that one that hangs holds nothing up."""
+        rounds = [(_LEAST_LIMIT, jobs[first : first + self.cores]) for first in range(0, len(jobs), self.cores)]
+        rounds += [(_FIRST_LIMIT, jobs[: self.cores])] if self._timeout is None else []
+        try:
+            for self._first_limit, some in rounds:
+                if any(not isinstance(each, Failure) or each.fault != Fault.HUNG for each in self.map(read, some)):
+                    return True
+            return False
+        finally:
+            self._first_limit = _FIRST_LIMIT
 
     def close(self) -> None:
         for worker in itertools.chain(*self._idle.values()):
