@@ -11,6 +11,7 @@ signals:
   rows: features / sqrt(sum(features**2) + 1p)   # volts, of the same power whatever the data's scale
 states:
   v: {shape: [classes], drift: (G @ rows - v / R) / C}
-loss: cross_entropy(15 * v, label)
+loss: cross_entropy(12 * v, label)
 measures:
   accuracy: argmax(v) == label
+defaults: {solver: {name: heun, steps: 20}}

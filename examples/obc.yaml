@@ -28,3 +28,6 @@ states:
     drift: diff(pad(right, 1, 1, axis=1), axis=1) + diff(pad(below, 1, 1, axis=0), axis=0) - 2 * lock * s * c
     noise: alpha * couplings
 loss: sum((bit - abs(pattern - pattern[0, 0]))**2) / (rows * columns - 1)
+defaults:
+  solver: {name: heun, steps: 50}
+  train: {steps: 80}

@@ -1,5 +1,6 @@
 """Read a circuit file's parameters and inputs. Does not load JAX."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from shem.circuit.shapes import Term, broadcast, constant_term
 from shem.circuit.spec import InputSpec, ParameterSpec
 from shem.errors import ShemError, suggest
 
+MAX_NUMBERS = 16_000_000
 MAX_LEVELS = 2**16
 MAX_TRIM_LEVELS = 1024
 
@@ -33,7 +35,15 @@ def read_parameters(scope: Scope, entries: Mapping[str, Entry], varying: Mapping
     needs = {name: scope.mentions(entry) for name, entry in entries.items()}
     for name in scope.settings.keys() & entries.keys():
         needs[name] |= scope.mentions(scope.settings[name])
-    specs = {name: _parameter(scope, name, entries[name], varying.get(name)) for name in ordered(needs, entries)}
+    specs, numbers = {}, 0
+    for name in ordered(needs, entries):
+        specs[name] = spec = _parameter(scope, name, entries[name], varying.get(name))
+        logits = len(spec.levels) if spec.levels is not None and spec.method == "gumbel" else 1
+        if (numbers := numbers + logits * math.prod(spec.shape)) > MAX_NUMBERS:
+            remedy = "Choose method: round, which needs no number for each level." if logits > 1 else "Use fewer."
+            raise entries[name].error(
+                f"takes the parameters past the limit of {MAX_NUMBERS:,} numbers in all. {remedy}"
+            )
     with np.errstate(all="ignore"):
         for name, value in starting_values(specs).items():
             for wrong in np.ravel(value)[~np.isfinite(np.ravel(value))][:1]:

@@ -1,6 +1,7 @@
 """Read a circuit file, and check every name and shape in it. Does not load JAX."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,13 +19,15 @@ from shem.circuit.waveforms import WaveformReader
 from shem.errors import ShemError
 from shem.files.text import shorten
 
+MAX_EVENTS = 1_000
+
 _OWN_SECTIONS = (
     *("readout", "signals", "states", "events", "start", "wiener", "calculus", "noises", "adc"),
     *("data", "targets", "waveforms"),
 )
 _MANY_SCALARS = 32
-MAX_EVENTS = 1_000
-MAX_PARAMETER_ELEMENTS = 4 * MAX_ELEMENTS  # of all the parameters together
+_MOST_NUMBERS = 64_000_000
+_MOST_DECADES = 20  # of flicker noise
 
 
 def read_circuit(root: Entry, files: Files, settings: Mapping[str, object] | None = None) -> Circuit:
@@ -58,7 +61,7 @@ class _Reader:
         initials = {name: self._initial(name, entry) for name, entry in self._states.items()}
         noises = {name: self._noise(name, entry) for name, entry in self._noises.items()}
         signals = {name: signals[name] if name in signals else self._signal(name) for name in order}
-        self._check_count(parameters)
+        self._check_count()
         processes, correlation = self._wiener(scope.section("wiener"))
         outputs = scope.section("adc").fields([*self._states, *signals])
         circuit = Circuit(
@@ -85,16 +88,16 @@ class _Reader:
         entry = self._scope.section(section)
         return choices[0] if entry.value is None else entry.word(*choices)
 
-    def _check_count(self, parameters: Iterable[str]) -> None:
-        events = self._scope.section("events")
-        if (count := len(events.fields())) > MAX_EVENTS:
-            raise events.error(f"has {count:,} events, past the limit of {MAX_EVENTS:,}. One on an array serves many.")
-        if (count := sum(int(np.prod(self._scope.terms[name].shape)) for name in parameters)) > MAX_PARAMETER_ELEMENTS:
-            limit = f"past the limit of {MAX_PARAMETER_ELEMENTS:,}"
-            raise self._scope.section("parameters").error(f"has {count:,} elements, {limit}. Use smaller arrays.")
+    def _check_count(self) -> None:
         shapes = [self._scope.terms[name].shape for name in self._states]
-        if (count := sum(int(np.prod(shape)) for shape in shapes)) > MAX_ELEMENTS:
+        if (count := sum(math.prod(shape) for shape in shapes)) > MAX_ELEMENTS:
             raise self._scope.section("states").error(f"has {count:,} elements, past the limit of {MAX_ELEMENTS:,}.")
+        if (count := sum(math.prod(term.shape) for term in self._scope.terms.values())) > _MOST_NUMBERS:
+            raise self._scope.root.error(f"names {count:,} numbers in all, past the limit of {_MOST_NUMBERS:,}.")
+        if len(self._scope.section("events").fields()) > MAX_EVENTS:
+            raise self._scope.section("events").error(
+                f"passes the limit of {MAX_EVENTS:,} events. One whose condition is an array fires for each element."
+            )
         if len(shapes) > _MANY_SCALARS:
             self._scope.notes.append(
                 f"{self._scope.root.file} has {len(shapes):,} separate states, and the time to compile grows faster "
@@ -169,7 +172,10 @@ class _Reader:
         shape: Shape = self._scope.shape(given.get("shape")) or ()
         arguments = [self._scope.expression(given[keys[0]], OF_CHIP, shape, f"'{name}'")]
         if flicker:
-            arguments += [self._scope.number(end) for end in given["band"].items(2)]
+            low, high = map(self._scope.number, given["band"].items(2))
+            if high > low * 10.0**_MOST_DECADES > 0:
+                raise given["band"].error(f"spans more than {_MOST_DECADES} decades. Narrow it.")
+            arguments += [low, high]
         else:
             arguments.append(self._scope.expression(given["tau"], OF_CHIP, shape, f"'{name}'"))
         self._scope.define(name, shape)

@@ -177,9 +177,11 @@ class Config:
 
 
 def with_sizes(values: Mapping[str, Any]) -> dict[str, Any]:
-    """A job's values, with the paradigm's own numbers of steps and samples where they say `auto`."""
+    """A job's values, with the paradigm's own solver and numbers of steps and samples where they say `auto`."""
     values = {key: dict(value) if isinstance(value, Mapping) else value for key, value in values.items()}
     automatic = {key for key, value in flattened(values) if value == "auto"}
+    if "solver.name" in automatic and values["solver"].get("steps") is None:
+        automatic.add("solver.steps")
     for key, size in build(Config, {"paradigm": values.get("paradigm")}).anchored().options.sizes().items():
         if key in automatic:
             section, name = key.split(".")

@@ -9,6 +9,8 @@ from jaxtyping import Array
 
 Field = Callable[[Any, Array], Array]  # from a place and a state to a whole step's change along the slope there
 
+_FEW_STATES = 8
+
 
 class Step(NamedTuple):
     """The state within the step is `start` + Σ `powers[k]` · place**(k + 1)."""
@@ -46,7 +48,10 @@ class Tableau(NamedTuple):
         # Barriers keep XLA from fusing each stage into all later ones, which would compute it again for each.
         stages = [lax.optimization_barrier(field(0.0, start))]
         for node, row in zip(self.nodes[1:], self.rows, strict=True):
-            stages.append(lax.optimization_barrier(field(node, start + weighted(row, stages))))
+            state = start + weighted(row, stages)
+            # In a network, it would likewise compute each element again for every neighbour that reads it.
+            state = lax.optimization_barrier(state) if state.size > _FEW_STATES else state
+            stages.append(lax.optimization_barrier(field(node, state)))
         error = None if self.error is None else weighted(self.error, stages)
         return Step(start, start + weighted(self.weights, stages), error, [weighted(row, stages) for row in self.dense])
 

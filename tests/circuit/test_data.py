@@ -22,6 +22,7 @@ loss: cross_entropy(v, label)
 measures:
   accuracy: argmax(v) == label
   row: features[0]
+defaults: {solver: {name: euler, steps: 1}, train: {steps: 9}}
 """
 
 
@@ -67,10 +68,12 @@ def test_a_run_covers_each_test_row_and_outlives_its_files(command, tmp_path, mo
     write(tmp_path / "test.csv", range(100, 130))
     line = (
         "shem-train paradigm=circuit paradigm.file=net.yaml paradigm.data=mine.csv paradigm.test_data=test.csv "
-        "solver=euler solver.steps=1 train.steps=2 train.select=last train.check_gradient=false test.samples=100 "
+        "train.steps=2 train.select=last train.check_gradient=false test.samples=100 "
         "test.pictures=false test.check_step=false"
     )
     assert "validate it and 30 test it" in command(f"{line} hydra.run.dir=small").out
+    config = shem.read_run("small").config
+    assert (config["solver"]["name"], config["solver"]["steps"], config["train"]["steps"]) == ("euler", 1, 2)
     start = shem.read_run("small").get("test/initial/metrics")
     np.testing.assert_array_equal(np.sort(start["row"]["samples"]), np.repeat(range(100, 130), 4))
     # Each row is used four times, which tells no more of the accuracy on new rows than once.

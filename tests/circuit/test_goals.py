@@ -132,6 +132,9 @@ def test_the_export_is_of_the_first_corner(spice):
         ("C: 1\n", "C: {value: 1, aging: {std: 1}}\n", "needs the key 'exponent'"),
         ("C: 1\n", "C: 1\n  k: {trim: v}\n", "needs the key 'levels'"),
         ("states:", "noises: {n: {rms: 1, tau: 0}}\nstates:", "tau > 0"),
+        ("states:", "noises: {n: {flicker: 1, band: [1e-300, 1]}}\nstates:", "20 decades"),
+        ("states:", "defaults: {solver: {name: hoin}}\nstates:", "defaults.solver.name must be one of"),
+        ("C: 1\n", "C: 1\n  k: {shape: [999, 999], levels: range(99), method: gumbel}\n", "method: round"),
         ("states:", "noises: {n: {flicker: 1, band: [2, 1]}}\nstates:", "band that rises"),
     ],
 )

@@ -15,6 +15,7 @@ from shem.errors import ShemError
 from shem.files.structured import parse_yaml
 from shem.files.text import read_bytes
 from shem.paradigms.circuit.beside import Beside
+from shem.paradigms.circuit.defaults import split_defaults
 from shem.paradigms.circuit.models import changed_models, open_bench
 from shem.paradigms.options import ParadigmOptions, path_or
 from shem.paradigms.sources import Sources
@@ -62,7 +63,7 @@ class Options(ParadigmOptions):
         """The circuit file, read and checked."""
         if "circuit" not in sources.parsed:
             text = sources.model("circuit", lambda: read_bytes(self.path))
-            root = Entry(parse_yaml(text, str(self.path)), str(self.path))
+            root, _ = split_defaults(Entry(parse_yaml(text, str(self.path)), str(self.path)))
             files = Beside(self.path.parent, sources, {"data": self.data, "test data": self.test_data})
             if names_a_netlist(root):
                 sources.parsed["circuit"] = self._load_netlist(root, files, sources)
@@ -80,8 +81,9 @@ class Options(ParadigmOptions):
             circuit.warnings.append(f"The models in {', '.join(changed[:3])} have changed since the run was trained.")
         return circuit
 
-    def sizes(self) -> Mapping[str, int]:
+    def sizes(self) -> Mapping[str, int | str]:
         with suppress(ShemError):  # the checks name any mistake
-            if not self.is_python and names_a_netlist(Entry(parse_yaml(read_bytes(self.path), ""), "")):
-                return _NETLIST_SIZES
+            if not self.is_python:
+                root, defaults = split_defaults(Entry(parse_yaml(read_bytes(self.path), ""), ""))
+                return {**(_NETLIST_SIZES if names_a_netlist(root) else _SIZES), **defaults}
         return _SIZES
