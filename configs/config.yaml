@@ -60,6 +60,7 @@ train:
   checkpoint_every: 50
   gumbel: {start: 2.0, end: 0.2, schedule: exponential, straight_through: false}
   search: {rounds: 0, samples: 4096}
+  ideal: false       # a baseline: train without flaws or rounding, and meet them only in the test
   check_gradient: true  # now and then, compare the slope with the change of the loss
 
 test:

@@ -6,7 +6,7 @@ import platform
 import tempfile
 from importlib.metadata import version
 
-from scripts.bench import commands, corners, events, netlists, scaling, speed, stiff
+from scripts.bench import commands, corners, events, netlists, networks, scaling, speed, stiff
 
 PARTS = {
     "speed": speed.against_stock,
@@ -15,6 +15,10 @@ PARTS = {
     "netlist": netlists.throughput,
     "netlist-memory": netlists.memory,
     "corners": corners.corners,
+    "networks": networks.against_stock,
+    "arrays": networks.compilation,
+    "data": networks.real_data,
+    "levels": networks.levels,
     "examples": commands.examples,
     "graph": scaling.graph_compilation,
     "adjoint": scaling.adjoint_memory,

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from shem.errors import ShemError, suggest
 from shem.model.draws import Draw, stream_key
 from shem.model.parameters import Design
-from shem.model.trainables import Trainable
+from shem.model.trainables import DiscreteTrainable, Trainable
 
 Raw = dict[str, np.ndarray]
 
@@ -25,7 +25,10 @@ def shaped_design(trainables: Mapping[str, Trainable], design: Mapping[str, Any]
 
 
 class Space:
-    """`design` replaces the starting values that it names. `freeze` holds names, or elements such as "C[0]"."""
+    """`design` replaces the starting values that it names. `freeze` holds names, or elements such as "C[0]".
+
+    Unless it `rounds`, training sees rounded trainables between their levels.
+    """
 
     def __init__(
         self,
@@ -33,8 +36,9 @@ class Space:
         design: Mapping[str, Any] | None = None,
         freeze: Sequence[str] = (),
         seed: int = 0,
+        rounds: bool = True,
     ) -> None:
-        self.trainables, self._seed = dict(trainables), seed
+        self.trainables, self._seed, self._rounds = dict(trainables), seed, rounds
         given = shaped_design(trainables, design)
         self.raw = self._random(0)
         self.initial: Design = {}
@@ -87,7 +91,10 @@ class Space:
         """The differentiable design that one training sample sees."""
         design = {}
         for name, trainable in self.trainables.items():
-            value = trainable.relax(raw[name], draw.fork(name), temperature, straight_through)
+            if not self._rounds and isinstance(trainable, DiscreteTrainable) and not trainable.has_logits:
+                value = jnp.interp(raw[name], np.linspace(-1, 1, len(trainable.levels)), trainable.levels)
+            else:
+                value = trainable.relax(raw[name], draw.fork(name), temperature, straight_through)
             if self.frozen[name].any():
                 value = jnp.where(self.frozen[name], self.initial[name], value)
             design[name] = self.initial[name] if self.frozen[name].all() else value

@@ -99,6 +99,7 @@ class Training:
     search: Search = field(default_factory=Search)
     check_gradient: bool = True
     target_yield: float = 0.99
+    ideal: bool = False
 
     def __post_init__(self) -> None:
         check_range("train.steps", self.steps, 0, MAX_TRAINING_STEPS)

@@ -15,6 +15,7 @@ from shem.model.parameters import Design
 from shem.model.space import Raw, Space
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import Divergence
+from shem.montecarlo.flaws import Flaws
 from shem.train import audit
 from shem.train.objective import Objective, SlopeNotFinite, Steered
 from shem.train.search import LevelSearch, check_search
@@ -65,7 +66,10 @@ class Trainer:
     def __init__(
         self, experiment: MonteCarlo, training: Training, optimizer: Optimizer, design: Mapping[str, Any] | None = None
     ) -> None:
-        self.space = Space(experiment.system.parameters.trainables, design, training.freeze, experiment.seed)
+        trainables = experiment.system.parameters.trainables
+        self.space = Space(trainables, design, training.freeze, experiment.seed, rounds=not training.ideal)
+        if training.ideal:
+            experiment = experiment.replace(flaws=Flaws(mismatch=None, noise=None))
         self.experiment, self._optimizer = experiment, optimizer
         trains = any(free.any() for free in self.space.free.values())
         training = training.resolved(bool(experiment.task.specs), experiment.engine.tolerated)

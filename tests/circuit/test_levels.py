@@ -105,3 +105,10 @@ def test_set_is_swept_resumed_evaluated_and_exported(command, tmp_path, same):
 def test_mistakes_in_set(read, settings, message):
     with pytest.raises(shem.ShemError, match=message):
         read(MATCH, set=settings)
+
+
+def test_ideal_training_sees_neither_levels_nor_mismatch(circuit):
+    experiment = circuit(MATCH.replace("0.01}", "0.5}"), EULER)
+    result = shem.fit(experiment, shem.Training(100, 4, ideal=True), shem.Optimizer("adam", 0.05, "cosine"))
+    assert result.losses[-1] == pytest.approx(1, abs=0.003)  # the goal of -2 is out of reach
+    np.testing.assert_allclose(result.design["w"], BEST, atol=1e-15)
