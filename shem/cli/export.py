@@ -4,11 +4,17 @@ import argparse
 import sys
 from pathlib import Path
 
+from shem import notices
 from shem.cli.messages import exit_on_error, say
 from shem.report.export import FORMATS, export
 from shem.report.output import save
 from shem.report.spreadsheet import printable
 from shem.store.results import read_run
+
+
+class _Warnings(notices.Listener):
+    def warn(self, message: str) -> None:
+        say("warning", printable(message))
 
 
 def main() -> None:
@@ -17,7 +23,7 @@ def main() -> None:
     parser.add_argument("--format", choices=FORMATS, required=True)
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="the default is standard output")
     arguments = parser.parse_args()
-    with exit_on_error():
+    with exit_on_error(), notices.heard_by(_Warnings()):
         run = read_run(arguments.run)
         text = export(run, arguments.format)
         if run.status != "finished":
