@@ -7,6 +7,7 @@ paradigm:
   file: null         # a .yaml circuit file, or a .py file that sets `system` and `task`
   data: null         # your own data, in place of the circuit file's data or targets
   test_data: null    # and your own test rows; without them, a fifth of the data is held out
+  label: null        # the column of your data's labels: a header, first or last
   set: {}            # paradigm.set.NAME=VALUE replaces a constant, a value or an init
 
 # Products of physical units, such as a loss in coulombs squared, leave float32's range.

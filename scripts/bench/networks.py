@@ -58,21 +58,26 @@ def against_stock():
 
 
 def first_step(count):
-    """The CPU seconds from reading the file to the end of the first step, less those of a second step."""
-    import shem.train.trainer  # noqa: F401  # so that loading does not count
+    """The CPU seconds that tracing and compiling take, and those from reading the file to the end of the first step."""
+    from shem.montecarlo.kernel import Kernel
 
-    began = time.process_time()
-    trainer = circuit_trainer(RING.replace("COUNT", str(count)), batch=8, gradient="backprop")
-    trainer.advance()
-    first = time.process_time()
-    trainer.advance()
-    return 2 * first - began - time.process_time()
+    compile_kernel, spent = Kernel._compile, []
+
+    def timed(*arguments):
+        began = time.process_time()
+        compile_kernel(*arguments)
+        spent.append(time.process_time() - began)
+
+    Kernel._compile, began = timed, time.process_time()
+    circuit_trainer(RING.replace("COUNT", str(count)), batch=8, gradient="backprop").advance()
+    return sum(spent), time.process_time() - began
 
 
 def compilation():
-    seconds = {count: isolated(first_step, count) for count in (10, 100, 1000)}
-    rows = [[count, f"{each:.1f}", f"{each / seconds[10]:.2f}×"] for count, each in seconds.items()]
-    table("A ring of oscillators under solver=auto: pilots and compilation.", ["states", "CPU (s)", "ratio"], rows)
+    seconds = {count: isolated(first_step, count) for count in (10, 1000)}
+    rows = [[n, f"{own:.1f}", f"{own / seconds[10][0]:.2f}×", f"{whole:.1f}"] for n, (own, whole) in seconds.items()]
+    header = ["states", "compiling (CPU s)", "ratio", "with the pilots and the first step (CPU s)"]
+    table("A ring of oscillators under solver=auto, with no compilation cache.", header, rows)
 
 
 def every_fifth_row(name):

@@ -1,5 +1,7 @@
 """Read a circuit file's labelled data. Does not load JAX."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from shem.circuit.entry import Entry
@@ -10,6 +12,14 @@ from shem.files.labelled import parse_labelled
 from shem.model.rows import Rows, split_rows
 
 _ROLES = {"all": "data", "train": "data", "validation": "validation data", "test": "test data"}
+
+
+def with_label(root: Entry, label: str) -> Entry:
+    """The whole file, with another column as its data's label."""
+    if not isinstance(root.value, dict) or not isinstance(data := root.value.get("data"), dict | str):
+        raise root.error("has no data, so paradigm.label has no meaning for it.")
+    keys = {"file": data} if isinstance(data, str) else data
+    return replace(root, value=root.value | {"data": keys | {"label": label}})
 
 
 def _named_files(scope: Scope, given: dict[str, Entry]) -> dict[str, str]:
@@ -44,6 +54,11 @@ def read_data(scope: Scope) -> Data | None:
     scope.notes += [found.description, note]
     scope.warnings += doubts
     labels = np.unique(np.concatenate([rows.labels for rows in splits.values()]))
+    if len(labels) == 1:
+        scope.warnings.append(
+            f"Every row of the data has the label {labels[0]:g}. If the labels are in another column, name it with "
+            "paradigm.label=first, last or a header."
+        )
     shapes = {"features": splits["train"].features.shape[1:], "label": ()}
     free = tuple(name for name in shapes if name not in scope.kinds)
     for name in shapes.keys() - free:

@@ -1,13 +1,19 @@
 """Read a circuit file's readout times, targets and waveforms. Does not load JAX."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from shem.circuit import plain
+from shem.circuit.arrays import FUNCTIONS
 from shem.circuit.entry import Entry
+from shem.circuit.expression import Call, Constant, Expression, calls, names, nodes
+from shem.circuit.parameters import starting_values
 from shem.circuit.scope import TARGET, WAVEFORM, Scope
 from shem.circuit.spec import Circuit, Column
+from shem.circuit.timing import with_fixed_signals
 from shem.errors import ShemError
 from shem.files.numbers import looks_like_number
 from shem.files.waveform import parse_waveform
@@ -27,6 +33,28 @@ class _Capture(NamedTuple):
 def _names_a_file(entry: Entry) -> bool:
     file = entry.value.get("file") if isinstance(entry.value, dict) else entry.value
     return isinstance(file, str) and not (isinstance(entry.value, dict) and looks_like_number(file))
+
+
+def _weightings(circuit: Circuit, times: np.ndarray) -> Iterator[np.ndarray]:
+    """The parts of the loss that the time alone decides, such as t > 1m, at these times and the starting design."""
+    if circuit.goals.loss is None or "t" not in (reached := circuit.reached(circuit.goals.loss)):
+        return
+    nominal = with_fixed_signals(circuit, starting_values(circuit.parameters))
+    known = {name: value for name, value in nominal.items() if not np.ndim(value)} | {"t": times}
+
+    def is_known(expression: Expression) -> bool:
+        arrays = any(isinstance(node, Constant) for node in nodes(expression)) or any(calls(expression, *FUNCTIONS))
+        return not arrays and names(expression) <= known.keys()
+
+    signals = {name: signal for name, signal in circuit.signals.items() if name in reached}
+    for name, signal in signals.items():
+        known |= {name: plain.value(signal, known)} if is_known(signal) else {}
+    waiting = [circuit.goals.loss, *(signal for name, signal in signals.items() if name not in known)]
+    while waiting:
+        if not is_known(part := waiting.pop()):
+            waiting += part.arguments if isinstance(part, Call) else ()
+        elif np.ndim(values := plain.value(part, known)):
+            yield np.nan_to_num(values, posinf=0, neginf=0)
 
 
 class WaveformReader:
@@ -123,10 +151,13 @@ class WaveformReader:
             return circuit
         return self._thinned(circuit, self._targets, [name for name in waveforms if name in scored])
 
+    @np.errstate(all="ignore")
     def _thinned(self, circuit: Circuit, capture: _Capture, scored: list[str]) -> Circuit:
         rows = {name: np.interp(capture.times, *circuit.waveforms[name][:2]) for name in scored}
         try:
-            thinned, findings = pieces.thin(capture.times, rows, self._noise(capture))
+            thinned, findings = pieces.thin(
+                capture.times, rows, self._noise(capture), _weightings(circuit, capture.times)
+            )
         except ShemError as error:
             remedy = "Give the times to compare at, as in readout: {from: 0, to: 1m, count: 1000}."
             raise ShemError(f"{circuit.file}: {capture.name}: {error} {remedy}") from None

@@ -28,7 +28,7 @@ def parse_yaml(data: bytes, name: str) -> object:
         context = f" {error.context} from line {error.context_mark.line + 1}" if error.context_mark else ""
         raise ShemError(
             f"{name}, line {line}: not valid YAML: {error.problem}{context}. Check the indentation and the brackets, "
-            "and quote text that holds ': ' or starts with a symbol."
+            "and quote text that holds ': ', starts with a symbol, or has a [ or a comma inside { }."
         ) from None
     except (yaml.YAMLError, UnicodeError):
         raise ShemError(f"{name} holds a character that YAML forbids. Save it as plain text in UTF-8.") from None

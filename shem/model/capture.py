@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from shem.model import pieces
 from shem.model.pieces import Lines, Readouts
 from shem.model.sources import corners_passed
 from shem.model.trainables import as_numbers
+
+_SCATTER_PAIRS = 16
 
 
 def source_of(lines: Lines) -> Callable[[Any], Array]:
@@ -33,19 +36,26 @@ def source_of(lines: Lines) -> Callable[[Any], Array]:
     return source
 
 
+def _standard_scatter(columns: int) -> np.ndarray:
+    """A few draws of normal noise for each column, with means of exactly 0, variances of 1 and no correlation."""
+    count = max(_SCATTER_PAIRS, 4 * columns)
+    sizes = np.array([NormalDist().inv_cdf(0.5 + (place + 0.5) / (2 * count)) for place in range(count)])
+    random = np.random.RandomState(0)
+    half = np.array([random.permutation(sizes) * random.choice([-1, 1], count) for _ in range(columns)])
+    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / count), half)
+    return np.concatenate([half, -half], axis=1)
+
+
 def mean_over_rows(readouts: Readouts, function: Callable[[dict[str, Array]], Array]) -> Array:
     """The mean over a file's rows of `function(targets)`, which gives a number for each readout.
 
-    Each target is moved up and down by its rows' scatter, in the orthogonal patterns of a Hadamard matrix. A squared
-    error then has the noise's share too, as it would over the rows themselves.
+    Each target is spread by its rows' scatter. A squared error then has exactly the noise's share, as it would over the
+    rows themselves, and any other has it as far as the noise is normal.
     """
-    signs = np.array([[1.0, 1.0], [1.0, -1.0]])
-    while len(signs) <= len(readouts.values):
-        signs = np.block([[signs, signs], [signs, -signs]])
-    targets = {
-        name: jnp.asarray(values + signs[:, [number]] * readouts.scatter[name])
-        for number, (name, values) in enumerate(readouts.values.items(), 1)
-    }
+    targets = {}
+    if readouts.values:
+        for (name, values), draws in zip(readouts.values.items(), _standard_scatter(len(readouts.values)), strict=True):
+            targets[name] = jnp.asarray(values) + jnp.asarray(draws)[:, None] * readouts.scatter[name]
     each = jax.vmap(function)(targets).mean(0) if targets else function({})
     return (each * readouts.weights).sum()
 

@@ -190,15 +190,19 @@ def follow(times: np.ndarray, values: np.ndarray, noise: float | None, name: str
     return lines, Findings((note,), _doubts(name, left_out, kept))
 
 
-def thin(times: np.ndarray, columns: Mapping[str, np.ndarray], noise: float | None) -> tuple[Readouts | None, Findings]:
+def thin(
+    times: np.ndarray, columns: Mapping[str, np.ndarray], noise: float | None, weightings: Iterable[np.ndarray] = ()
+) -> tuple[Readouts | None, Findings]:
     """Readouts whose weighted mean stands for the mean over all rows; None where there would be no fewer.
 
     The rows of each piece are replaced by the two nodes of their Gaussian quadrature, at which the target is the
     piece's line. The squared error and its gradient are then right to the third order of a piece's length, and every
-    row counts, as it would not if rows were skipped.
+    row counts, as it would not if rows were skipped. The pieces also follow the `weightings`, such as a window in time.
     """
     exact = noise == 0 or (noise is None and len(times) <= EXACT_ROWS)
     cuts = np.arange(len(times)) if exact else _cuts(times, columns.values(), noise)
+    for weighting in () if exact else weightings:
+        cuts = np.union1d(cuts, _cuts(times, [weighting], 0.0))
     # The last row stands alone, since the run ends there.
     spans = _Spans(times, cuts, np.append(cuts[1:] - 1, cuts[-1]))
     count = int(np.minimum(spans.counts, 2).sum())

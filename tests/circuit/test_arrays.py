@@ -85,6 +85,7 @@ def test_each_neuron_fires_for_itself_and_reaches_the_others(circuit):
     )
 
 
+@pytest.mark.long
 def test_the_cnn_is_the_built_in_one(example, objective):
     ours = example("cnn", HEUN, set={"n": 6})
 
@@ -111,6 +112,7 @@ def test_the_cnn_is_the_built_in_one(example, objective):
         np.testing.assert_allclose(slopes[own], wanted[other], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_the_oscillators_are_the_built_in_ones(examples, circuit, objective):
     """With continuous couplings on both sides, since the built-in levels train through random draws."""
     text = (examples / "obc.yaml").read_text().replace("levels: dac", "init: 0, bounds: [-1, 1]")

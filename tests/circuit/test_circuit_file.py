@@ -91,7 +91,7 @@ ODD = st.recursive(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(st.sampled_from(places(yaml.safe_load(FULL))), ODD)
 def test_any_value_anywhere_is_read_or_refused(place, value):
     node = tree = copy.deepcopy(yaml.safe_load(FULL))

@@ -62,6 +62,7 @@ def test_each_split_draws_its_own_rows():
     assert task.test_rows == 10
 
 
+@pytest.mark.long
 def test_a_run_covers_each_test_row_and_outlives_its_files(command, tmp_path, monkeypatch):
     (tmp_path / "net.yaml").write_text(NET)
     write(tmp_path / "mine.csv", range(90))
@@ -120,3 +121,10 @@ def test_the_crossbar_reads_real_digits(example, data_dir, trained, tmp_path):
     design = trained(experiment).design
     assert np.isin(design["G"], experiment.system.parameters.trainables["G"].levels).all()
     assert experiment.test(design, 3600).chips.measures["accuracy"].mean() > 0.94
+
+
+def test_the_label_can_be_named_by_a_key(read, tmp_path):
+    (tmp_path / "rows.csv").write_text("".join(f"{n % 3},{n},0\n" for n in range(30)))
+    text = NET.replace("label: kind", "label: last")
+    assert "has the label 0" in read(text).warnings[0]
+    assert read(text, label="first").shapes["v"] == (3,)

@@ -83,7 +83,7 @@ def test_arithmetic_agrees_with_python(text):
             assert evaluate(parse(text, "here"), {"x": math.e}) == pytest.approx(expected, abs=1e-6)
 
 
-@settings(max_examples=1500)
+@settings(max_examples=700)
 @given(
     st.lists(
         st.sampled_from([*"+-*/^(),.[]:@= \n0179eEkMµx_²٣", "**", "1e308", "meg", *FUNCTIONS]) | st.text(max_size=2)

@@ -35,6 +35,7 @@ loss: at(v, 1) + ratio
 """
 
 
+@pytest.mark.long
 def test_measures_specs_and_corners(circuit):
     experiment = circuit(RC)
     score, resistance = experiment.test(samples=64), experiment.simulate(samples=64).p["R"]
@@ -52,6 +53,19 @@ def test_measures_specs_and_corners(circuit):
         np.testing.assert_allclose(score.chips.measures[name], values, rtol=2e-4, err_msg=name)
     np.testing.assert_allclose(score.samples, (-2 * np.expm1(-1 / tau)).mean(0) + 2**0.5, rtol=1e-4)
     assert experiment.task.specs == {"rise": shem.Spec(max=2.4), "tau": shem.Spec(min=0.45)}
+
+
+def test_a_corner_reaches_what_is_computed_from_its_constant(circuit):
+    text = """
+    readout: 1
+    parameters: {a: 1, b: a * range(3)}
+    states: {v: {drift: sum(b)}}
+    measures: {twice: 2 * v}
+    corners: {low: {}, high: {a: 2}}
+    loss: twice + a
+    """
+    score = circuit(text, EULER).test(samples=1)
+    np.testing.assert_allclose([*score.chips.measures["twice"][:, 0], score.loss], [6, 12, 10.5])
 
 
 def test_a_trim_stuck_devices_and_aging(circuit):

@@ -1,6 +1,7 @@
 """Array expressions mean what they do in NumPy and SciPy, and mistakes in them are answered before JAX loads."""
 
 import contextlib
+import re
 import subprocess
 import sys
 
@@ -219,3 +220,9 @@ def test_many_scalars_are_told_of_arrays(read):
 
     assert not notes(32)
     assert "Arrays would be much faster" in notes(33)[0]
+
+
+@pytest.mark.parametrize("page", ["circuit-file.md", "networks.md"])
+def test_the_manuals_circuits_are_accepted(read, examples, page):
+    blocks = re.findall(r"```yaml\n(.*?)```", (examples.parent / "docs" / page).read_text(), re.S)
+    assert [bool(read(block).states) for block in blocks].count(True) >= 2

@@ -1,5 +1,6 @@
 """Measured waveforms as inputs and targets, against SciPy on every row."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -87,6 +88,7 @@ def test_thinned_readouts_weigh_uneven_rows_as_they_are():
         assert found.weights @ squares == pytest.approx(np.mean((model(times) - rows[name]) ** 2), rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_fit_to_a_noisy_capture_has_the_loss_and_the_time_constant_of_all_rows(circuit, trained, tmp_path):
     times, square = TIMES[::4], SQUARE[::4]
     vin, vout = square + 0.05 * NOISE[0, ::4], filtered(square, 0.02, times[1]) + 0.05 * NOISE[1, ::4]
@@ -132,3 +134,21 @@ def test_a_file_that_ends_early_is_reported(read, tmp_path):
     save(tmp_path / "goal.csv", [0, 4], goal=[0, 8])
     (warning,) = read(SMALL).warnings
     assert warning.startswith("drive.csv ends at 2s, before the last readout at 3s")
+
+
+@pytest.mark.parametrize(
+    ("loss", "exact"),
+    [
+        ("gate * (v - vout)**2 + (t < 10u)", lambda t, error: ((t > 0.5001) & (t < 0.5004)) * error**2 + (t < 1e-5)),
+        ("abs(v - vout)", lambda t, error: abs(error)),
+    ],
+)
+def test_a_thinned_loss_may_have_a_narrow_window_or_another_shape(circuit, tmp_path, loss, exact):
+    times = TIMES[::4]
+    save(tmp_path / "scope.csv", times, vout=(vout := times + 0.05 * NOISE[0, ::4]))
+    text = f"targets: scope.csv\nsignals: {{gate: 0.5001 < t < 0.5004}}\nstates: {{v: {{drift: 1}}}}\nloss: {loss}"
+    experiment = circuit(text)
+    for offset in (0, 0.02):
+        y = {"v": (t := experiment.system.readout) + offset, "gate": (t > 0.5001) & (t < 0.5004)}
+        found = jax.jit(experiment.task.loss)(y, {}, {})
+        assert found == pytest.approx(exact(times, times + offset - vout).mean(), rel=0.015)

@@ -8,6 +8,7 @@ from typing import Any
 
 from shem.circuit.bench_reader import names_a_netlist, read_netlist_circuit
 from shem.circuit.bench_spec import NetlistCircuit
+from shem.circuit.data import with_label
 from shem.circuit.entry import Entry
 from shem.circuit.reader import read_circuit
 from shem.circuit.spec import Circuit
@@ -30,13 +31,14 @@ class Options(ParadigmOptions):
     file: str | None = path_or()
     data: str | None = path_or()
     test_data: str | None = path_or()
+    label: str | None = None
     set: dict = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.file is None or Path(self.file).suffix.lower() not in (".yaml", ".yml", ".py"):
             given = "" if self.file is None else f", but it is {self.file}"
             raise ShemError(f"paradigm.file must name your circuit, a .yaml or .py file{given}.")
-        for key in ("data", "test_data", "set") if self.is_python else ():
+        for key in ("data", "test_data", "label", "set") if self.is_python else ():
             if getattr(self, key):
                 raise ShemError(f"paradigm.{key} works on a .yaml circuit file. A .py file sets its values itself.")
 
@@ -64,6 +66,7 @@ class Options(ParadigmOptions):
         if "circuit" not in sources.parsed:
             text = sources.model("circuit", lambda: read_bytes(self.path))
             root, _ = split_defaults(Entry(parse_yaml(text, str(self.path)), str(self.path)))
+            root = root if self.label is None else with_label(root, self.label)
             files = Beside(self.path.parent, sources, {"data": self.data, "test data": self.test_data})
             if names_a_netlist(root):
                 sources.parsed["circuit"] = self._load_netlist(root, files, sources)
