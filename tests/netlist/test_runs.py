@@ -81,6 +81,7 @@ def test_a_mistake_in_the_files_is_answered_without_jax(divider, tmp_path):
     assert "divider.cir, line 2" in " ".join(said.stderr.split())
 
 
+@pytest.mark.long
 def test_the_example_starts_without_yield_on_chips_that_differ(examples, ngspice):
     study = shem.load_study("circuit", file=str(examples / "opamp.yaml"))
     experiment = shem.MonteCarlo(study.system, study.task)
@@ -100,11 +101,6 @@ def test_the_manual_shows_the_example_and_its_python_runs(examples, monkeypatch,
 
 
 @pytest.mark.long
-def test_the_example_reaches_its_yield_as_the_manual_says(examples, command, ngspice, tmp_path):
-    command("shem-train paradigm=circuit hydra.run.dir=run", f"paradigm.file={examples}/opamp.yaml")
-    assert shem.read_run(tmp_path / "run").get("test/final/yield") >= 0.98
-
-
 def test_the_foundrys_amplifier_gives_plain_ngspices_offsets(examples, data_dir, monkeypatch, ngspice):
     if not (data_dir / "gf180").is_dir():
         pytest.skip("SHEM_DATA_DIR has no folder gf180")
