@@ -108,28 +108,53 @@ class Calibration:
             plan = self._with_graded_noise(plan, design, flight, eigenvalues, start)
         return self._with_stand_ins(plan, flight, eigenvalues) if self._solver.automatic else plan
 
-    def _fly(self, design: Design, start: Plan | None) -> tuple[Plan, Flight]:
-        """The pilots' plan and flight. Where the choice is open, they fly explicitly until that proves a waste."""
+    @property
+    def always_marches(self) -> bool:
+        """Whether the plan will be for the stepping engine, whatever the pilots find."""
+        rig = self._rig
+        return self._solver.adaptive and not (rig.gridded_noise and rig.dynamics.count >= _MANY_STATES)
+
+    def likely_plan(self) -> Plan | None:
+        """One whose programs the real plan is likely to use, if the pilots have yet to fly."""
+        if "plan" in vars(self) or not self.always_marches:
+            return None
+        sizes, stiff = self._at_first_sight(self._rig.declared, None)
+        return Plan(replace(self._solver, name="stiff" if stiff else "tsit5"), sizes)
+
+    @property
+    def _is_choice_open(self) -> bool:
+        return self._may_be_stiff and (self._solver.automatic or not self._solver.adaptive)
+
+    @property
+    def _worth(self) -> float:
+        """The explicit steps that are worth taking. Each interval of noise takes steps anyway."""
+        return self._break_even * (20 if self._rig.gridded_noise else 1)
+
+    def _decay(self, design: Design, visits: Visits, sizes: np.ndarray) -> float:
+        return -self._spectrum.eigenvalues([design], visits, sizes).real.min()
+
+    def _at_first_sight(self, design: Design, start: Plan | None) -> tuple[np.ndarray, bool]:
+        """The states' sizes, and whether the system is stiff, as its initial state shows them."""
         x = self._spectrum.initial(design)
         sizes = np.where(np.isfinite(x) & (x != 0), abs(x), 1.0) if start is None else start.sizes
-        open_choice = self._may_be_stiff and (self._solver.automatic or not self._solver.adaptive)
+        stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
+        if self._is_choice_open and not stiff:
+            steps = self._decay(design, Visits(np.zeros(1), x[None]), sizes) / _EXPLICIT_REACH
+            stiff = steps > self._worth or (start is not None and self.plan_near(design).solver.method.implicit)
+        return sizes, stiff
+
+    def _fly(self, design: Design, start: Plan | None) -> tuple[Plan, Flight]:
+        """The pilots' plan and flight. Where the choice is open, they fly explicitly until that proves a waste."""
+        (sizes, stiff), open_choice, worth = self._at_first_sight(design, start), self._is_choice_open, self._worth
 
         def plan_of(name: str, max_steps: float) -> Plan:
             given = self._solver if self._solver.adaptive else Solver()
             return Plan(replace(given, name=name, max_steps=int(min(given.max_steps, max_steps))), sizes)
 
-        def decay(visits: Visits, sizes: np.ndarray) -> float:
-            return -self._spectrum.eigenvalues([design], visits, sizes).real.min()
-
-        worth = self._break_even * (20 if self._rig.gridded_noise else 1)  # each interval of noise takes steps anyway
-        stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
-        if open_choice and not stiff:
-            first = decay(Visits(np.zeros(1), x[None]), sizes) / _EXPLICIT_REACH
-            stiff = first > worth or (start is not None and self.plan_near(design).solver.method.implicit)
         if not stiff:
             pilot = plan_of("tsit5", min(_PILOT_STEPS, 20 * worth) if open_choice else _PILOT_STEPS)
             flight = self._pilots.fly(pilot, design)
-            held_back = decay(flight.visits, flight.sizes) > flight.steps * _EXPLICIT_REACH / 2
+            held_back = self._decay(design, flight.visits, flight.sizes) > flight.steps * _EXPLICIT_REACH / 2
             if not (open_choice and flight.steps > worth and held_back):
                 return pilot, flight
         pilot = plan_of("stiff", _PILOT_STEPS)

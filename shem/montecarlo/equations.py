@@ -59,6 +59,9 @@ class Equations(Engine):
         """How training simulates at its start."""
         return self._calibration.plan
 
+    def likely_plan(self) -> Plan | None:
+        return self._calibration.likely_plan()
+
     def plan_near(self, design: Design) -> Plan:
         """How training simulates at this design."""
         return self._calibration.plan_near(design)
@@ -83,7 +86,9 @@ class Equations(Engine):
         if asked != "auto" or not self._has_slopes:
             return asked if self._has_slopes else "perturbation"
         count = sum(raw.size for raw in Space(self.parameters.trainables).raw.values())
-        return "forward" if self.rig.controls(self.plan) is not None and count <= _FEW_TRAINABLES else "backprop"
+        if count > _FEW_TRAINABLES:
+            return "backprop"
+        return "forward" if self._calibration.always_marches or self.rig.controls(self.plan) else "backprop"
 
     def remedy(self, status: np.ndarray | None) -> str:
         return advice(self.rig, self.plan.solver, status)

@@ -9,6 +9,7 @@ import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any
 
@@ -53,6 +54,12 @@ def _in_lane_type(values: np.ndarray) -> np.ndarray:
     return values.astype(kinds.get(values.dtype.kind, np.int32), copy=False)
 
 
+def _typed(shared: Any, index: PyTree, weight: PyTree) -> tuple[Any, PyTree, PyTree]:
+    weight = np.ones(len(jax.tree.leaves(index)[0])) if weight is None else weight
+    shared = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(leaf)), shared)
+    return shared, *jax.tree.map(_in_lane_type, (index, weight))
+
+
 class Kernel:
     """`function(shared, index, weight)` takes `width` samples, by number, and returns (for each sample, their sum).
 
@@ -66,7 +73,15 @@ class Kernel:
         self._hasty = hasty
         self._function, self.width, self._purpose = function, width, purpose
         self._program: Any = None
+        self._compiling: Future | None = None
         self._mesh, self._busy = Mesh(np.array(mesh_devices()), "devices"), len(local_devices())
+
+    def compile_ahead(self, shared: Any, index: PyTree, weight: PyTree = None) -> None:
+        """Begin to compile on another core, for a later call with arguments like these."""
+        if self._program is None and self._compiling is None:
+            pool = ThreadPoolExecutor(1)
+            self._compiling = pool.submit(self._lower(*_typed(shared, index, weight)))
+            pool.shutdown(wait=False)
 
     def __call__(
         self, shared: Any, index: PyTree, weight: PyTree = None, keep: Selection = lambda each: each
@@ -76,10 +91,11 @@ class Kernel:
         `keep` picks the results for each sample that are wanted.
         """
         count = len(jax.tree.leaves(index)[0])
-        shared = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(leaf)), shared)
-        index, weight = jax.tree.map(_in_lane_type, (index, np.ones(count) if weight is None else weight))
+        shared, index, weight = _typed(shared, index, weight)
         if self._program is None:
-            self._compile(shared, index, weight)
+            self._program = self._compiling.result() if self._compiling else self._lower(shared, index, weight)()
+            if self._mesh.devices.flat[0].platform == "cpu":
+                check_memory(self.memory() * self._busy)
         block = self._busy * jax.process_count() * _CHUNKS_PER_CALL * self.width
         each, total = [], None
         for first in range(0, count, block):
@@ -116,7 +132,8 @@ class Kernel:
 
         return jax.tree.map(collect, each), jax.tree.map(by_chunk, sums)
 
-    def _compile(self, shared: Any, index: PyTree, weight: PyTree) -> None:
+    def _lower(self, shared: Any, index: PyTree, weight: PyTree) -> Callable[[], Any]:
+        """Trace the function. What this returns compiles it."""
         notices.note(f"compiling {self._purpose}")
         lane = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.width,), leaf.dtype), (index, weight))
         traced, shapes = jax.make_jaxpr(self._function, return_shape=True)(shared, *lane)
@@ -145,9 +162,7 @@ class Kernel:
         options = _CPU_OPTIONS | (_HASTY_OPTIONS if self._hasty else {}) if on_cpu else None
         # A program's text does not say which Python function a callback calls.
         calls_back = any("callback" in each.primitive.name or each.effects for each in equations(traced.jaxpr))
-        self._program = lowered.compile(options) if calls_back else _shared_program(lowered, self._mesh, options)
-        if on_cpu:
-            check_memory(self.memory() * self._busy)
+        return lambda: lowered.compile(options) if calls_back else _shared_program(lowered, self._mesh, options)
 
     def memory(self) -> int:
         """The bytes that the compiled program takes on one device."""

@@ -1,6 +1,5 @@
 """The compiled programs of one system and task. Seeds and strengths of flaws are arguments, so they share a rig."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,10 +20,11 @@ from shem.montecarlo.chips import Chip, Conditions
 from shem.montecarlo.chunk import Chunk, with_noises
 from shem.montecarlo.engine import Occasion, Results, Rows
 from shem.montecarlo.flaws import Flaws
-from shem.montecarlo.kernel import Kernel, check_memory, device_count
+from shem.montecarlo.kernel import Kernel, device_count
 from shem.montecarlo.measuring import Measuring
 from shem.montecarlo.plan import Plan
 from shem.montecarlo.sheet import rows_at_corners, untrimmed
+from shem.montecarlo.sizing import CACHE_NUMBERS, lanes_for
 from shem.simulate.controls import Controls
 from shem.simulate.dynamics import Dynamics
 from shem.simulate.equation import Equation
@@ -36,32 +36,12 @@ from shem.simulate.solver import Solver
 
 SLOTS = 256  # readouts that the programs for pilots and pictures have room for
 
-_CACHE_NUMBERS = 2**17  # a chunk of about this many numbers stays in a core's cache
-_CPU_NUMBERS = 2**26  # and none should hold more than this
-_ACCELERATOR_NUMBERS = 2**28
-_FEWEST_CHUNKS = 16  # so that a batch can be shared among that many cores
-_CPU_LANES = 32  # fewer leave SIMD registers idle
-_MARCHING_LANES = 64  # a step of a small circuit costs little more for these than for one
 _FEW_STATES = 8  # up to which the test's program also keeps the states for pilots and pictures
-_LAPACK_STATES, _LAPACK_LANES = 12, 8  # LAPACK takes one chip at a time, so more lanes only wait for the slowest
 
 
 class Scored(NamedTuple):
     results: Results | None
     marched: Marched | None
-
-
-def _lanes(numbers: int, samples: int | None) -> int:
-    """How many simulations to run side by side, if each holds this many numbers.
-
-    On a CPU it does not depend on the number of devices, so neither does the rounding of any result.
-    """
-    if runtime.local_devices()[0].platform != "cpu":
-        return max(1, min(_ACCELERATOR_NUMBERS // numbers, math.ceil(samples / device_count()) if samples else 2**16))
-    cached = _CACHE_NUMBERS // numbers
-    shared = cached if samples is None else min(cached, samples // _FEWEST_CHUNKS)
-    whole_registers = max(1, shared // _CPU_LANES) * _CPU_LANES
-    return max(1, min(whole_registers, _CPU_NUMBERS // numbers, samples or whole_registers))
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,15 +159,13 @@ class Rig:
         simulator = Simulator(
             self.dynamics, plan.solver, gradient, self.system.readout if times is None else times, halved
         )
-        numbers = simulator.footprint() if plan.solver.stepping else 1
-        lanes = self.chunk or _lanes(numbers, None if self.task.trials else samples)
-        if simulator.marches and not self.chunk and runtime.local_devices()[0].platform == "cpu":
-            # The same for any number of samples, so that the pilots, the validation and the test share a program.
-            by_lapack = plan.solver.method.implicit and self.dynamics.count > _LAPACK_STATES
-            lanes = min(_lanes(numbers, None), _LAPACK_LANES if by_lapack else _MARCHING_LANES)
-        if alike and not self.chunk and not self.task.trials and not self.system.parameters.trims:
-            lanes = min(lanes, max(1, len(self.task.corners)))
-        check_memory(4 * numbers * lanes)
+        corners = max(1, len(self.task.corners))
+        most = corners if alike and not self.system.parameters.trims else None
+        lanes = (
+            lanes_for(simulator, None, None, self.chunk)
+            if self.task.trials
+            else lanes_for(simulator, samples, most, self.chunk)
+        )
         return Chunk(simulator, self.task, split, lanes, self.measuring if self.task.measures else None)
 
     def controls(self, plan: Plan, times: Any = None, slots: int = 0, halved: bool = False) -> Controls | None:
@@ -280,7 +258,7 @@ class Rig:
             kernel = self._scoring(plan, split, count, False)
         else:
             split = "test" if self._ignores_split else split
-            slots = slots if self.dynamics.count * slots < _CACHE_NUMBERS else times.size
+            slots = slots if self.dynamics.count * slots < CACHE_NUMBERS else times.size
             room = np.linspace(0, self.dynamics.span, slots + 1)[1:]
             chunk = replace(self.chunk_for(plan, split, count, times=room), task=self.single_task, measuring=None)
 

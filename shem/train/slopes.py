@@ -15,6 +15,7 @@ from shem.model.space import Raw, Space
 from shem.model.system import checked_times
 from shem.model.task import LOSS
 from shem.model.trainables import AnalogTrainable
+from shem.montecarlo import runtime
 from shem.montecarlo.chunk import Chunk
 from shem.montecarlo.engine import Occasion, Results, Rows
 from shem.montecarlo.experiment import MonteCarlo
@@ -76,6 +77,17 @@ class Slopes:
             self._kernels[key] = chunk.kernel(function, "the training step")
         return self._kernels[key]
 
+    def compile_ahead(self, raw: Raw) -> None:
+        """Compile the step on another core, while this one compiles for the pilots."""
+        plan = self._engine.likely_plan() if runtime.cores() > 1 and jax.process_count() == 1 else None
+        if plan is not None and (self._keeps_slopes or not self._by_guides):
+            weights = None if self._keeps_slopes else {LOSS: np.ones(1)}
+            self.kernel(plan).compile_ahead(self._shared(raw, 0, plan), self._rig.pilot_rows(1), weights)
+
+    def _shared(self, raw: Raw, step: int, plan: Plan) -> tuple:
+        conditions = self._rig.conditions(self._occasion(step))._replace(controls=self._rig.controls(plan, self._times))
+        return raw, self._training.gumbel.temperature(step, self._training.steps), conditions
+
     def _occasion(self, step: int) -> Occasion:
         return self._experiment.occasion("train", step, first=step * self._training.samples)
 
@@ -87,12 +99,11 @@ class Slopes:
         self, raw: Raw, step: int, rows: Rows, weights: Any, differentiated: bool = True
     ) -> tuple[Results, Any, Raw]:
         """The results, the slopes of each row if they are kept, and the gradient."""
-        conditions = self._rig.conditions(self._occasion(step))
-        temperature = self._training.gumbel.temperature(step, self._training.steps)
 
         def work(plan: Plan) -> tuple[tuple, np.ndarray]:
-            shared = (raw, temperature, conditions._replace(controls=self._rig.controls(plan, self._times)))
-            (results, slopes), gradient = self.kernel(plan, differentiated)(shared, rows, weights)
+            (results, slopes), gradient = self.kernel(plan, differentiated)(
+                self._shared(raw, step, plan), rows, weights
+            )
             return (results, slopes, gradient), results.status
 
         return self._engine.plan_near(self._space.decode(raw)).carry_out(work)[0]

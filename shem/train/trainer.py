@@ -130,6 +130,8 @@ class Trainer:
         began, moved, errors = time.perf_counter(), [], []
         if step == 0 and training.samples > training.batch_size:
             notices.note(f"each step screens {training.samples:,} samples, so that enough of them lie in the tail")
+        if self.gradient != "perturbation":
+            self.objective.slopes.compile_ahead(starts[0].raw)
         if audit.is_due(step):
             self._review_gradient(starts[0].raw)
         for start in starts:

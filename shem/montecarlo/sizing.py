@@ -1,0 +1,42 @@
+"""How many simulations run side by side."""
+
+import math
+
+from shem.montecarlo import runtime
+from shem.montecarlo.kernel import check_memory, device_count
+from shem.simulate.simulator import Simulator
+
+CACHE_NUMBERS = 2**17  # a chunk of about this many numbers stays in a core's cache
+_CPU_NUMBERS = 2**26  # and none should hold more than this
+_ACCELERATOR_NUMBERS = 2**28
+_FEWEST_CHUNKS = 16  # so that a batch can be shared among that many cores
+_CPU_LANES = 32  # fewer leave SIMD registers idle
+_MARCHING_LANES = 64  # a step of a small circuit costs little more for these than for one
+_LAPACK_STATES, _LAPACK_LANES = 12, 8  # LAPACK takes one chip at a time, so more lanes only wait for the slowest
+
+
+def _lanes(numbers: int, samples: int | None) -> int:
+    """How many simulations to run side by side, if each holds this many numbers.
+
+    On a CPU it does not depend on the number of devices, so neither does the rounding of any result.
+    """
+    if runtime.local_devices()[0].platform != "cpu":
+        return max(1, min(_ACCELERATOR_NUMBERS // numbers, math.ceil(samples / device_count()) if samples else 2**16))
+    cached = CACHE_NUMBERS // numbers
+    shared = cached if samples is None else min(cached, samples // _FEWEST_CHUNKS)
+    whole_registers = max(1, shared // _CPU_LANES) * _CPU_LANES
+    return max(1, min(whole_registers, _CPU_NUMBERS // numbers, samples or whole_registers))
+
+
+def lanes_for(simulator: Simulator, samples: int | None, most: int | None, chosen: int | None) -> int:
+    """For this many `samples`, of which at `most` so many differ, unless the user has `chosen`."""
+    solver = simulator.solver
+    numbers = simulator.footprint() if solver.stepping else 1
+    lanes = _lanes(numbers, samples)
+    if simulator.marches and runtime.local_devices()[0].platform == "cpu":
+        # The same for any number of samples, so that the pilots, the validation and the test share a program.
+        by_lapack = solver.method.implicit and simulator.dynamics.count > _LAPACK_STATES
+        lanes = min(_lanes(numbers, None), _LAPACK_LANES if by_lapack else _MARCHING_LANES)
+    lanes = chosen or min(lanes, most or lanes)
+    check_memory(4 * numbers * lanes)
+    return lanes
