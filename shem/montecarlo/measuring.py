@@ -79,6 +79,15 @@ def _with_means(measures: Mapping[str, Any], span: float) -> dict[str, Any]:
     return found
 
 
+def _computed(name: str, function: Any, known: dict, y: Any, p: Any, u: Any) -> tuple[Reading, frozenset[str]]:
+    """A measure that is a function of (y, p, u), and the `known` measures on which it depends."""
+
+    def value(known: dict, y: Any, p: Any, u: Any) -> Array:
+        return _one_number(function(y, p | known, u), name)
+
+    return reading(carefully(value, known, y, p, u), True), frozenset(measures_read(value, known, y, p, u)[0])
+
+
 def _is_watched(measure: Any) -> bool:
     return isinstance(measure, Measure) and measure.kind not in SMALL_SIGNAL
 
@@ -101,6 +110,9 @@ class Measuring:
 
     def _watched_in(self, number: int) -> list[str]:
         return [name for name, each in self._entries.items() if each.passes == number and _is_watched(each.measure)]
+
+    def _before(self, name: str) -> list[str]:
+        return list(self._entries)[: list(self._entries).index(name)]
 
     def _output_shapes(self) -> Any:
         system, times = self._system, self._system.readout
@@ -145,11 +157,10 @@ class Measuring:
 
     def _watch(self, name: str) -> Watch:
         measure, needs = self._entries[name].measure, self._entries[name].needs
-        earlier = list(self._entries)[: list(self._entries).index(name)]
 
         def shown(p: Any) -> Any:
             """It may look at a measure without depending on it."""
-            unused = {each: jnp.ones(()) for each in earlier}
+            unused = {each: jnp.ones(()) for each in self._before(name)}
             return p | unused | {need: p[_key(need)] for need in needs}
 
         common = (
@@ -187,28 +198,23 @@ class Measuring:
         The `chip` is its parameters, its input, and the parameters' change for each of the `stimuli`.
         """
         readings, (p, u, _) = dict(readings), chip
-        watched = dict(zip(self._watched_in(number), enumerate(memories), strict=True))
+        watches = self.passes[number - 1].watches if number else []
+        watched = dict(zip(self._watched_in(number), zip(watches, memories, strict=True), strict=True))
         y = jax.tree.map(jnp.zeros_like, self._output_shapes()) if number == 0 and self.measured else y
         point = None
         for name, entry in self._entries.items():
             if entry.passes != number:
                 continue
             measure, needs = entry.measure, entry.needs
-            earlier = list(self._entries)[: list(self._entries).index(name)]
-            known = {each: readings[each].value if each in readings else jnp.ones(()) for each in earlier}
+            known = {each: readings[each].value if each in readings else jnp.ones(()) for each in self._before(name)}
             if name in watched:
-                watch = self.passes[number - 1].watches[watched[name][0]]
-                found = watch.result(watched[name][1], watch.arguments(self.for_pass(number, p, readings), u))
+                watch, memory = watched[name]
+                found = watch.result(memory, watch.arguments(self.for_pass(number, p, readings), u))
             elif isinstance(measure, Measure):
                 point = point or OperatingPoint(self._system, self._system.without_noises(p), u, sizes)
                 found = self._small_signal(name, point, known, chip)
             else:
-
-                def value(known: dict, y: Any, p: Any, u: Any, name: str = name, measure: Any = measure) -> Array:
-                    return _one_number(measure(y, p | known, u), name)
-
-                needs = frozenset(measures_read(value, known, y, p, u)[0])
-                found = reading(carefully(value, known, y, p, u), True)
+                found, needs = _computed(name, measure, known, y, p, u)
             readings[name] = Reading(found.value, jnp.maximum(found.presence, presence_of(needs, readings)))
         return readings
 

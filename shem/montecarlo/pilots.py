@@ -20,6 +20,7 @@ _VISITS = 16
 _ROUNDS = 3
 _FINE_WORK = 2**20  # steps times states, in the search for brief features
 _FINEST_STEPS = {True: 2**16, False: 2**12}  # with and without a drift that follows the time
+_PRINTED_STEPS = 128  # where the equations print, as with jax.debug.print
 _MISS = 1e-3  # of a state's size
 
 
@@ -85,6 +86,8 @@ class Pilots:
         steps = min(
             _FINEST_STEPS[dynamics.hides_features], _FINE_WORK // dynamics.count ** (1 + plan.solver.method.implicit)
         )
+        prints = any(each.equation.effects for formula in dynamics.formulas for each in formula.program.operations)
+        steps = min(steps, _PRINTED_STEPS) if prints and not dynamics.hides_features else steps
         if flight.exhausted or steps < 4 * flight.steps:
             return plan.longest
         plan = replace(plan, sizes=flight.sizes, solver=replace(plan.solver, steps=_VISITS, max_steps=16 * steps))
