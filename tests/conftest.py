@@ -16,8 +16,8 @@ import shem
 from shem.cli import evaluate, train
 from shem.job.stopping import stop
 
-# Most of the tests' time goes to compiling, which this halves. XLA_FLAGS= tests the code as users run it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false")
+# Most of the tests' time goes to compiling, which this shortens. XLA_FLAGS= tests the code as users run it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true")
 jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")

@@ -61,14 +61,15 @@ def first_step(count):
     """The CPU seconds that tracing and compiling take, and those from reading the file to the end of the first step."""
     from shem.montecarlo.kernel import Kernel
 
-    compile_kernel, spent = Kernel._compile, []
+    lower, spent = Kernel._lower, []
 
     def timed(*arguments):
         began = time.process_time()
-        compile_kernel(*arguments)
+        program = lower(*arguments)()
         spent.append(time.process_time() - began)
+        return lambda: program
 
-    Kernel._compile, began = timed, time.process_time()
+    Kernel._lower, began = timed, time.process_time()
     circuit_trainer(RING.replace("COUNT", str(count)), batch=8, gradient="backprop").advance()
     return sum(spent), time.process_time() - began
 

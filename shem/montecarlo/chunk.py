@@ -19,7 +19,6 @@ from shem.model.task import LOSS, Loss, Task
 from shem.model.trainables import as_real
 from shem.montecarlo.chips import Chip, Conditions
 from shem.montecarlo.engine import Results, Rows
-from shem.montecarlo.kernel import ChunkFunction, Kernel
 from shem.montecarlo.measuring import Measuring, Readings, measures_read, presence_of
 from shem.simulate.careful import carefully
 from shem.simulate.controls import is_double
@@ -29,8 +28,6 @@ from shem.simulate.simulator import Simulated, Simulator, status_if_finite
 from shem.simulate.watches import Presence, Reading
 
 DesignOf = Callable[[Draw], Any]  # the design that a sample is built to
-
-_SMALL_CIRCUIT = 16  # states
 
 
 class Runs(NamedTuple):
@@ -85,10 +82,6 @@ class Chunk:
     def width(self) -> int:
         """The number of samples in the chunk."""
         return 1 if self.by_chip else self.lanes
-
-    def kernel(self, function: ChunkFunction, purpose: str = "the simulation") -> Kernel:
-        hasty = self.simulator.marches and self.simulator.dynamics.count <= _SMALL_CIRCUIT
-        return Kernel(function, self.width, purpose, hasty)
 
     def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A function of one sample, on arguments that have the samples on their last axis."""

@@ -35,9 +35,7 @@ _KEPT_PROGRAMS = 12
 # XLA's CPU back end recomputes a fused value for each of its readers. Barriers stop that, but the first of these
 # passes would remove them, and the second cannot handle them.
 _CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
-# A small circuit in the stepping engine is thousands of tiny operations, and compiling takes longer than training.
-# These halve that time, and cost a fifth of the speed.
-_HASTY_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Do not add xla_cpu_use_fusion_emitters=false. It halves the time to compile, but has made a bounded loop run forever.
 _programs: OrderedDict[tuple, Any] = OrderedDict()
 
 
@@ -67,10 +65,7 @@ class Kernel:
     The index and the weight may each be a tree of arrays, which have one element for each sample.
     """
 
-    def __init__(
-        self, function: ChunkFunction, width: int, purpose: str = "the simulation", hasty: bool = False
-    ) -> None:
-        self._hasty = hasty
+    def __init__(self, function: ChunkFunction, width: int, purpose: str = "the simulation") -> None:
         self._function, self.width, self._purpose = function, width, purpose
         self._program: Any = None
         self._compiling: Future | None = None
@@ -159,7 +154,7 @@ class Kernel:
             self._constants, shared, *dealt, jax.ShapeDtypeStruct((self._mesh.size,), np.int32)
         )
         on_cpu = self._mesh.devices.flat[0].platform == "cpu"
-        options = _CPU_OPTIONS | (_HASTY_OPTIONS if self._hasty else {}) if on_cpu else None
+        options = _CPU_OPTIONS if on_cpu else None
         # A program's text does not say which Python function a callback calls.
         calls_back = any("callback" in each.primitive.name or each.effects for each in equations(traced.jaxpr))
         return lambda: lowered.compile(options) if calls_back else _shared_program(lowered, self._mesh, options)
@@ -172,7 +167,7 @@ class Kernel:
 
 def _shared_program(lowered: Any, mesh: Mesh, options: Any) -> Any:
     """Jobs of a sweep that lower to the same text share one program."""
-    key = (hashlib.sha256(lowered.as_text().encode()).digest(), lowered.in_tree, lowered.out_tree, mesh, repr(options))
+    key = (hashlib.sha256(lowered.as_text().encode()).digest(), lowered.in_tree, lowered.out_tree, mesh)
     _programs[key] = program = _programs.pop(key, None) or lowered.compile(options)
     while len(_programs) > _KEPT_PROGRAMS:
         _programs.popitem(last=False)
