@@ -12,6 +12,7 @@ from shem.simulate.stepping import Attempt, Estimate
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 10.0
 _FIRST_STEP = {False: 1e-4, True: 1e-8}  # an implicit method would pass over the start of an oscillation unawares
 _FLOOR = 1e-3  # of atol
+_FEW_STATES, _NETWORK_MARGIN = 16, 10
 _WATCH_MARGIN = 10  # a watch estimates the error of a rule that is much coarser than its own
 
 
@@ -57,8 +58,14 @@ class Tolerance:
 
         One that is not finite is beyond a shorter step's help.
         """
-        ratios = abs(estimate.error) / (self._absolute + self._rtol * jnp.maximum(abs(start), abs(estimate.end)))
-        return jnp.where(jnp.isfinite(ratios), ratios, 0).max(0)
+        size, is_network = jnp.maximum(abs(start), abs(estimate.end)), len(start) > _FEW_STATES
+        if is_network:
+            # Each kink of each cell makes its tangent's slope jump, and to resolve them all would take thousands of
+            # steps. A gradient sums over the cells, so their mean error counts, against the largest tangent.
+            size = _NETWORK_MARGIN * jnp.where(jnp.isfinite(size), size, 0).max(0)
+        ratios = abs(estimate.error) / (self._absolute + self._rtol * size)
+        ratios = jnp.where(jnp.isfinite(ratios), ratios, 0)
+        return ratios.mean(0) if is_network else ratios.max(0)
 
 
 def judge(

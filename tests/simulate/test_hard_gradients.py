@@ -97,3 +97,13 @@ def test_careful_slopes_have_their_closed_form(use, precision):
 def test_shot_noise_that_starts_at_zero(circuit):
     score = circuit("shot_noise_zero").test(samples=8192)
     assert (score.failed, score.loss) == (0, pytest.approx(1.6e-8, rel=0.06))
+
+
+@pytest.mark.long
+def test_a_network_of_kinks_has_its_gradient_under_step_control(circuit, objective, examples):
+    text = (examples / "cnn.yaml").read_text().replace("n: 16", "n: 6").replace("readout: 1.5", "readout: 0.5")
+    found = []
+    for solver in (shem.Solver("rk4", 2000), shem.Solver("tsit5", max_steps=500)):
+        function, raw = objective(circuit(text, solver))
+        found.append(np.concatenate(list(function(raw).gradient.values())))
+    np.testing.assert_allclose(found[1], found[0], atol=2e-3 * abs(found[0]).max())
