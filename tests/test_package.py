@@ -91,7 +91,7 @@ def test_the_tutorial_runs_as_written(tmp_path):
     assert shem.read_run(tmp_path / "outputs/sampler").get("test/final/target_met")
 
 
-@pytest.mark.parametrize("page", ["python.md", "graph-language.md"])
+@pytest.mark.parametrize("page", ["python.md", pytest.param("graph-language.md", marks=pytest.mark.long)])
 def test_the_manuals_python_runs(page):
     names = {}
     exec("\n".join(blocks(page, "python")), names)

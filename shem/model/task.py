@@ -49,8 +49,6 @@ class Task:
     test_rows: int | None = None
 
     def __post_init__(self) -> None:
-        if self.loss is None and not self.specs:
-            raise ShemError("A task needs a loss, specs or both.")
         if self.test_rows is not None:
             check_range("test_rows", self.test_rows, 1)
         for name in (*self.measures, *self.corners):

@@ -116,6 +116,8 @@ class MonteCarlo:
         self, design: Mapping[str, Any] | None = None, samples: int = 1024, *, split: str = "test", halved: bool = False
     ) -> Score:
         """Score a design, with hard levels. `halved` halves every step, or tightens the tolerance tenfold."""
+        if self.task.loss is None and not self.task.measures:
+            raise ShemError("A test needs a task with a loss or measures.")
         occasion = self.occasion(split)._replace(final=True, halved=halved)
         score = self.score(self._complete(design), self._first(samples), occasion)
         return dataclasses.replace(score, items=self.engine.items(occasion, samples))

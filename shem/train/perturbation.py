@@ -20,6 +20,7 @@ from shem.train.settings import Training
 
 _SIZES = 0.01 * 2.0 ** np.arange(7)  # of δ, in the normalised parameters
 _STEADY = 1.2
+_LEAST_WITH_TRIMS = 0.16
 _SIZES_FOR_YIELD = 5  # of those; at the larger ones, the middle of a pair would misjudge the yield
 
 
@@ -91,6 +92,9 @@ class Perturbation:
     def choose_size(self, raw: Raw, step: int) -> float:
         """A large δ smooths the loss, and so moves its optimum. The second half of training therefore halves one."""
         size = self._steady_size(raw, step)
+        if self._experiment.system.parameters.trims:
+            # A chip that changes its code makes a jump. Those are too rare for one batch to show, and swamp a small δ.
+            size = max(size, _LEAST_WITH_TRIMS)
         return size / 2 if size > _SIZES[2] and step >= self._training.steps / 2 else size
 
     def _steady_size(self, raw: Raw, step: int) -> float:

@@ -75,6 +75,8 @@ class Trainer:
         training = training.resolved(bool(experiment.task.specs), experiment.engine.tolerated)
         self.training = training if trains else replace(training, steps=0)
         self._for_yield = training.objective == "yield"
+        if experiment.task.loss is None and not experiment.task.specs and self.training.steps:
+            raise ShemError("Training needs a task with a loss, specs or both.")
         self._counts_only = experiment.task.loss is None and not self._for_yield
         if self._counts_only and experiment.gradient not in ("auto", "perturbation"):
             raise ShemError(

@@ -9,7 +9,7 @@ import shem
 DIVIDER = """
 readout: 1
 parameters:
-  g: {init: 0.2, bounds: [0.1, 1.1], mismatch: 0.05, aging: {exponent: 0.01, since: 1}}
+  g: {init: 0.8, bounds: [0.1, 1.1], mismatch: 0.05, aging: {exponent: 0.01, since: 1}}
   offset: {value: 0, mismatch: {std: 0.01, kind: absolute}}
   supply: 1
 states: {v: {drift: g * supply + offset}}

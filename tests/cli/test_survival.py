@@ -46,7 +46,7 @@ def interrupt_after(monkeypatch):
     return arm
 
 
-@pytest.mark.parametrize("paradigm", [*PARADIGMS, "circuit"])
+@pytest.mark.parametrize("paradigm", [*(pytest.param(name, marks=pytest.mark.long) for name in PARADIGMS), "circuit"])
 def test_resuming_is_bit_for_bit(command, tiny, same, interrupt_after, paradigm):
     line = f"shem-train {PARADIGMS.get(paradigm, tiny)} {EVERYTHING}"
     command(f"{line} hydra.run.dir=whole")
@@ -81,6 +81,7 @@ def test_more_steps_and_what_resuming_refuses(command, tiny, same):
     same("long", "run")
 
 
+@pytest.mark.long
 def test_kill_9_at_random_moments(spawn, command, tiny, same):
     line, chance = f"shem-train {tiny} train.steps=120 train.checkpoint_every=1 resume=auto", random.Random(0)
     command(f"{line} train.checkpoint_every=100 hydra.run.dir=whole")

@@ -10,7 +10,7 @@ import shem
 from shem.montecarlo import kernel
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["basic", "joblib", pytest.param("submitit_local", marks=pytest.mark.long)])
 def test_launchers_agree_and_a_failing_job_stops_no_other(command, spawn, tiny, same, launcher):
     if launcher != "basic":
         pytest.importorskip(f"hydra_plugins.hydra_{launcher.partition('_')[0]}_launcher")
@@ -23,6 +23,7 @@ def test_launchers_agree_and_a_failing_job_stops_no_other(command, spawn, tiny, 
     same("single", "sweep/1")
 
 
+@pytest.mark.long
 def test_seeds_rates_and_strengths_compile_once_and_finished_jobs_are_skipped(command, monkeypatch):
     compiled, compile_ = [], jax.stages.Lowered.compile
     monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *a: compiled.append(1) or compile_(*a))
@@ -45,6 +46,7 @@ def test_a_sweep_names_the_folder_that_it_wrote(command, tiny):
     assert shem.read_run(Path(out.split()[-1], "0")).status == "finished"
 
 
+@pytest.mark.long
 def test_each_job_sets_its_own_precision(command, tiny):
     command(f"shem-train -m {tiny} precision=float32,float64 hydra.sweep.dir=sweep")
     single, double = (shem.read_run(f"sweep/{job}").get("test/initial/samples") for job in range(2))
@@ -53,7 +55,7 @@ def test_each_job_sets_its_own_precision(command, tiny):
     assert single == pytest.approx(double, rel=1e-4)
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib"])
+@pytest.mark.parametrize("launcher", ["basic", pytest.param("joblib", marks=pytest.mark.long)])
 def test_sigterm_stops_a_sweep_with_a_checkpoint_and_a_command(spawn, tiny, tmp_path, launcher):
     if launcher != "basic":
         pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
@@ -72,6 +74,7 @@ def test_sigterm_stops_a_sweep_with_a_checkpoint_and_a_command(spawn, tiny, tmp_
     assert max(run.get("checkpoint/step") for run in runs) > 0
 
 
+@pytest.mark.long
 def test_one_run_over_two_processes(command, spawn, tiny, same):
     line = f"shem-train {tiny} train.batch_size=101 test.samples=77"
     command(f"{line} hydra.run.dir=alone")

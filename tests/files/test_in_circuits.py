@@ -35,5 +35,5 @@ def test_a_doubtful_axis_is_a_warning(tmp_path):
 def test_limits(tmp_path, section, item, count):
     items = "".join(f"  x{index}: {item}\n" for index in range(count))
     (tmp_path / "a.yaml").write_text(f"readout: 1\nloss: v\nstates: {{v: {{drift: 1}}}}\n{section}:\n{items}")
-    with pytest.raises(ShemError, match=f"{section} has .* past the limit"):
+    with pytest.raises(ShemError, match=f"{section}.* the limit of"):
         Options(file=str(tmp_path / "a.yaml")).load(Sources())

@@ -33,7 +33,7 @@ def test_a_share_of_devices_sticks_whatever_the_design_and_the_others_age():
     assert (built(sources=("G (aging)",)) == 3).all()
 
 
-@pytest.mark.parametrize("start", ["initial", "steady"])
+@pytest.mark.parametrize("start", ["initial", pytest.param("steady", marks=pytest.mark.long)])
 def test_coloured_noise_is_stationary_with_its_autocorrelation(start):
     times = np.array([0, 10e-9, 50e-9, 60e-9])
     system = shem.System(

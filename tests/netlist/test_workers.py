@@ -20,9 +20,13 @@ RANDOM = "t\n.subckt s a\n.param d=agauss(1, 0.1, 1)\nV1 a 0 {d}\n.ends\nX1 a s\
 )
 
 
+EARLIER = set()  # the idle workers of other tests' experiments
+
+
 @pytest.fixture
 def pool(ngspice):
     made = []
+    EARLIER.update(workers_of(psutil.Process()))
     yield lambda *arguments: made.append(Pool(*arguments)) or made[-1]
     for each in made:
         each.close()
@@ -30,7 +34,7 @@ def pool(ngspice):
 
 
 def workers_of(process):
-    return [child for child in process.children(recursive=True) if child.name() == "ngspice"]
+    return [child for child in process.children(recursive=True) if child not in EARLIER and child.name() == "ngspice"]
 
 
 def last(kind="op"):

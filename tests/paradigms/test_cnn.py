@@ -63,6 +63,7 @@ def test_splits_share_no_image_and_the_test_cycles_with_inverses(tmp_path):
     assert sum(map(len, sizes)) == len(set.union(*sizes))
 
 
+@pytest.mark.long
 def test_a_folder_of_images_with_noise_and_the_adjoint(command, tmp_path):
     (folder := tmp_path / "données (1)").mkdir()
     for number in range(4):
@@ -76,6 +77,7 @@ def test_a_folder_of_images_with_noise_and_the_adjoint(command, tmp_path):
     assert Image.open("run/edges.png").width > 300
 
 
+@pytest.mark.long
 def test_the_papers_recipe_and_template_on_caltech(command, data_dir, tmp_path):
     (tmp_path / "paper.json").write_text(json.dumps(PAPER))
     command("shem-train experiment=cnn_paper test.pictures=false hydra.run.dir=trained")

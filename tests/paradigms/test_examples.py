@@ -17,6 +17,7 @@ def fit(experiment, steps=200, **training):
     ).design
 
 
+@pytest.mark.long
 def test_the_rc_samplers_noise_is_kt_over_c(examples):
     experiment = load(examples / "rc_sampler.yaml").replace(flaws=shem.Flaws(mismatch=None))
     for capacitance in (20e-15, 50e-15):
@@ -28,11 +29,13 @@ def test_the_rc_samplers_noise_is_kt_over_c(examples):
     )
 
 
+@pytest.mark.long
 def test_the_gm_c_filter_becomes_a_butterworth(examples):
     design = fit(load(examples / "gmc_filter.yaml"), batch_size=32)
     np.testing.assert_allclose([design["gm1"], design["gm2"]], 2e-6 * np.pi * np.sqrt([0.5, 2]), rtol=0.015)
 
 
+@pytest.mark.long
 def test_the_stiff_peak_detector(examples):
     experiment = load(examples / "peak_detector.yaml")
     assert experiment.resolved_solver.name == "stiff"
@@ -48,6 +51,7 @@ def test_the_stiff_peak_detector(examples):
     assert expected == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.long
 def test_training_for_the_tail_raises_the_yield_which_has_a_closed_form(examples):
     experiment, yields = load(examples / "amplifier_offset.yaml", shem.Solver("rk4", 40)), []
     for training, best in (({}, 1.0), ({"objective": "cvar", "cvar_level": 0.95}, 2.36)):
@@ -58,10 +62,12 @@ def test_training_for_the_tail_raises_the_yield_which_has_a_closed_form(examples
     assert yields[1].low > yields[0].high + 0.02
 
 
+@pytest.mark.long
 def test_the_programmable_gain_fills_the_adc(examples):
     assert fit(load(examples / "programmable_gain.py"), search=shem.Search(3, 1024))["gain"] == 8
 
 
+@pytest.mark.long
 def test_the_oscillators_find_the_largest_cut(examples):
     experiment = load(examples / "maxcut.py", shem.Solver("heun", 200))
     before, after = experiment.test(), experiment.test(fit(experiment, 60, batch_size=64))

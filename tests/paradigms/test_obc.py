@@ -51,6 +51,7 @@ def test_both_forms_of_noise(small, per_coupling):
     np.testing.assert_allclose((y - u["phases"]).std(0), 0.025 * np.array(degree), rtol=0.035)
 
 
+@pytest.mark.long
 def test_the_continuous_adjoint_approaches_backpropagation(small, objective):
     study, errors = shem.load_study("obc", patterns=small), []
     for steps in (64, 512):
@@ -66,7 +67,7 @@ def test_levels():
     assert (dac_levels(1).tolist(), dac_levels(2).tolist()) == ([-1, 1], [-1, -0.5, 0, 0.5])
 
 
-@pytest.mark.parametrize(("bits", "start"), [(3, "random"), (8, "hebbian")])
+@pytest.mark.parametrize(("bits", "start"), [pytest.param(3, "random", marks=pytest.mark.long), (8, "hebbian")])
 def test_a_run_stores_exact_levels_baselines_and_pictures(command, small, bits, start):
     command(
         f"shem-train paradigm=obc paradigm.patterns={small} paradigm.bits={bits} paradigm.init={start} train.steps=4 "
@@ -84,6 +85,7 @@ def test_a_run_stores_exact_levels_baselines_and_pictures(command, small, bits, 
     )
 
 
+@pytest.mark.long
 def test_untrained_designs_match_the_reference(data_dir, use):
     use("float32")
 

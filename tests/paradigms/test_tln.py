@@ -49,7 +49,9 @@ def by_modes(p, star, challenge):
     return (weights * pulse * np.exp(s * 1e-8)).sum().real / p["C"][0, star, 0]
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-3), ("float64", 3e-5)])
+@pytest.mark.parametrize(
+    ("precision", "tolerance"), [pytest.param("float32", 1e-3, marks=pytest.mark.long), ("float64", 3e-5)]
+)
 def test_laplace_is_exact_across_the_bounds_at_full_size(use, precision, tolerance):
     use(precision)
     study = shem.load_study("tln", challenges=2)
@@ -64,6 +66,7 @@ def test_laplace_is_exact_across_the_bounds_at_full_size(use, precision, toleran
         )
 
 
+@pytest.mark.long
 def test_laplace_and_the_time_domain_agree_in_voltage_and_gradient(objective):
     study = shem.load_study("tln", branches=3, sections=2, challenges=2, scale="log")
     task = dataclasses.replace(study.task, surrogate=lambda y, p, u: (y[:, 0] * (1 + y[:, 1])).sum())
@@ -81,6 +84,7 @@ def test_laplace_and_the_time_domain_agree_in_voltage_and_gradient(objective):
             np.testing.assert_allclose(others, [stepped] * len(others), atol=1e-4 * abs(stepped).max())
 
 
+@pytest.mark.long
 def test_an_unstable_or_unconverged_chip_is_never_returned():
     study = shem.load_study("tln", branches=3, sections=2, challenges=2, rstd=0.4)
     outcome = shem.MonteCarlo(study.system, study.task, shem.Solver("laplace"), flaws=QUIET).simulate(samples=16)
@@ -150,6 +154,7 @@ def test_a_random_function_scores_the_floor(references):
     assert np.mean([puf.i2o(chip, 32) for chip in answers]) == pytest.approx(puf.i2o_floor(references), rel=0.03)
 
 
+@pytest.mark.long
 def test_a_run_has_its_metrics_its_check_and_its_frozen_centre(command):
     command(
         "shem-train paradigm=tln paradigm.branches=6 paradigm.sections=2 paradigm.many_challenges=64 train.steps=3",

@@ -73,6 +73,7 @@ def test_tln_with_uneven_sections(ngspice):
     np.testing.assert_allclose([measured["centre1"], measured["centre2"]], wave[-1], atol=0.01 * abs(wave).max())
 
 
+@pytest.mark.long
 def test_every_function_and_source(circuit, tmp_path):
     drifts = [f"{name}(t - 0.3)" for name in ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "abs")]
     drifts += ["log(w + 2)", "log10(w + 2)", "sqrt(t)", "sigmoid(5 * w)", "min(t, 0.5, 1 - w)", "max(w, -t, -0.2)"]

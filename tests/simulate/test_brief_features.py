@@ -24,7 +24,12 @@ AREAS = {
 
 @pytest.mark.parametrize(
     ("solver", "tolerance"),
-    [("auto", 2e-4), pytest.param("stiff", 2e-4, marks=pytest.mark.long), ("rk4", 2e-3), ("euler", 0.07)],
+    [
+        ("auto", 2e-4),
+        pytest.param("stiff", 2e-4, marks=pytest.mark.long),
+        ("rk4", 2e-3),
+        pytest.param("euler", 0.07, marks=pytest.mark.long),
+    ],
 )
 def test_narrow_pulses_of_every_shape_at_drawn_times(circuit, solver, tolerance):
     text = "readout: 1u\nloss: 0\ninputs: {d: {uniform: [100n, 500n]}}\n"

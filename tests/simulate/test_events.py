@@ -38,8 +38,8 @@ def neuron(current, reset, period):
     [
         ("tsit5", "forward"),
         pytest.param("tsit5", "adjoint", marks=pytest.mark.long),
-        ("stiff", "forward"),
-        ("rk4", "backprop"),
+        pytest.param("stiff", "forward", marks=pytest.mark.long),
+        pytest.param("rk4", "backprop", marks=pytest.mark.long),
     ],
 )
 def test_event_times_resets_and_their_gradients(circuit, slopes, solver, gradient):

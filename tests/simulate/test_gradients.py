@@ -41,10 +41,10 @@ CASES = [
     ("euler", "adjoint", "additive"),
     ("rk4", "checkpoint", "additive"),
     ("rk4", "adjoint", "multiplicative"),
-    ("tsit5", "backprop", None),
-    ("tsit5", "adjoint", "multiplicative"),
+    pytest.param("tsit5", "backprop", None, marks=pytest.mark.long),
+    pytest.param("tsit5", "adjoint", "multiplicative", marks=pytest.mark.long),
     ("tsit5", "forward", "additive"),
-    ("stiff", "checkpoint", None),
+    pytest.param("stiff", "checkpoint", None, marks=pytest.mark.long),
 ]
 
 

@@ -31,7 +31,7 @@ loss: (a + b + c) * (t > 3) * 2
         ("tsit5", "forward"),
         pytest.param("stiff", "backprop", marks=pytest.mark.long),
         ("rk4", "forward"),
-        ("rk4", "checkpoint"),
+        pytest.param("rk4", "checkpoint", marks=pytest.mark.long),
     ],
 )
 def test_a_trained_edge_has_its_jumps_term(circuit, slopes, solver, gradient):
