@@ -1,6 +1,7 @@
 """Whole commands, as a user starts them."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -59,6 +60,8 @@ def examples():
     cnn = f"experiment=cnn_paper paradigm.data={cnn_data()}"
     rows, before = [], seconds(cnn)
     for path in sorted((Path(__file__).parents[2] / "examples").glob("*.yaml")):
+        if re.search(r"(?m)^netlist:", path.read_text()):  # its time is ngspice's
+            continue
         own, after = seconds(f"paradigm=circuit paradigm.file={path}"), seconds(cnn)
         rows.append([path.name, f"{own:.1f}", f"{(before + after) / 2:.1f}", f"{2 * own / (before + after):.2f}×"])
         before = after

@@ -159,12 +159,12 @@ def residual_power(step, noise):
     return np.average(left**2, weights=density) + noise**2 / variance
 
 
-@pytest.mark.parametrize("noise", [pytest.param(0.0, marks=pytest.mark.long), 0.3])
+@pytest.mark.parametrize("noise", [pytest.param(0.0, marks=pytest.mark.long), 0.15])
 def test_a_trim_is_set_with_noise_of_its_own_and_its_step_trains_through_it(noise, trained):
     experiment = trimmed_offset(noise)
     score = experiment.test({"step": 0.5}, 20_000)
     assert score.loss == pytest.approx(residual_power(0.5, noise), abs=4 * score.stderr)
-    assert abs((score.sheet.measures["residual"] * score.sheet.measures["error"]).mean()) < 0.004
+    assert abs((score.sheet.measures["residual"] * score.sheet.measures["error"]).mean()) < 0.002
     best = minimize_scalar(residual_power, bounds=(0.1, 2), args=(noise,)).x
     assert trained(experiment).design["step"] == pytest.approx(best, rel=0.05)
 
