@@ -38,14 +38,16 @@ class Tolerance:
     floor from those that have.
     """
 
-    def __init__(self, controls: Controls, pace: Pace, start: Array, end: Array) -> None:
+    def __init__(self, controls: Controls, pace: Pace, start: Array, end: Array, moment: Array, length: Array) -> None:
         self._rtol = controls.rtol
         end = jnp.where(jnp.isfinite(end), end, start)
         moved = jnp.maximum(pace.highest, end) - jnp.minimum(pace.lowest, end)
         size = jnp.maximum(abs(start), abs(end))
         floor = _FLOOR * jnp.clip(moved.max(0), 1e-12, 1)
         self._absolute = controls.atol * (moved + floor) + 16 * jnp.finfo(end.dtype).eps * size
-        self._of_state = self._absolute + controls.rtol * jnp.minimum(size, moved)
+        # No step is more exact than its own time, which matters where a state leaves 0 at a source's corner.
+        jitter = abs(end - start) * blur(moment) / jnp.maximum(16 * length, 32 * blur(moment))
+        self._of_state = self._absolute + controls.rtol * jnp.minimum(size, moved) + jitter
 
     def of_state(self, estimate: Estimate) -> Array:
         """The error, as a share of what is allowed."""

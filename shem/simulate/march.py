@@ -116,7 +116,11 @@ class _Loop:
         (_, estimate), attempt, tangent = tried
         if not self._stepping.method.adaptive:
             return jnp.ones_like(attempt.read), carry.pace
-        tolerance, tangent_ratio = Tolerance(self._controls, carry.pace, carry.smooth.y, estimate.end), None
+        moment, start, *_ = carry.smooth
+        tolerance, tangent_ratio = (
+            Tolerance(self._controls, carry.pace, start, estimate.end, moment, attempt.length),
+            None,
+        )
         if tangent is not None and carry.tangent is not None:
             tangent_ratio = tolerance.of_tangent(carry.tangent.y, tangent[1])
             with contextlib.suppress(NameError):  # a single tangent has no such axis

@@ -135,3 +135,10 @@ def test_values_and_gradients_over_many_decades(families, second, seed):
     assert value == pytest.approx(exact(0), rel=3e-4, abs=1e-12)
     slope = sum(gradient[name] @ direction[name] for name in raw)
     assert slope == pytest.approx((exact(1e-4) - exact(-1e-4)) / 2e-4, rel=3e-3, abs=1e-3 * abs(value) + 1e-9)
+
+
+@pytest.mark.long
+def test_a_state_leaves_zero_at_a_corner_under_a_tight_tolerance(circuit, examples):
+    text = (examples / "peak_detector.yaml").read_text()
+    usual, tight = (circuit(text, shem.Solver("stiff", rtol=r, atol=r / 100)).test(samples=8) for r in (1e-5, 1e-10))
+    np.testing.assert_allclose(tight.samples, usual.samples, rtol=1e-5)
