@@ -3,6 +3,8 @@
 The circuit is examples/peak_detector.yaml. For more states, its hold node feeds an RC ladder, whose end is measured.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +79,7 @@ def kvaerno(states, chips, exact):
     """Forward mode on both cores, stepping onto the corners, with a root finder that accepts a tiny correction."""
     import jax
 
+    os.environ["EQX_ON_ERROR"] = "nan"  # its checks would call back into Python
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
     import diffrax
@@ -108,10 +111,14 @@ def kvaerno(states, chips, exact):
         )
         return (solution.ys[0, -1] - 0.5) ** 2
 
-    both = jax.pmap(jax.vmap(lambda r, s: jax.jvp(lambda r: loss(r, s), (r,), (r * HALF_RANGE,))))
+    both = jax.jit(jax.vmap(lambda r, s: jax.jvp(lambda r: loss(r, s), (r,), (r * HALF_RANGE,))))
+    halves = [
+        jax.device_put(tuple(half), device) for half, device in zip(np.split(chips, 2, 1), jax.devices(), strict=True)
+    ]
+    pool = ThreadPoolExecutor(2)
 
     def step():
-        return [np.mean(each) for each in jax.device_get(both(*chips.reshape(2, 2, -1)))]
+        return np.mean(list(pool.map(lambda half: jax.device_get(both(*half)), halves)), (0, 2))
 
     return step, error(step(), exact)
 
