@@ -1,7 +1,6 @@
 # A unity-gain buffer held to a datasheet. A large input pair has little offset, but its capacitance makes the loop
 # ring. A larger C cures that, and needs more current to stay fast. The starting design meets the specs on no chip.
 readout: 200n
-start: steady
 parameters:
   I: {init: 2u, bounds: [1u, 100u], scale: log, mismatch: 0.03}          # the tail current
   area: {init: 4, bounds: [0.5, 500], scale: log}                      # of the input pair, in µm²
@@ -18,7 +17,7 @@ states:
   i: {drift: (I * tanh((wanted + Vos - out) / Vlin) - i) * I / (Vlin * Cp)}
   out: {drift: i / C}
 measures:
-  offset: at(out, 0)
+  offset: out - 0.1
   overshoot: highest(out) - Vos - 0.1
   settle: settling(out - Vos, 0.1, 3m) - 5n
   speed: bandwidth(out, vin)
@@ -33,3 +32,5 @@ corners:
   nominal: {}
   hot: {T: 398, Vdd: 1.08}
   cold: {T: 233, Vdd: 1.32}
+defaults:
+  train: {steps: 60, validation_samples: 512}

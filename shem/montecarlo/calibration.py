@@ -38,6 +38,7 @@ class Calibration:
         # Past this many explicit steps an implicit method is the faster. Its own steps cost more as the system grows.
         self._break_even = 200 * max(1, count / 16) ** 2
         self._is_noise_watched = rig.gridded_noise and bool(rig.dynamics.watches)
+        self._usual_steps = 0.0
         self._lookout: tuple[Visits, np.ndarray] | None = None
         self._plans: dict[bytes, Plan] = {}
 
@@ -80,10 +81,11 @@ class Calibration:
 
     def _is_too_stiff(self, eigenvalues: np.ndarray) -> bool:
         worth = self._break_even * (20 if self._rig.gridded_noise else 5)
-        return bool(-eigenvalues.real.min() / _EXPLICIT_REACH > worth)
+        return bool(-eigenvalues.real.min() / _EXPLICIT_REACH > max(worth, 2 * self._usual_steps))
 
     def _keep_lookout(self, flight: Flight, eigenvalues: np.ndarray) -> None:
         """If some design within the bounds is stiff, remember the point of the pilots' way at which it is stiffest."""
+        self._usual_steps = flight.steps
         if self._may_be_stiff and self._is_too_stiff(eigenvalues):
             moments, states = flight.visits
             stiffest = [int(eigenvalues.real.min((0, 2)).argmin()) % len(moments)]
@@ -140,7 +142,9 @@ class Calibration:
         stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
         if self._is_choice_open and not stiff:
             steps = self._decay(design, Visits(np.zeros(1), x[None]), sizes) / _EXPLICIT_REACH
-            stiff = steps > self._worth or (start is not None and self.plan_near(design).solver.method.implicit)
+            # Events keep a decay from ever settling, so explicit steps may be short anyway. The pilots will tell.
+            worth = self._worth * (20 if self._rig.system.events else 1)
+            stiff = steps > worth or (start is not None and self.plan_near(design).solver.method.implicit)
         return sizes, stiff
 
     def _fly(self, design: Design, start: Plan | None) -> tuple[Plan, Flight]:
