@@ -4,7 +4,6 @@ The circuit is examples/peak_detector.yaml. For more states, its hold node feeds
 """
 
 import os
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +56,7 @@ def reference(states):
 
     from shem.montecarlo.engine import Rows
 
-    trainer = _trainer(states, rtol=1e-9, atol=1e-11)
+    trainer = _trainer(states, rtol=1e-9 if states < 100 else 1e-7, atol=1e-11 if states < 100 else 1e-9)
     experiment, batch = trainer.experiment, trainer.objective(trainer.space.raw, 0)
     rig = experiment.equations.rig
     conditions = rig.conditions(experiment.occasion("train"))
@@ -76,12 +75,14 @@ def ours(states, exact):
 
 
 def kvaerno(states, chips, exact):
-    """Forward mode on both cores, stepping onto the corners, with a root finder that accepts a tiny correction."""
+    """Forward mode, stepping onto the corners, with a root finder that accepts a tiny correction.
+
+    It is timed on half the batch, as if a second core took the other half at no cost. Two at once deadlock in LAPACK.
+    """
     import jax
 
     os.environ["EQX_ON_ERROR"] = "nan"  # its checks would call back into Python
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 2)
     import diffrax
     import jax.numpy as jnp
     import optimistix
@@ -112,15 +113,9 @@ def kvaerno(states, chips, exact):
         return (solution.ys[0, -1] - 0.5) ** 2
 
     both = jax.jit(jax.vmap(lambda r, s: jax.jvp(lambda r: loss(r, s), (r,), (r * HALF_RANGE,))))
-    halves = [
-        jax.device_put(tuple(half), device) for half, device in zip(np.split(chips, 2, 1), jax.devices(), strict=True)
-    ]
-    pool = ThreadPoolExecutor(2)
-
-    def step():
-        return np.mean(list(pool.map(lambda half: jax.device_get(both(*half)), halves)), (0, 2))
-
-    return step, error(step(), exact)
+    first, second = np.split(chips, 2, 1)
+    found = np.mean([jax.device_get(both(*half)) for half in (first, second)], (0, 2))
+    return lambda: jax.device_get(both(*first)), error(found, exact)
 
 
 def cvodes(states, chips, exact, wanted):

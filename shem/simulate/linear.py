@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 Matrix = Float[Array, "size size"]
@@ -48,16 +49,38 @@ def _inverse_derivative(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix
     return inverse, -_times(inverse, _times(tangents[0], inverse))
 
 
+# JAX hands a large batch of LAPACK calls to XLA's pool of threads, and waits. With a device on every core, all of those
+# threads may be waiting at once, for good. So each call below takes one matrix.
+eigenvalues = sequential_vmap(jnp.linalg.eigvals)
+
+
+@sequential_vmap
+def _decomposed(matrix: Matrix) -> tuple[Matrix, Array]:
+    both, _, order = lax.linalg.lu(matrix)
+    return both, order
+
+
+@sequential_vmap
+def _solved(both: Matrix, order: Array, right: Array) -> Array:
+    return solve_triangular(both, solve_triangular(both, right[order], lower=True, unit_diagonal=True))
+
+
+@sequential_vmap
+def _solved_transposed(both: Matrix, order: Array, right: Array) -> Array:
+    inner = solve_triangular(both, right, trans=1)
+    return solve_triangular(both, inner, trans=1, lower=True, unit_diagonal=True)[jnp.argsort(order)]
+
+
 def factor(matrix: Matrix) -> Callable[[Array], Array]:
     """The function from b to the x with `matrix` @ x = b. It gives no finite numbers if the matrix is singular."""
     if len(matrix) <= _SMALL:
         inverse = lax.optimization_barrier(_inverse(matrix))
         return lambda right: (inverse * right).sum(1)
     scale = lax.stop_gradient(abs(matrix).max(1))
-    factors = lu_factor(lax.stop_gradient(matrix) / scale[:, None])
+    factors = _decomposed(lax.stop_gradient(matrix) / scale[:, None])
     return lambda right: lax.custom_linear_solve(
         lambda x: matrix @ x,
         right,
-        lambda _, b: lu_solve(factors, b / scale),
-        lambda _, b: lu_solve(factors, b, trans=1) / scale,
+        lambda _, b: _solved(*factors, b / scale),
+        lambda _, b: _solved_transposed(*factors, b) / scale,
     )

@@ -16,7 +16,7 @@ from shem.simulate import newton
 from shem.simulate.careful import carefully
 from shem.simulate.controls import is_double
 from shem.simulate.exits import Bounds, Bracket, first_exit, with_derivative
-from shem.simulate.linear import factor
+from shem.simulate.linear import eigenvalues, factor
 from shem.simulate.watches import Reading, reading
 
 _SCANNED = 64  # frequencies, from far below the slowest pole to far above the fastest
@@ -53,9 +53,9 @@ class Response(NamedTuple):
         free, bound = np.flatnonzero(self.mass), np.flatnonzero(self.mass == 0)
         reduced = self.a[free][:, free]
         if len(bound):
-            following = jnp.linalg.solve(self.a[bound][:, bound], self.a[bound][:, free])
+            following = jax.vmap(factor(self.a[bound][:, bound]), 1, 1)(self.a[bound][:, free])
             reduced = reduced - self.a[free][:, bound] @ following
-        return abs(jnp.linalg.eigvals(jnp.nan_to_num(reduced, posinf=0, neginf=0))) if len(free) else jnp.ones(1)
+        return abs(eigenvalues(jnp.nan_to_num(reduced, posinf=0, neginf=0))) if len(free) else jnp.ones(1)
 
     def bandwidth(self) -> Reading:
         """A scan finds the first frequency below half the power. It includes the poles, where narrow notches lie."""

@@ -1,5 +1,6 @@
 """Stiff circuits, against closed forms and SciPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -142,3 +143,17 @@ def test_a_state_leaves_zero_at_a_corner_under_a_tight_tolerance(circuit, exampl
     text = (examples / "peak_detector.yaml").read_text()
     usual, tight = (circuit(text, shem.Solver("stiff", rtol=r, atol=r / 100)).test(samples=8) for r in (1e-5, 1e-10))
     np.testing.assert_allclose(tight.samples, usual.samples, rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [3, 14])
+def test_linear_systems_of_many_chips_and_their_gradients(size):
+    from shem.simulate.linear import factor
+
+    generator = np.random.default_rng(0)
+    matrices, rights = generator.normal(size=(4, size, size)), generator.normal(size=(4, size))
+
+    def slopes(solve):
+        return jax.jit(jax.vmap(jax.grad(lambda a, b: jnp.sin(solve(a, b)).sum(), (0, 1))))(matrices, rights)
+
+    for ours, right in zip(slopes(lambda a, b: factor(a)(b)), slopes(jnp.linalg.solve), strict=True):
+        np.testing.assert_allclose(ours, right, rtol=1e-7, atol=1e-9)
