@@ -33,4 +33,4 @@ corners:
   hot: {T: 398, Vdd: 1.08}
   cold: {T: 233, Vdd: 1.32}
 defaults:
-  train: {steps: 60, validation_samples: 512}
+  train: {steps: 100, validation_samples: 512}

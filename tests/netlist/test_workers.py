@@ -196,3 +196,22 @@ def test_without_ngspice_one_message_says_how_to_install_it(monkeypatch, tmp_pat
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(ShemError, match="apt install ngspice"):
         Pool(1)
+
+
+def test_two_chips_are_simulated_at_once():
+    """Each waits for the other in the middle of its analysis, which a lock that they shared would prevent."""
+    from concurrent.futures import ThreadPoolExecutor
+    from threading import Barrier
+
+    from shem.simulate.ngspice.once import once
+
+    meeting = Barrier(2, timeout=10)
+
+    class Waiting:
+        @once
+        def trace(self):
+            return meeting.wait()
+
+    chips = [Waiting(), Waiting()]
+    assert sorted(ThreadPoolExecutor(2).map(lambda chip: chip.trace, chips)) == [0, 1]
+    assert sorted(chip.trace for chip in chips) == [0, 1]

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from shem.errors import ShemError, suggest
 from shem.netlist.analyses import Analysis, with_their_needs
 from shem.netlist.blame import explained
 from shem.netlist.probes import Probe, probe_of
+from shem.simulate.ngspice.once import once
 from shem.simulate.ngspice.plots import Plot
 from shem.simulate.ngspice.response import Responses
 from shem.simulate.ngspice.traces import Trace
@@ -87,7 +87,7 @@ class Chip:
     def ends(self) -> Probed:
         return Probed(self, lambda: self.last.vectors, -1)
 
-    @cached_property
+    @once
     def swept(self) -> Plot:
         """With a rising scale."""
         kind = self._kind("tran", "dc")
@@ -132,7 +132,7 @@ class Chip:
         if not said or re.search(_WRONG_MEAS.format(re.escape(name)), output) or said[-1].startswith("Undefined"):
             raise ShemError(explained(self._deck, "\n".join(said) or output, card))
 
-    @cached_property
+    @once
     def responses(self) -> Responses:
         driven = [card.keyword for card in self._deck.netlist.values.sources_with_ac()]
         return Responses(self.worker, self._plot("op").vectors, driven)
