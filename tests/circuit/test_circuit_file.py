@@ -131,6 +131,7 @@ def test_inputs_and_correlated_shared_noise(circuit):
     np.testing.assert_allclose(moments, [1, 0.5, 3], rtol=0.015)
 
 
+@pytest.mark.long
 def test_picoseconds_and_seconds_volts_and_femtocoulombs(circuit):
     """A slow voltage beside a charge that is 1e15 times smaller, rings fast, and starts only after a narrow pulse."""
 

@@ -7,6 +7,7 @@ import pytest
 import shem
 
 
+@pytest.mark.long
 def test_a_moved_run_is_scored_again_after_its_files_are_gone(command, tiny):
     command(f"shem-train {tiny} hydra.run.dir=first")
     shutil.move("first", "moved é")
@@ -29,6 +30,7 @@ def test_a_moved_run_is_scored_again_after_its_files_are_gone(command, tiny):
     assert Path("moved é/results.h5").read_bytes() == before
 
 
+@pytest.mark.long
 def test_robustness_curves_and_the_ranking_have_their_closed_form(command):
     Path("sum.yaml").write_text(
         """

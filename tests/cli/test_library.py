@@ -40,6 +40,7 @@ def no_pictures(request, monkeypatch, tmp_path):
         monkeypatch.setattr("shem.job.session.Session._draw", lambda *_: {})
 
 
+@pytest.mark.long
 def test_it_trains_and_stores_as_the_command_does(command, tiny, same, capsys):
     study = shem.load_study("circuit", file="tiny.yaml")
     experiment = shem.MonteCarlo(study.system, study.task, shem.Solver("heun", 32))

@@ -43,9 +43,8 @@ def pair(name, models):
     return design, system, models["tln"](design, 3), lambda d: {"challenge": d.integers(2, 3).astype(float)}
 
 
-@pytest.mark.parametrize(
-    "name", ["cnn", pytest.param("obc", marks=pytest.mark.long), pytest.param("tln", marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("name", ["cnn", "obc", "tln"])
+@pytest.mark.long
 def test_graph_versions_match_the_built_in_models(name, examples, objective):
     design, system, graph, sample = pair(name, runpy.run_path(examples / "graph_studies.py"))
     own_sample = sample if name == "obc" else lambda draw: jax.tree.leaves(sample(draw))[0]

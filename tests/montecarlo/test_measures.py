@@ -169,6 +169,7 @@ def test_a_measure_that_does_not_occur_is_missing_and_fails_its_spec_and_a_loss_
     assert (score.passing().share, score.failed) == ((top > 1).mean(), (top <= 1).sum())
 
 
+@pytest.mark.long
 def test_the_bandwidth_finds_a_narrow_notch_about_a_nonlinear_operating_point():
     """A diode's current, through a notch with a Q of 1000. Its first corner is the notch's lower edge."""
 

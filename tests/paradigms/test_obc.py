@@ -67,7 +67,8 @@ def test_levels():
     assert (dac_levels(1).tolist(), dac_levels(2).tolist()) == ([-1, 1], [-1, -0.5, 0, 0.5])
 
 
-@pytest.mark.parametrize(("bits", "start"), [pytest.param(3, "random", marks=pytest.mark.long), (8, "hebbian")])
+@pytest.mark.parametrize(("bits", "start"), [(3, "random"), (8, "hebbian")])
+@pytest.mark.long
 def test_a_run_stores_exact_levels_baselines_and_pictures(command, small, bits, start):
     command(
         f"shem-train paradigm=obc paradigm.patterns={small} paradigm.bits={bits} paradigm.init={start} train.steps=4 "

@@ -91,6 +91,7 @@ def test_a_crossing_that_barely_happens_is_found(circuit):
     assert circuit(text).test().loss == 1010
 
 
+@pytest.mark.long
 def test_noise_crosses_a_threshold_at_the_rate_of_its_closed_form(circuit):
     """A drifting Wiener process reaches 1 after an inverse Gaussian time, of mean 1/2 and variance σ²/8."""
     text = """
@@ -183,6 +184,7 @@ def test_a_switch_in_a_drift_has_its_term_and_an_untaken_branch_does_no_harm(cir
     assert (value, found["g"]) == pytest.approx((14 + per_g / 1.2, -per_g / 1.2**2), rel=2e-4)
 
 
+@pytest.mark.long
 def test_events_in_python_act_on_each_element_of_an_array(objective):
     spike = shem.Event(lambda t, x, p, u: {"v": 0, "n": x["n"] + 1}, when=lambda t, x, p, u: x["v"] > 1)
     system = shem.System(

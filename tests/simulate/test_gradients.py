@@ -43,7 +43,7 @@ CASES = [
     ("rk4", "adjoint", "multiplicative"),
     pytest.param("tsit5", "backprop", None, marks=pytest.mark.long),
     pytest.param("tsit5", "adjoint", "multiplicative", marks=pytest.mark.long),
-    ("tsit5", "forward", "additive"),
+    pytest.param("tsit5", "forward", "additive", marks=pytest.mark.long),
     pytest.param("stiff", "checkpoint", None, marks=pytest.mark.long),
 ]
 

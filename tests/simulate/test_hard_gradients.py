@@ -41,6 +41,7 @@ def test_a_trained_edge_has_its_jumps_term(circuit, slopes, solver, gradient):
     assert found == pytest.approx({"delay": a, "width": math.exp(-2), "period": -2, "gate": -3}, rel=1e-3)
 
 
+@pytest.mark.long
 def test_edges_in_python_with_and_without_breakpoints(slopes):
     parameters = {name: shem.AnalogTrainable(0.3, (0, 1)) for name in ("found", "listed")}
 
@@ -69,6 +70,7 @@ def test_the_latch_neuron_trains(circuit, trained):
     assert (result.design["I"], result.gradient) == (pytest.approx(1.58, abs=0.015), "forward")
 
 
+@pytest.mark.long
 def test_a_logistic_that_overflows_trains(circuit, trained):
     result = trained(circuit("logistic_overflow", shem.Solver("heun", 1024)))
     assert (result.design["th"], result.gradient) == (pytest.approx(0.7, abs=1e-3), "forward")

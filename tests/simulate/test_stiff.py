@@ -19,6 +19,7 @@ def test_a_rectifier_far_from_its_starting_design(circuit):
     assert circuit("rectifier_stiff").test({"Ron": 0.01}).loss == pytest.approx(0.92786, abs=3e-5)
 
 
+@pytest.mark.long
 def test_a_node_ten_million_times_faster_than_the_run_has_kt_over_c(circuit):
     assert circuit("ktc_fast_node").simulate(samples=4096).y["v"].var() == pytest.approx(4.14e-7, rel=0.07)
 

@@ -107,8 +107,9 @@ def test_cvar_and_its_gradient_have_their_closed_form(objective):
 
 @pytest.mark.parametrize(
     ("paradigm", "options", "name"),
-    [pytest.param("obc", {"bits": 1}, "lock", marks=pytest.mark.long), ("cnn", {}, "z")],
+    [("obc", {"bits": 1}, "lock"), ("cnn", {}, "z")],
 )
+@pytest.mark.long
 def test_results_do_not_depend_on_devices_or_chunks(use, paradigm, options, name):
     def run(devices, chunk=None):
         use("float32", devices)
