@@ -78,6 +78,7 @@ def test_each_element_has_its_own_mismatch_input_and_noise(circuit):
     np.testing.assert_allclose(np.corrcoef(found.T), expected, atol=0.03)
 
 
+@pytest.mark.long
 def test_each_neuron_fires_for_itself_and_reaches_the_others(circuit):
     y = circuit(SPIKING).simulate().y
     np.testing.assert_allclose(

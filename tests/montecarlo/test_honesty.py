@@ -37,6 +37,7 @@ def test_the_index_reaches_all_of_a_data_set():
 
 
 @pytest.mark.parametrize("level", [0.995, 0.9999])
+@pytest.mark.long
 def test_cvar_is_right_where_a_batch_holds_little_of_the_tail(examples, level):
     study = shem.load_study("circuit", file=str(examples / "amplifier_offset.yaml"))
     experiment = shem.MonteCarlo(study.system, study.task, shem.Solver("rk4", 20))

@@ -125,6 +125,7 @@ def test_measures_and_their_gradients_match_closed_forms(solver, gradient, names
             assert slopes[name][key] * value == pytest.approx(slope, rel=2e-3, abs=2e-4 * abs(right[name])), (name, key)
 
 
+@pytest.mark.long
 def test_measures_see_both_sides_of_a_reset():
     """A sawtooth reaches its threshold only in the instant before it is reset."""
     reset = shem.Event(lambda t, x, p, u: 0.0, when=lambda t, x, p, u: x > 1)
@@ -143,6 +144,7 @@ def test_measures_see_both_sides_of_a_reset():
     assert found == pytest.approx([-change / period**2, 3 * change, 0], rel=1e-3, abs=1e-6)
 
 
+@pytest.mark.long
 def test_a_measure_that_does_not_occur_is_missing_and_fails_its_spec_and_a_loss_that_uses_it():
     def v(t, x, p, u):
         return x

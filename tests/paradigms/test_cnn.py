@@ -28,6 +28,7 @@ def by_scipy(A, B, z, image):
     return solution.y[:, -1].clip(-1, 1).reshape(image.shape)
 
 
+@pytest.mark.long
 def test_against_scipy_with_asymmetric_templates_and_mismatch(objective):
     random, study = np.random.default_rng(0), shem.load_study("cnn", height=4, width=6, symmetric=False)
     design = {"A": random.normal(size=(3, 3)) / 2, "B": random.normal(size=(3, 3)) / 3, "z": 0.2}

@@ -15,6 +15,7 @@ def small(tmp_path):
 
 
 @pytest.mark.parametrize(("connectivity", "count"), [(4, 17), (8, 29), ("all", 66)])
+@pytest.mark.long
 def test_dynamics_against_scipy(small, connectivity, count):
     study = shem.load_study("obc", patterns=small, connectivity=connectivity, bits=3, init="random")
     experiment = shem.MonteCarlo(study.system, study.task, shem.Solver("rk4", 400), flaws=shem.Flaws(noise=None))

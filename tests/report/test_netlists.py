@@ -176,6 +176,7 @@ SWITCHING = {
 
 
 @pytest.mark.parametrize("name", SWITCHING)
+@pytest.mark.long
 def test_logic_events_and_balances(circuit, tmp_path, name):
     text = f"{textwrap.dedent(SWITCHING[name])}\nloss: 0"
     (tmp_path / "a.yaml").write_text(text)

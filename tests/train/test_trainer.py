@@ -24,6 +24,7 @@ def gain(unit=1.0):
 
 
 @pytest.mark.parametrize(("name", "unit"), [("adam", 1), ("adam", 1e-24), ("adamw", 1), ("sgd", 1), ("rmsprop", 1e12)])
+@pytest.mark.long
 def test_finds_a_continuous_optimum_in_any_units(name, unit, use):
     use("float32")
     result = shem.fit(gain(unit), Training(200, 256), Optimizer(name, 0.05, "cosine"))

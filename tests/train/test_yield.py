@@ -125,6 +125,7 @@ def sizing(most_power, **arguments):
 
 
 @pytest.mark.parametrize("gradient", ["forward", "perturbation"])
+@pytest.mark.long
 def test_yield_gets_going_from_none_whatever_the_units(gradient, trained):
     experiment = sizing(1.5e-5, gradient=gradient)
     assert experiment.test().passing().share == 0
@@ -177,6 +178,7 @@ def test_a_chip_keeps_the_trim_of_the_first_corner():
     np.testing.assert_equal((sheet.codes["code"], sheet.losses[:, 0]), ([1, 1, 1], [0, 2]))
 
 
+@pytest.mark.long
 def test_yield_gets_going_where_the_signal_never_settles_or_crosses(trained):
     def v(t, x, p, u):
         return x
