@@ -92,7 +92,6 @@ def test_the_tutorial_runs_as_written(tmp_path):
 
 
 @pytest.mark.parametrize("page", ["python.md", pytest.param("graph-language.md", marks=pytest.mark.long)])
-@pytest.mark.long
 def test_the_manuals_python_runs(page):
     names = {}
     exec("\n".join(blocks(page, "python")), names)

@@ -13,7 +13,6 @@ from shem.montecarlo import kernel
 @pytest.mark.parametrize(
     "launcher", ["basic", *(pytest.param(name, marks=pytest.mark.long) for name in ("joblib", "submitit_local"))]
 )
-@pytest.mark.long
 def test_launchers_agree_and_a_failing_job_stops_no_other(command, spawn, tiny, same, launcher):
     if launcher != "basic":
         pytest.importorskip(f"hydra_plugins.hydra_{launcher.partition('_')[0]}_launcher")
@@ -59,7 +58,6 @@ def test_each_job_sets_its_own_precision(command, tiny):
 
 
 @pytest.mark.parametrize("launcher", ["basic", pytest.param("joblib", marks=pytest.mark.long)])
-@pytest.mark.long
 def test_sigterm_stops_a_sweep_with_a_checkpoint_and_a_command(spawn, tiny, tmp_path, launcher):
     if launcher != "basic":
         pytest.importorskip("hydra_plugins.hydra_joblib_launcher")

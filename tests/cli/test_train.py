@@ -48,7 +48,6 @@ MISTAKES = [
 
 
 @pytest.mark.parametrize(("line", "message"), MISTAKES)
-@pytest.mark.long
 def test_a_mistake_gets_a_few_lines_and_leaves_no_results(command, tmp_path, line, message):
     (tmp_path / "bad.yaml").write_text("readout: 1\nstates: {v: {drift: w}}\nloss: v\n")
     err = command(f"shem-train {line}", expect=1).err

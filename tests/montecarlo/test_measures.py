@@ -144,7 +144,6 @@ def test_measures_see_both_sides_of_a_reset():
     assert found == pytest.approx([-change / period**2, 3 * change, 0], rel=1e-3, abs=1e-6)
 
 
-@pytest.mark.long
 def test_a_measure_that_does_not_occur_is_missing_and_fails_its_spec_and_a_loss_that_uses_it():
     def v(t, x, p, u):
         return x

@@ -52,7 +52,6 @@ def by_modes(p, star, challenge):
 @pytest.mark.parametrize(
     ("precision", "tolerance"), [pytest.param("float32", 1e-3, marks=pytest.mark.long), ("float64", 3e-5)]
 )
-@pytest.mark.long
 def test_laplace_is_exact_across_the_bounds_at_full_size(use, precision, tolerance):
     use(precision)
     study = shem.load_study("tln", challenges=2)

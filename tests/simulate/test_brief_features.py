@@ -31,7 +31,6 @@ AREAS = {
         pytest.param("euler", 0.07, marks=pytest.mark.long),
     ],
 )
-@pytest.mark.long
 def test_narrow_pulses_of_every_shape_at_drawn_times(circuit, solver, tolerance):
     text = "readout: 1u\nloss: 0\ninputs: {d: {uniform: [100n, 500n]}}\n"
     text += "parameters: {w: {value: 1p, mismatch: 0.2}}\nstates:\n"

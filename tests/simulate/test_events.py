@@ -51,7 +51,6 @@ def test_event_times_resets_and_their_gradients(circuit, slopes, solver, gradien
 
 
 @pytest.mark.parametrize(("solver", "precision"), [("auto", "float64"), ("heun", "float32")])
-@pytest.mark.long
 def test_the_order_of_events(circuit, use, solver, precision):
     use(precision)
     y = (
@@ -118,7 +117,6 @@ def test_noise_crosses_a_threshold_at_the_rate_of_its_closed_form(circuit):
     ],
     ids=["zeno", "sliding", "no solution", "no operating point"],
 )
-@pytest.mark.long
 def test_what_has_no_answer_is_named(circuit, text, message):
     from shem.montecarlo.failures import remedy
 
@@ -171,7 +169,6 @@ def test_an_operating_point_and_a_balance_that_jumps(circuit, slopes, gradient):
 
 
 @pytest.mark.parametrize("gradient", ["forward", pytest.param("backprop", marks=pytest.mark.long)])
-@pytest.mark.long
 def test_a_switch_in_a_drift_has_its_term_and_an_untaken_branch_does_no_harm(circuit, slopes, gradient):
     text = """
         readout: 2

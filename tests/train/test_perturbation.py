@@ -23,7 +23,6 @@ def test_it_estimates_the_gradient_of_a_probability_and_of_a_choice(objective):
     np.testing.assert_allclose(gradient["k"], chances * ([0, 1, 3] - chances @ [0, 1, 3]), atol=0.01)
 
 
-@pytest.mark.long
 def test_a_pure_count_trains_to_its_optimum(circuit, trained, examples):
     experiment = circuit((examples / "neuron.yaml").read_text().replace("n + v - 10", "n - 20"), flaws=shem.Flaws(None))
     with pytest.warns(shem.ShemWarning, match="slope in 'I' is zero.*uses gradient=perturbation"):
