@@ -66,8 +66,9 @@ def test_the_gradient_is_right_where_stability_limits_the_step(circuit, slopes, 
 
 @pytest.mark.long
 def test_the_latch_neuron_trains(circuit, trained):
+    """A scan of the test loss has its least at 1.56."""
     result = trained(circuit("latch_neuron"))
-    assert (result.design["I"], result.gradient) == (pytest.approx(1.58, abs=0.015), "forward")
+    assert (result.design["I"], result.gradient) == (pytest.approx(1.56, abs=0.01), "forward")
 
 
 @pytest.mark.long
