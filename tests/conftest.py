@@ -31,6 +31,11 @@ def pytest_configure(config):
         os.environ["SHEM_CACHE_DIR"] = os.environ.get("SHEM_TEST_CACHE", folder.name)
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes stay out of a test's name: an archive holds the time of day, and all workers must find the same names."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def use():
     """Tests run in float64 on two devices, unless they call this."""
