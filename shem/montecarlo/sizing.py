@@ -4,6 +4,8 @@ import math
 
 from shem.montecarlo import runtime
 from shem.montecarlo.kernel import check_memory, device_count
+from shem.simulate.dynamics import Dynamics
+from shem.simulate.linear import SMALL
 from shem.simulate.simulator import Simulator
 
 CACHE_NUMBERS = 2**17  # a chunk of about this many numbers stays in a core's cache
@@ -12,7 +14,8 @@ _ACCELERATOR_NUMBERS = 2**28
 _FEWEST_CHUNKS = 16  # so that a batch can be shared among that many cores
 _CPU_LANES = 32  # fewer leave SIMD registers idle
 _MARCHING_LANES = 64  # a step of a small circuit costs little more for these than for one
-_LAPACK_STATES, _LAPACK_LANES = 12, 8  # LAPACK takes one chip at a time, so more lanes only wait for the slowest
+_LAPACK_LANES = 8  # LAPACK takes one chip at a time, so more lanes only wait for the slowest
+_IMPLICIT_NUMBERS = 2048  # states times lanes, at which the stiff solver's many arrays still fit the cache
 
 
 def _lanes(numbers: int, samples: int | None) -> int:
@@ -28,6 +31,12 @@ def _lanes(numbers: int, samples: int | None) -> int:
     return max(1, min(whole_registers, _CPU_NUMBERS // numbers, samples or whole_registers))
 
 
+def _implicit_lanes(dynamics: Dynamics) -> int:
+    if dynamics.jacobian.core > SMALL:
+        return _LAPACK_LANES
+    return _LAPACK_LANES * max(1, _IMPLICIT_NUMBERS // dynamics.count // _LAPACK_LANES)
+
+
 def lanes_for(simulator: Simulator, samples: int | None, most: int | None, chosen: int | None) -> int:
     """For this many `samples`, of which at `most` so many differ, unless the user has `chosen`."""
     solver = simulator.solver
@@ -35,8 +44,9 @@ def lanes_for(simulator: Simulator, samples: int | None, most: int | None, chose
     lanes = _lanes(numbers, samples)
     if simulator.marches and runtime.local_devices()[0].platform == "cpu":
         # The same for any number of samples, so that the pilots, the validation and the test share a program.
-        by_lapack = solver.method.implicit and simulator.dynamics.count > _LAPACK_STATES
-        lanes = min(_lanes(numbers, None), _LAPACK_LANES if by_lapack else _MARCHING_LANES)
+        lanes = min(_lanes(numbers, None), _MARCHING_LANES)
+        if solver.method.implicit:
+            lanes = min(lanes, _implicit_lanes(simulator.dynamics))
     lanes = chosen or min(lanes, most or lanes)
     check_memory(4 * numbers * lanes)
     return lanes

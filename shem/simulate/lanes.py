@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs add add_any and atan2 bitcast_convert_type careful ceil clamp convert_element_type cos cosh div eq erf
     erf_inv exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round
     rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan
@@ -97,7 +97,7 @@ def _batched(equation: JaxprEqn, inputs: list[_Value], width: int) -> list[Any]:
     def widened(position: int) -> Any:
         return _widen(inputs[position], shapes[position], width)
 
-    if name in _ELEMENTWISE and all(len(own) in (0, len(shape)) for own in shapes):
+    if name in ELEMENTWISE and all(len(own) in (0, len(shape)) for own in shapes):
         scalars = [name not in ("select_n", "clamp", "careful") and not value.batched for value in inputs]
         return bind(
             equation,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 Matrix = Float[Array, "size size"]
 
 # Up to this size, elimination across all chips in SIMD lanes is faster than a call of LAPACK for each chip.
-_SMALL = 12
+SMALL = 12
 
 
 def _times(first: Matrix, second: Matrix) -> Matrix:
@@ -73,7 +73,7 @@ def _solved_transposed(both: Matrix, order: Array, right: Array) -> Array:
 
 def factor(matrix: Matrix) -> Callable[[Array], Array]:
     """The function from b to the x with `matrix` @ x = b. It gives no finite numbers if the matrix is singular."""
-    if len(matrix) <= _SMALL:
+    if len(matrix) <= SMALL:
         inverse = lax.optimization_barrier(_inverse(matrix))
         return lambda right: (inverse * right).sum(1)
     scale = lax.stop_gradient(abs(matrix).max(1))

@@ -5,7 +5,8 @@ so there is no Newton loop. The coefficients are from Hairer and Wanner, Solving
 sections IV.7 and VI.4.
 """
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox
@@ -16,7 +17,7 @@ from jax import lax
 from jaxtyping import Array
 
 from shem.simulate.explicit import Field, Step, weighted
-from shem.simulate.linear import factor
+from shem.simulate.jacobian import Dense, Jacobian
 
 _GAMMA = 0.25
 _NODES = (0.386, 0.21, 0.63, 1.0, 1.0)
@@ -54,7 +55,8 @@ class Cubic(diffrax.AbstractLocalInterpolation):
 class Rodas(diffrax.AbstractAdaptiveSolver):
     """For a vector of states.
 
-    `balanced` marks those with a mass of 0. With `dense`, the error covers the interpolant.
+    `balanced` marks those with a mass of 0. With `dense`, the error covers the interpolant. The `jacobian` is dense
+    unless one is given.
     """
 
     term_structure: ClassVar = diffrax.ODETerm
@@ -62,6 +64,7 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
 
     balanced: tuple[bool, ...] | bool = equinox.field(static=True, default=False)
     dense: bool = equinox.field(static=True, default=False)
+    jacobian: Jacobian | None = equinox.field(static=True, default=None)
 
     def order(self, terms: Any) -> int:
         return 4
@@ -80,7 +83,7 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
         def field(place: Any, y: Array) -> Array:
             return lengths * terms.vf(t0 + place * (t1 - t0), y, args)
 
-        step = _step(field, y0, mass, self.dense)
+        step = _step(field, self.jacobian or Dense(len(y0)), y0, mass, self.dense)
         return step.end, step.error, {"step": step}, None, diffrax.RESULTS.successful
 
     def unit_step(self, field: Field, start: Array) -> Step:
@@ -88,18 +91,27 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
         return self.step(term, 0.0, 1.0, start, None, None, False)[2]["step"]
 
 
-def _slopes(field: Field, place: float, y: Array) -> tuple[Array, Array, Array]:
-    """The field, its Jacobian, and its derivative in the place."""
+class _Slopes(NamedTuple):
+    value: Array  # of the field
+    products: Array  # of its Jacobian
+    trend: Array  # its derivative in the place
+    along: Callable[[Array], Array]  # and in any direction of the state
+
+
+def _slopes(field: Field, jacobian: Jacobian, place: float, y: Array) -> _Slopes:
     value, linear = jax.linearize(field, jnp.asarray(place, y.dtype), y)
-    jacobian = jax.vmap(lambda direction: linear(jnp.zeros((), y.dtype), direction), out_axes=1)(
-        np.eye(len(y), dtype=y.dtype)
-    )
-    return lax.optimization_barrier((value, jacobian, linear(jnp.ones((), y.dtype), jnp.zeros_like(y))))
+
+    def along(direction: Array) -> Array:
+        return linear(jnp.zeros((), y.dtype), direction)
+
+    products = jax.vmap(along, out_axes=1)(jacobian.directions.astype(y.dtype))
+    trend = linear(jnp.ones((), y.dtype), jnp.zeros_like(y))
+    return _Slopes(*lax.optimization_barrier((value, products, trend)), along)
 
 
-def _step(field: Field, start: Array, mass: np.ndarray, dense: bool) -> Step:
-    value, jacobian, trend = _slopes(field, 0.0, start)
-    solve = factor(np.diag(mass / _GAMMA) - jacobian)
+def _step(field: Field, jacobian: Jacobian, start: Array, mass: np.ndarray, dense: bool) -> Step:
+    value, products, trend, along = _slopes(field, jacobian, 0.0, start)
+    solve = jacobian.solver(products, mass / _GAMMA)
     stages = [lax.optimization_barrier(solve(value + _GAMMA * trend))]
     for node, by_state, by_stage, by_time in zip(_NODES, _STATE_WEIGHTS, _STAGE_WEIGHTS, _TIME_WEIGHTS, strict=True):
         y = start + weighted(by_state, stages)
@@ -108,7 +120,11 @@ def _step(field: Field, start: Array, mass: np.ndarray, dense: bool) -> Step:
     # The last stage starts from the solution of order 3, and so is the estimate of the error.
     end, bulge, skew = y + stages[-1], weighted(_BULGE, stages), weighted(_SKEW, stages)
     step = Step(start, end, stages[-1], [end - start + bulge, skew - bulge, -skew])
-    error = abs(stages[-1]) * _lost_damping(field, jacobian, end, mass)
+    error = abs(stages[-1]) * _lost_damping(field, jacobian, products, end, mass)
+    if not jacobian.pivots_by_size:
+        # A pivot near 0 spoils the solutions. As the step gets shorter, each pivot tends to 1 / γ.
+        residual = value + _GAMMA * trend - mass / _GAMMA * stages[0] + along(stages[0])
+        error = error + lax.stop_gradient(abs(solve(lax.optimization_barrier(residual))))
     if dense:
         # A stiff state can be right at both ends of a long step, and wrong in between. The defect there shows it.
         middle_slope = step.powers[0] + step.powers[1] + 0.75 * step.powers[2]
@@ -117,14 +133,12 @@ def _step(field: Field, start: Array, mass: np.ndarray, dense: bool) -> Step:
     return step._replace(error=error)
 
 
-def _lost_damping(field: Field, jacobian: Array, end: Array, mass: np.ndarray) -> Array:
+def _lost_damping(field: Field, jacobian: Jacobian, at_start: Array, end: Array, mass: np.ndarray) -> Array:
     """How many times less stiff each state is at the end of the step than at its start.
 
     Every stage is divided by the stiffness at the start, and so is the estimate of the error. Where a diode turns off
     within the step, the estimate would be that many times too small.
     """
-    at_end = _slopes(field, 1.0, lax.stop_gradient(end))[1]
-    before, after = (
-        mass / _GAMMA + abs(matrix * np.eye(len(end), dtype=end.dtype)).sum(1) for matrix in (jacobian, at_end)
-    )
+    at_end = _slopes(field, jacobian, 1.0, lax.stop_gradient(end)).products
+    before, after = (mass / _GAMMA + abs(jacobian.diagonal(products)) for products in (at_start, at_end))
     return lax.stop_gradient(jnp.where(before > after, before / after, 1))

@@ -121,7 +121,10 @@ class Simulator:
     def footprint(self) -> int:
         """Roughly how many numbers one sample holds at once."""
         states, method = self.dynamics.count, self.solver.method
-        held = 16 + self.times.size + (8 * states if method.implicit else 0)
+        held = 16 + self.times.size
+        if method.implicit:
+            jacobian = self.dynamics.jacobian
+            held += 4 * (len(jacobian.directions) + jacobian.core**2 // states)
         if self.gradient in CHECKPOINTS:
             if self.marches:
                 held += 4 * CHECKPOINTS[self.gradient]

@@ -71,7 +71,8 @@ def _stepper(method: Method, dynamics: Dynamics) -> Callable[[Field, Array], Ste
         return TABLEAUS[method.name].step
     from shem.simulate.rosenbrock import Rodas  # Diffrax takes a second to load
 
-    return Rodas(tuple(dynamics.balanced.tolist()), dense=bool(dynamics.switches or dynamics.watches)).unit_step
+    read_within = bool(dynamics.switches or dynamics.watches)
+    return Rodas(tuple(dynamics.balanced.tolist()), read_within, dynamics.jacobian).unit_step
 
 
 def _at_least_zero(length: Array) -> Array:

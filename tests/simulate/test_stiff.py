@@ -62,15 +62,14 @@ def test_a_state_that_blows_up_fails_and_is_not_carried_through_its_pole():
 
 
 @pytest.mark.long
-def test_a_ladder_of_200_states_and_its_gradient(slopes):
+def test_200_states_that_may_all_be_coupled_and_their_gradient(slopes):
     from scipy.linalg import expm
 
     rates = np.geomspace(1e3, 1e7, 200)
     coupling = rates[:, None] * (np.eye(200, k=1) + np.eye(200, k=-1) - 2 * np.eye(200))
 
     def drift(t, x, p, u):
-        padded = jnp.concatenate([jnp.ones(1), x, jnp.zeros(1)])
-        return p["g"] * rates * (padded[2:] + padded[:-2] - 2 * x)
+        return (p["g"] * coupling) @ x + p["g"] * rates[0] * np.eye(200)[0]
 
     system = shem.System({"g": shem.AnalogTrainable(1, (0.5, 2))}, drift, np.zeros(200), 0.1)
     experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y[30]), shem.Solver("stiff"), chunk=1)
