@@ -118,6 +118,26 @@ def spawn(tmp_path):
 
 
 @pytest.fixture
+def interrupt_after(monkeypatch):
+    """Sends this process a signal after so many steps or rounds."""
+    from shem.train.trainer import Trainer
+
+    advance = Trainer.advance
+
+    def arm(count, number=signal.SIGTERM):
+        left = iter(range(count - 1, -10_000, -1))
+
+        def counted(trainer):
+            advance(trainer)
+            if next(left) == 0:
+                signal.raise_signal(number)
+
+        monkeypatch.setattr(Trainer, "advance", counted)
+
+    return arm
+
+
+@pytest.fixture
 def same():
     """Asserts that two runs have the same results, bit for bit."""
 

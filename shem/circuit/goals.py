@@ -87,8 +87,9 @@ class GoalReader:
         users = {name: each for name, each in self._measures.items() if not any(calls(each, *WAVEFORM_FUNCTIONS))}
         users |= {**namesakes, **({} if loss is None else {LOSS: loss})}
         for name, measure in namesakes.items():
-            same = measure == name and (self._scope.kinds[name] in OF_CHIP or name in self._scope.fixed)
-            for user in (user for user, each in users.items() if user != name and name in names(each) and not same):
+            if measure == name:  # as where a spec names a state: it has one meaning
+                continue
+            for user in (user for user, each in users.items() if user != name and name in names(each)):
                 raise self._namesakes[name].error(
                     f"has the name of {self._scope.kinds[name]}, so '{name}' in {user} could mean either. Rename one."
                 )

@@ -8,7 +8,7 @@ from shem import notices
 from shem.job.config import Config
 from shem.job.datasheet import datasheet
 from shem.job.shortfall import shortfall
-from shem.model.parameters import Design
+from shem.model.parameters import Design, same_design
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import UNSTABLE, Divergence, remedy
 from shem.montecarlo.robustness import missed_feature_warning, step_warning
@@ -117,7 +117,7 @@ def assess(
     test, task = config.test, experiment.task
     samples = test.covering(task.test_rows)
     final = experiment.test(designs["final"], samples)
-    same = all(np.array_equal(designs["initial"][name], value) for name, value in designs["final"].items())
+    same = same_design(designs["initial"], designs["final"])
     scores = {"initial": final if same else experiment.test(designs["initial"], samples), "final": final}
     if final.failed == samples and (final.chips.status.any() or not task.specs):
         raise Divergence(f"All {samples} test samples failed. {remedy(experiment, final.status)}")

@@ -13,6 +13,7 @@ from shem.job.assessment import Trained
 from shem.job.blame import describe
 from shem.job.session import Session
 from shem.job.stopping import Interrupted, stop
+from shem.model.parameters import same_design
 from shem.montecarlo.failures import UNSTABLE, remedy
 from shem.montecarlo.runtime import on_any_host
 from shem.montecarlo.statistics import count_runaway
@@ -90,8 +91,7 @@ def _finish(session: Session, trainer: Trainer, choice: Choice, ranked: bool) ->
     start, state, training = choice.start, trainer.state, trainer.training
     _warn_of_failures(session, trainer, start)
     if state.step and training.validates:
-        unmoved = all(np.array_equal(trainer.space.initial[name], value) for name, value in choice.design.items())
-        if unmoved:
+        if same_design(trainer.space.initial, choice.design):
             session.warn("No design beat the starting one on validation draws, so the run returns the starting design.")
         else:
             session.note(f"the best design on validation draws is the one after {choice.step} of {state.step} steps")

@@ -20,6 +20,7 @@ from shem.job.loop import run_training
 from shem.job.observer import Observer
 from shem.job.session import Session
 from shem.job.typed import build
+from shem.model.parameters import same_design
 from shem.model.space import Space
 from shem.montecarlo import runtime
 from shem.montecarlo.experiment import MonteCarlo
@@ -143,5 +144,5 @@ def _check_start(stored: Run, initial: Mapping[str, np.ndarray], given: bool) ->
     before = stored.tree["initial"]
     if before.keys() != initial.keys():
         raise ShemError(f"The run in {stored.folder} has other trainables: {', '.join(before)}. Choose another folder.")
-    if given and not all(np.array_equal(before[name], value) for name, value in initial.items()):
+    if given and not same_design(initial, before):
         raise ShemError(f"The run in {stored.folder} began from another design. {_START_AGAIN}")

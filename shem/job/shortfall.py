@@ -5,13 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from shem.model.parameters import Design
-from shem.model.trainables import AnalogTrainable, Trainable
+from shem.model.trainables import Trainable
 from shem.montecarlo.statistics import Score
 from shem.prefixes import si
 from shem.train.yields import Walls
 
 _NEAR_LIMIT = 0.1  # of the limit's own size
-_NEAR_BOUND = 0.98  # in the normalised parameter
 
 
 def _listed(items: list[str]) -> str:
@@ -34,12 +33,8 @@ def _tight_specs(score: Score, target: float) -> Iterator[str]:
 def _at_bounds(trainables: Mapping[str, Trainable], design: Design) -> Iterator[str]:
     for name, trainable in trainables.items():
         value = design[name]
-        if isinstance(trainable, AnalogTrainable):
-            raw = trainable.encode(value)
-            ends = {"lower": raw <= -_NEAR_BOUND, "upper": raw >= _NEAR_BOUND}
-        else:
-            ends = {"lower": value == np.min(trainable.levels), "upper": value == np.max(trainable.levels)}  # type: ignore[attr-defined]
-        for end, marks in ends.items():
+        for end, side in (("lower", -1), ("upper", 1)):
+            marks = trainable.ends(value) == side
             if marks.any():
                 what = f"({si(value.item())})" if value.size == 1 else f"in {marks.sum()} of {marks.size} elements"
                 yield f"'{name}' ended at its {end} bound {what}"

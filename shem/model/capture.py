@@ -16,7 +16,7 @@ from shem.errors import ShemError, check_range
 from shem.model import pieces
 from shem.model.pieces import Lines, Readouts
 from shem.model.sources import corners_passed
-from shem.model.trainables import as_numbers
+from shem.model.values import as_numbers
 
 _SCATTER_PAIRS = 16
 

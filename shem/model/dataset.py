@@ -12,7 +12,7 @@ from shem.errors import ShemError
 from shem.model.draws import Draw
 from shem.model.rows import Rows, Splits, split_rows
 from shem.model.task import Loss, Task
-from shem.model.trainables import as_numbers
+from shem.model.values import as_numbers
 
 
 def _compact(values: np.ndarray) -> np.ndarray:

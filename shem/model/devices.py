@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from shem.errors import ShemError, check_range
 from shem.model.draws import Draw
-from shem.model.trainables import as_numbers
+from shem.model.values import as_numbers
 
 MAX_TRIM_LEVELS = 1024
 

@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from shem.errors import ShemError, check_choice
 from shem.model.devices import Aging, Stuck, Trim
-from shem.model.trainables import AnalogTrainable, Element, Trainable, as_numbers
+from shem.model.trainables import AnalogTrainable, Element, Trainable
+from shem.model.values import as_numbers
 
 Parameter = Any  # a number, an array, a Trainable or an Element of one, a Derived, a Trim, or a flaw of any of these
 

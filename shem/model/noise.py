@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from shem.errors import ShemError, check_range, suggest
-from shem.model.trainables import as_numbers
+from shem.model.values import as_numbers
 
 Field = Callable[[Array, Any, dict[str, Array], Any], Any]  # (t, x, p, u) to something shaped like x
 

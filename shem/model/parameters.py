@@ -12,11 +12,16 @@ from shem.model.building import Builder, Situation
 from shem.model.devices import Aging, Stuck, Trim
 from shem.model.draws import Draw
 from shem.model.nodes import Derived, Flaw, Mismatch, Node, Parameter, derived, mismatch, nominal_chain, parts
-from shem.model.trainables import Element, Trainable, as_numbers
+from shem.model.trainables import Element, Trainable
+from shem.model.values import as_numbers
 
-__all__ = ["Design", "Parameter", "Parameters", "derived", "mismatch"]
+__all__ = ["Design", "Parameter", "Parameters", "derived", "mismatch", "same_design"]
 
 Design = dict[str, np.ndarray]
+
+
+def same_design(first: Mapping[str, np.ndarray], second: Mapping[str, np.ndarray]) -> bool:
+    return all(np.array_equal(value, second[name]) for name, value in first.items())
 
 
 class Parameters:

@@ -16,6 +16,8 @@ from shem.model.trainables import DiscreteTrainable, Trainable
 
 Raw = dict[str, np.ndarray]
 
+_HAIR = 1e-6
+
 
 def shaped_design(trainables: Mapping[str, Trainable], design: Mapping[str, Any] | None) -> Design:
     """`design` as arrays, if its names and shapes are right."""
@@ -71,6 +73,15 @@ class Space:
         """Start 0 is the starting design. The others are random, apart from what is frozen."""
         drawn = self._random(number) if number else self.raw
         return {name: np.where(self.free[name], drawn[name], self.raw[name]) for name in self.raw}
+
+    def moved(self, raw: Raw, direction: Raw, length: float) -> Raw:
+        """As far as the bounds allow."""
+        return {name: self.trainables[name].project(raw[name] + length * direction[name]) for name in raw}
+
+    def blocked(self, raw: Raw) -> Raw:
+        """1 for each raw number that can rise no further, -1 for one that can fall no further, and otherwise 0."""
+        moved = self.moved(raw, raw, _HAIR)
+        return {name: np.sign(value + _HAIR * value - moved[name]) for name, value in raw.items()}
 
     def decode(self, raw: Raw) -> Design:
         """The hard design. An element that has not moved keeps its starting value to the last digit."""

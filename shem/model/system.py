@@ -15,7 +15,7 @@ from shem.model.draws import Draw
 from shem.model.events import Event
 from shem.model.noise import Field, Noise, completed, state_count
 from shem.model.parameters import Parameter, Parameters
-from shem.model.trainables import as_numbers, as_real
+from shem.model.values import as_numbers, as_real
 
 
 class System:

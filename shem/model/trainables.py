@@ -3,9 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,35 +12,12 @@ from numpy.typing import ArrayLike
 from shem.errors import ShemError, check_choice, check_range
 from shem.model.draws import Draw
 from shem.model.levels import Logits, Rounding
+from shem.model.values import as_numbers
 
 _ROUNDING = 1e-6  # a value written in float32, or with seven digits, still counts as its level or bound
-
+_NEAR_BOUND = 0.98  # in the normalised parameter
 
 RandomStart = Callable[[np.random.Generator], ArrayLike]
-
-
-def _refuse_complex(value: Any, what: str) -> None:
-    if jnp.iscomplexobj(value):
-        raise ShemError(f"{what} is complex, but must be real. Keep the real and the imaginary part as two numbers.")
-
-
-def as_real(value: Any, what: str) -> Array:
-    """`value` in the precision in use. A plain conversion would drop an imaginary part."""
-    _refuse_complex(jnp.asarray(value), what)
-    return jnp.asarray(value, float)
-
-
-def as_numbers(value: ArrayLike, what: str) -> np.ndarray:
-    """`value` as a finite float64 array."""
-    if isinstance(value, np.ndarray | jax.Array | complex):
-        _refuse_complex(value, what)
-    try:
-        array = np.asarray(value, np.float64)
-    except (TypeError, ValueError):
-        raise ShemError(f"{what} must be a number or an array of numbers, but it is {value!r}.") from None
-    if not np.isfinite(array).all():
-        raise ShemError(f"{what} must be finite, but it is {value!r}.")
-    return array
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +82,10 @@ class Trainable(ABC):
     @abstractmethod
     def spread(self, elements: np.ndarray) -> np.ndarray:
         """Which raw numbers decide the marked elements of the value."""
+
+    @abstractmethod
+    def ends(self, value: np.ndarray) -> np.ndarray:
+        """-1 for each element that is at or near the lower end of its range, 1 at the upper, and otherwise 0."""
 
     def has_slope(self, straight_through: bool) -> bool:
         """Whether the gradient of `relax` is its true derivative."""
@@ -207,6 +186,10 @@ class AnalogTrainable(Trainable):
     def spread(self, elements: np.ndarray) -> np.ndarray:
         return np.bincount(self._groups.ravel(), elements.ravel()) > 0
 
+    def ends(self, value: np.ndarray) -> np.ndarray:
+        raw = self.encode(value)[self._groups]
+        return np.sign(raw) * (abs(raw) >= _NEAR_BOUND)
+
     def project(self, raw: np.ndarray) -> np.ndarray:
         return np.clip(raw, -1, 1)
 
@@ -290,6 +273,9 @@ class DiscreteTrainable(Trainable):
 
     def spread(self, elements: np.ndarray) -> np.ndarray:
         return np.broadcast_to(elements, (len(self.levels), *self.shape)) if self.has_logits else elements
+
+    def ends(self, value: np.ndarray) -> np.ndarray:
+        return 1.0 * (value == self.levels[-1]) - (value == self.levels[0])
 
     def project(self, raw: np.ndarray) -> np.ndarray:
         return raw if self.has_logits else np.clip(raw, -1, 1)

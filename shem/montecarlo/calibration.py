@@ -7,18 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from shem import notices
-from shem.model.parameters import Design
+from shem.model.parameters import Design, same_design
 from shem.montecarlo.pilots import Flight, Pilots
 from shem.montecarlo.plan import Plan
 from shem.montecarlo.rig import Rig
-from shem.montecarlo.spectrum import Spectrum, Visits
+from shem.montecarlo.spectrum import Spectrum
+from shem.montecarlo.stiffness import Stiffness
 from shem.simulate.simulator import Simulator
 from shem.simulate.solver import METHODS, Solver
 
 _CORNERS = 16  # random corners of the bounds, at which the fastest rate is taken too
 _FEWEST_STEPS, _MOST_STEPS = 128, 16_384
-_EXPLICIT_REACH = 3.3  # the longest stable step of Tsit5, in time constants
-_MOST_IMPLICIT_STATES = 1000
 _PILOT_STEPS = 20_000
 _MANY_STATES = 16  # from which a noisy system is worth putting on one grid for all chips
 _WATCHED_NOISE = 8  # times as many intervals, since within one a noisy node swings too little
@@ -31,15 +30,10 @@ class Calibration:
 
     def __init__(self, rig: Rig, explicit_only: bool, has_slopes: bool) -> None:
         self._rig, self._solver = rig, rig.solver
-        count = rig.dynamics.count
-        self._may_be_stiff = has_slopes and not explicit_only and count <= _MOST_IMPLICIT_STATES
         self._pilots = Pilots(rig)
         self._spectrum = Spectrum(rig, by_differences=not has_slopes)
-        # Past this many explicit steps an implicit method is the faster. Its own steps cost more as the system grows.
-        self._break_even = 200 * max(1, count / 16) ** 2
+        self._stiffness = Stiffness(rig, self._spectrum, allowed=has_slopes and not explicit_only)
         self._is_noise_watched = rig.gridded_noise and bool(rig.dynamics.watches)
-        self._usual_steps = 0.0
-        self._lookout: tuple[Visits, np.ndarray] | None = None
         self._plans: dict[bytes, Plan] = {}
 
     @cached_property
@@ -64,7 +58,7 @@ class Calibration:
         It keeps the start's grid, and so its noise, unless that is much too coarse.
         """
         start, declared = self.plan, self._rig.declared
-        if not self._solver.adaptive or all(np.array_equal(declared[name], design[name]) for name in declared):
+        if not self._solver.adaptive or same_design(declared, design):
             return start
         key = b"".join(np.asarray(design[name], np.float64).tobytes() for name in declared)
         if key not in self._plans:
@@ -74,22 +68,10 @@ class Calibration:
     def plan_near(self, design: Design) -> Plan:
         """For training at this design: the start's plan, or its stiff stand-in where that would be the faster."""
         plan = self.plan
-        if self._lookout is not None and self._is_too_stiff(self._spectrum.eigenvalues([design], *self._lookout)):
+        if self._stiffness.has_grown(design):
             while plan.stand_in is not None:
                 plan = plan.stand_in
         return plan
-
-    def _is_too_stiff(self, eigenvalues: np.ndarray) -> bool:
-        worth = self._break_even * (20 if self._rig.gridded_noise else 5)
-        return bool(-eigenvalues.real.min() / _EXPLICIT_REACH > max(worth, 2 * self._usual_steps))
-
-    def _keep_lookout(self, flight: Flight, eigenvalues: np.ndarray) -> None:
-        """If some design within the bounds is stiff, remember the point of the pilots' way at which it is stiffest."""
-        self._usual_steps = flight.steps
-        if self._may_be_stiff and self._is_too_stiff(eigenvalues):
-            moments, states = flight.visits
-            stiffest = [int(eigenvalues.real.min((0, 2)).argmin()) % len(moments)]
-            self._lookout = (Visits(moments[stiffest], states[stiffest]), flight.sizes)
 
     def _calibrate(self, design: Design, corners: list[Design], start: Plan | None) -> Plan:
         pilot, flight = self._fly(design, start)
@@ -98,7 +80,7 @@ class Calibration:
         if self._solver.automatic:
             name = pilot.solver.name
             if start is None:
-                self._keep_lookout(flight, eigenvalues)
+                self._stiffness.keep_lookout(flight, eigenvalues)
         steps = self._solver.steps or self._grid_steps(name, eigenvalues)
         if start is not None and steps <= 2 * (start.solver.steps or 0):
             steps = start.solver.steps or steps
@@ -125,15 +107,7 @@ class Calibration:
 
     @property
     def _is_choice_open(self) -> bool:
-        return self._may_be_stiff and (self._solver.automatic or not self._solver.adaptive)
-
-    @property
-    def _worth(self) -> float:
-        """The explicit steps that are worth taking. Each interval of noise takes steps anyway."""
-        return self._break_even * (20 if self._rig.gridded_noise else 1)
-
-    def _decay(self, design: Design, visits: Visits, sizes: np.ndarray) -> float:
-        return -self._spectrum.eigenvalues([design], visits, sizes).real.min()
+        return self._stiffness.possible and (self._solver.automatic or not self._solver.adaptive)
 
     def _at_first_sight(self, design: Design, start: Plan | None) -> tuple[np.ndarray, bool]:
         """The states' sizes, and whether the system is stiff, as its initial state shows them."""
@@ -141,25 +115,22 @@ class Calibration:
         sizes = np.where(np.isfinite(x) & (x != 0), abs(x), 1.0) if start is None else start.sizes
         stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
         if self._is_choice_open and not stiff:
-            steps = self._decay(design, Visits(np.zeros(1), x[None]), sizes) / _EXPLICIT_REACH
-            # Events keep a decay from ever settling, so explicit steps may be short anyway. The pilots will tell.
-            worth = self._worth * (20 if self._rig.system.events else 1)
-            stiff = steps > worth or (start is not None and self.plan_near(design).solver.method.implicit)
+            has_grown = start is not None and self.plan_near(design).solver.method.implicit
+            stiff = has_grown or self._stiffness.shows_at_start(design, x, sizes)
         return sizes, stiff
 
     def _fly(self, design: Design, start: Plan | None) -> tuple[Plan, Flight]:
         """The pilots' plan and flight. Where the choice is open, they fly explicitly until that proves a waste."""
-        (sizes, stiff), open_choice, worth = self._at_first_sight(design, start), self._is_choice_open, self._worth
+        sizes, stiff = self._at_first_sight(design, start)
 
         def plan_of(name: str, max_steps: float) -> Plan:
             given = self._solver if self._solver.adaptive else Solver()
-            return Plan(replace(given, name=name, max_steps=int(min(given.max_steps, max_steps))), sizes)
+            return Plan(replace(given, name=name, max_steps=int(min(given.max_steps, max_steps, _PILOT_STEPS))), sizes)
 
         if not stiff:
-            pilot = plan_of("tsit5", min(_PILOT_STEPS, 20 * worth) if open_choice else _PILOT_STEPS)
+            pilot = plan_of("tsit5", self._stiffness.pilot_patience() if self._is_choice_open else _PILOT_STEPS)
             flight = self._pilots.fly(pilot, design)
-            held_back = self._decay(design, flight.visits, flight.sizes) > flight.steps * _EXPLICIT_REACH / 2
-            if not (open_choice and flight.steps > worth and held_back):
+            if not (self._is_choice_open and self._stiffness.held_back(design, flight)):
                 return pilot, flight
         pilot = plan_of("stiff", _PILOT_STEPS)
         return pilot, self._pilots.fly(pilot, design)
@@ -220,9 +191,8 @@ class Calibration:
             return replace(plan, finest=finest)
         doubt = (
             f"The circuit has time constants shorter than the {steps} intervals on which its noise is drawn. That "
-            "noise is right at each readout and corner. In between it is too small, so any that rings, is "
-            "rectified, is measured or "
-            "crosses a threshold is underrated. Shorten the run, or raise solver.steps towards "
+            "noise is right at each readout and corner. In between it is too small, so any that rings, is rectified, "
+            "is measured or crosses a threshold is underrated. Shorten the run, or raise solver.steps towards "
             f"{2 * rates[0].max():.2g}."
         )
         return replace(plan, finest=finest, doubts=(*plan.doubts, doubt))
@@ -232,8 +202,8 @@ class Calibration:
         solver, dynamics = plan.solver, self._rig.dynamics
         if solver.method.implicit:
             return plan
-        if self._may_be_stiff:
-            patience = int(min(solver.max_steps, 8 * max(flight.steps, 1 / plan.longest) + 20 * self._break_even))
+        if self._stiffness.possible:
+            patience = int(min(solver.max_steps, self._stiffness.patience(max(flight.steps, 1 / plan.longest))))
             stiff = replace(plan, solver=replace(solver, name="stiff"))
             plan = replace(plan, solver=replace(solver, max_steps=patience), stand_in=stiff)
         even = replace(solver, name="rk4")

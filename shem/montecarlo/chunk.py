@@ -16,7 +16,7 @@ from shem.errors import ShemError
 from shem.model.draws import Draw
 from shem.model.system import System
 from shem.model.task import LOSS, Loss, Task
-from shem.model.trainables import as_real
+from shem.model.values import as_real
 from shem.montecarlo.chips import Chip, Conditions
 from shem.montecarlo.engine import Results, Rows
 from shem.montecarlo.measuring import Measuring, Readings, measures_read, presence_of

@@ -16,7 +16,7 @@ from shem import notices
 from shem.errors import ShemError, suggest
 from shem.model.measures import SMALL_SIGNAL, Measure
 from shem.model.task import Task
-from shem.model.trainables import as_real
+from shem.model.values import as_real
 from shem.simulate import timers, windows
 from shem.simulate.careful import carefully
 from shem.simulate.dynamics import Dynamics

@@ -10,7 +10,7 @@ from shem.model.devices import Trim
 from shem.model.measures import Spec
 from shem.model.parameters import Parameters
 from shem.model.task import LOSS, Task
-from shem.model.trainables import as_numbers
+from shem.model.values import as_numbers
 from shem.montecarlo.engine import Results, Rows
 
 Run = Callable[[Rows], Results]

@@ -5,6 +5,7 @@ that went into it, so a dependence may be found that does not exist, but none is
 """
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,6 +28,7 @@ _MOVES: dict[str, int | None] = {
     "dynamic_update_slice": 2,
 }
 _MOST_MOVED = 2**24  # elements, which float32 can still count
+_MOST_BITS = 2**28  # in the marks of one value; past that, all its elements share one
 
 
 def _shape(variable: Any) -> tuple[int, ...]:
@@ -43,16 +45,16 @@ def _merged(marks: Any, axes: Sequence[int] | None = None) -> Marks:
 
 
 class _Walk:
-    """Follows the marks through a program."""
+    """Follows the marks of so many `states` through a program."""
 
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    def __init__(self, program: Program, states: int) -> None:
+        self._program, self._states = program, states
 
     def results(self, known: dict[int, Marks]) -> list[Marks]:
         """The marks of the results, from those of some arguments. A result without any has a single 0."""
         known = dict(known)
         for operation in self._program.operations:
-            if any(number in known for number in operation.inputs):
+            if operation.outputs and any(number in known for number in operation.inputs):
                 pairs = zip(operation.inputs, operation.equation.invars, strict=True)
                 operands = [_spread(known.get(number, 0), _shape(variable)) for number, variable in pairs]
                 outputs = self._understood(operation, operands) or self._of_everything(operation, operands)
@@ -72,6 +74,8 @@ class _Walk:
         name, params = operation.name, operation.equation.params
         if name not in ("stack", "concatenate") and all(each.size == 1 for each in operands):
             return None  # among single numbers, "everything" is exact
+        if math.prod(_shape(operation.equation.outvars[0])) * self._states > _MOST_BITS:
+            return None
         if name == "mul":
             return [self._where_not_zero(operation, 0, operands[1]) | self._where_not_zero(operation, 1, operands[0])]
         if name in ELEMENTWISE:
@@ -79,7 +83,7 @@ class _Walk:
         if name.startswith("reduce_") and "axes" in params:
             return [_merged(operands[0], params["axes"])]
         if name == "custom_jvp_call":
-            return _of_call(params["call_jaxpr"], operands)
+            return self._of_call(params["call_jaxpr"], operands)
         if name == "dot_general":
             return [self._of_product(operation, operands)]
         if name in ("scatter-add", "scatter"):
@@ -107,6 +111,12 @@ class _Walk:
             return _merged(marks if other is None else np.where(laid_out(1 - side, other)[:, None] != 0, marks, 0), [3])
 
         return (through(0) | through(1).swapaxes(1, 2)).reshape(_shape(operation.equation.outvars[0]))
+
+    def _of_call(self, called: Any, operands: list[Marks]) -> list[Marks]:
+        shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in called.in_avals]
+        program = Program(jaxpr_as_fun(called), shapes, [Depends.STATE] * len(shapes))
+        known = {number: each for (number,), each in zip(program.arguments, operands, strict=True)}
+        return _Walk(program, self._states).results(known)
 
     def _moved(self, operation: Operation, operands: list[Marks]) -> list[Marks] | None:
         """The operation itself moves the elements' numbers, which count from 1."""
@@ -141,14 +151,8 @@ def _numbered(shape: tuple[int, ...], first: int) -> np.ndarray:
     return np.arange(first, first + math.prod(shape), dtype=jnp.result_type(float)).reshape(shape)
 
 
-def _of_call(called: Any, operands: list[Marks]) -> list[Marks]:
-    shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in called.in_avals]
-    program = Program(jaxpr_as_fun(called), shapes, [Depends.STATE] * len(shapes))
-    return _Walk(program).results({number: each for (number,), each in zip(program.arguments, operands, strict=True)})
-
-
-def coupling(program: Program, shapes: Sequence[tuple[int, ...]]) -> list[set[int]]:
-    """For each element of the results, the elements of the second argument on which it depends.
+def coupling(program: Program, shapes: Sequence[tuple[int, ...]]) -> list[int]:
+    """For each element of the results, the mark of the second argument's elements on which it depends.
 
     Both have leaves of these `shapes`.
     """
@@ -156,6 +160,9 @@ def coupling(program: Program, shapes: Sequence[tuple[int, ...]]) -> list[set[in
     bits = np.split(np.array([1 << number for number in range(ends[-1])], object), ends[:-1])
     known = {n: each.reshape(shape) for n, each, shape in zip(program.arguments[1], bits, shapes, strict=True)}
     with jax.core.eval_context():
-        results = _Walk(program).results(known)
-    marks = [mark for each, shape in zip(results, shapes, strict=True) for mark in _spread(each, shape).flat]
-    return [{number for number, bit in enumerate(f"{mark:b}"[::-1]) if bit == "1"} for mark in marks]
+        results = _Walk(program, int(ends[-1])).results(known)
+    return [int(mark) for each, shape in zip(results, shapes, strict=True) for mark in _spread(each, shape).flat]
+
+
+def states_in(mark: int) -> set[int]:
+    return {bit.start() for bit in re.finditer("1", f"{mark:b}"[::-1])}

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from shem.errors import ShemError
 from shem.model.draws import Draw
-from shem.simulate.coupling import coupling
 from shem.simulate.equation import Equation
 from shem.simulate.formula import Formula, Held, joined
 from shem.simulate.jacobian import Jacobian, jacobian_for
@@ -116,12 +115,8 @@ class Dynamics:
     def jacobian(self) -> Jacobian:
         """How the stiff solver takes that of `rate`."""
         shapes = [leaf.shape for leaf in jax.tree.leaves(self.shapes)]
-        rows = coupling(self._drift.program, shapes)
-        if self.equation.multiplicative:
-            kicks = coupling(self.formulas[2].program, shapes)
-            # The correction of the drift is the kick's derivative along the kick.
-            rows = [row.union(own, *(kicks[other] for other in own)) for row, own in zip(rows, kicks, strict=True)]
-        return jacobian_for(rows, self.balanced)
+        kick = self.formulas[2].program if self.equation.multiplicative else None
+        return jacobian_for(self.balanced, self._drift.program, kick, shapes)
 
     @cached_property
     def fixed_breakpoints(self) -> np.ndarray | None:

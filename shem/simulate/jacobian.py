@@ -1,6 +1,7 @@
 """How the stiff solver finds a system's Jacobian and solves with it: densely, or by its few entries.
 
-Either way the Jacobian is known by its `products` with some `directions`, as an array [states, directions].
+Either way the Jacobian is known by its `products` with some `directions`, as an array [states, colours]. The `core`
+is the size of the dense system that is solved.
 """
 
 import itertools
@@ -10,17 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from shem.simulate.coupling import coupling, states_in
 from shem.simulate.elimination import Elimination, Solve, take
 from shem.simulate.linear import SMALL, factor
+from shem.simulate.program import Program
 
-_MOST_ENTRIES = 1 / 3  # as a share of the matrix
+_MOST_STATES = 16_384  # whose couplings are looked for
+_MOST_SHARE, _MOST_PER_STATE = 1 / 3, 64  # of entries, in a matrix that counts as sparse
 
 
 class Dense:
     pivots_by_size = True
 
     def __init__(self, states: int) -> None:
-        self.directions, self.core = np.eye(states), states
+        self.colours = self.core = states
+
+    @property
+    def directions(self) -> np.ndarray:
+        return np.eye(self.colours)
 
     def diagonal(self, products: Array) -> Array:
         return (products * self.directions.astype(products.dtype)).sum(1)
@@ -47,20 +55,21 @@ def _colours(rows: Sequence[set[int]]) -> np.ndarray:
 
 
 class Sparse:
-    """`coupling` has the states on which each state's rate depends.
+    """`coupled` has the states on which each state's rate depends.
 
     A balance is never a pivot, since nothing keeps its diagonal from being 0.
     """
 
     pivots_by_size = False
 
-    def __init__(self, coupling: Sequence[set[int]], balanced: np.ndarray) -> None:
-        rows = [columns | {row} for row, columns in enumerate(coupling)]
+    def __init__(self, coupled: Sequence[set[int]], balanced: np.ndarray) -> None:
+        rows = [columns | {row} for row, columns in enumerate(coupled)]
         entries = [(row, column) for row, columns in enumerate(rows) for column in sorted(columns)]
         colours = _colours(rows)
-        self.directions = (np.arange(colours.max() + 1)[:, None] == colours).astype(float)
+        self.colours = int(colours.max()) + 1
+        self.directions = (np.arange(self.colours)[:, None] == colours).astype(float)
         self._rows, self._columns = np.transpose(entries)
-        self._places = self._rows * len(self.directions) + colours[self._columns]  # in the flattened products
+        self._places = self._rows * self.colours + colours[self._columns]  # in the flattened products
         self._elimination = Elimination(entries, ~balanced)
         self.core = self._elimination.core
 
@@ -69,13 +78,24 @@ class Sparse:
 
     def solver(self, products: Array, shift: np.ndarray) -> Solve:
         shifts = np.where(self._rows == self._columns, shift[self._rows], 0)
-        return self._elimination.factor(shifts - take(jnp.ravel(products), self._places))
+        return self._elimination.factor(jnp.asarray(shifts) - take(jnp.ravel(products), self._places))
 
 
 Jacobian = Dense | Sparse
 
 
-def jacobian_for(coupling: Sequence[set[int]], balanced: np.ndarray) -> Jacobian:
-    states = len(coupling)
-    is_sparse = states > SMALL and sum(map(len, coupling)) <= _MOST_ENTRIES * states**2
-    return Sparse(coupling, balanced) if is_sparse else Dense(states)
+def jacobian_for(balanced: np.ndarray, drift: Program, kick: Program | None, shapes: Sequence[tuple]) -> Jacobian:
+    """`kick` is the noise, where that depends on the state. The state's leaves have these `shapes`."""
+    states = len(balanced)
+    if not SMALL < states <= _MOST_STATES:
+        return Dense(states)
+    most = min(_MOST_SHARE * states, _MOST_PER_STATE) * states
+    marks = [coupling(program, shapes) for program in (drift, kick) if program is not None]
+    if sum(mark.bit_count() for each in marks for mark in each) > most:
+        return Dense(states)
+    rows = list(map(states_in, marks[0]))
+    if kick is not None:
+        # The correction of the drift is the kick's derivative along the kick.
+        kicks = list(map(states_in, marks[1]))
+        rows = [row.union(own, *(kicks[other] for other in own)) for row, own in zip(rows, kicks, strict=True)]
+    return Sparse(rows, balanced)

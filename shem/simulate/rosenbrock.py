@@ -104,9 +104,10 @@ def _slopes(field: Field, jacobian: Jacobian, place: float, y: Array) -> _Slopes
     def along(direction: Array) -> Array:
         return linear(jnp.zeros((), y.dtype), direction)
 
-    products = jax.vmap(along, out_axes=1)(jacobian.directions.astype(y.dtype))
+    products = jax.vmap(along, out_axes=1)(jnp.asarray(jacobian.directions, y.dtype))
     trend = linear(jnp.ones((), y.dtype), jnp.zeros_like(y))
-    return _Slopes(*lax.optimization_barrier((value, products, trend)), along)
+    value, products, trend = lax.optimization_barrier((value, products, trend))
+    return _Slopes(value, products, trend, along)
 
 
 def _step(field: Field, jacobian: Jacobian, start: Array, mass: np.ndarray, dense: bool) -> Step:

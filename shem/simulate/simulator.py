@@ -124,7 +124,7 @@ class Simulator:
         held = 16 + self.times.size
         if method.implicit:
             jacobian = self.dynamics.jacobian
-            held += 4 * (len(jacobian.directions) + jacobian.core**2 // states)
+            held += 4 * (jacobian.colours + jacobian.core**2 // states)
         if self.gradient in CHECKPOINTS:
             if self.marches:
                 held += 4 * CHECKPOINTS[self.gradient]

@@ -48,7 +48,7 @@ class Audit:
         for what, direction in self._directions(step):
             undecided = None
             for length in _LENGTHS:
-                first, last = (self._moved(raw, direction, side * length) for side in (-1, 1))
+                first, last = (self._space.moved(raw, direction, side * length) for side in (-1, 1))
                 points = cache(partial(self._points, first, last, step))
                 still = []
                 for name in points(0.0) if undecided is None else undecided:
@@ -69,9 +69,6 @@ class Audit:
         # The first check looks at every name if there are few. Later ones take turns.
         for name in names if step == 0 and len(names) <= _FEW_TRAINABLES else generator.permutation(names)[:1]:
             yield f"'{name}'", {key: value * (key == name) for key, value in random.items()}
-
-    def _moved(self, raw: Raw, direction: Raw, length: float) -> Raw:
-        return {name: self._space.trainables[name].project(raw[name] + length * direction[name]) for name in raw}
 
     def _points(self, first: Raw, last: Raw, step: int, share: float) -> dict[str, _Point]:
         """For the loss, and in training for yield for each measure that has a spec."""

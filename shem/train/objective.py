@@ -78,10 +78,7 @@ class Objective:
         status = batch.sheet.status.max(0)
         failed = self._count_failures(status == 0, status, step)
         allowed = None if self._experiment.task.loss is None else 1 - training.target_yield
-        at_bound = {
-            name: np.sign(value) * (self._space.trainables[name].project(1.000001 * value) != 1.000001 * value)
-            for name, value in raw.items()
-        }
+        at_bound = self._space.blocked(raw)
         gradient, steering = yields.direction(batch, steering, allowed, at_bound, adapting=step >= training.steps / 4)
         self._check_finite(gradient, step, len(status) - failed)
         value = Estimate.of_finite(score.samples if score.finite.size else batch.sheet.guides[LOSS]).value

@@ -19,6 +19,7 @@ from shem.montecarlo.flaws import Flaws
 from shem.train import audit
 from shem.train.objective import Objective, SlopeNotFinite, Steered
 from shem.train.search import LevelSearch, check_search
+from shem.train.selection import Selection
 from shem.train.settings import Optimizer, Training
 from shem.train.state import Start, State
 from shem.train.update import Update
@@ -84,6 +85,7 @@ class Trainer:
             )
         check_search(experiment, self.training)
         self.validate = Validation(experiment, self.training)
+        self._selection = Selection(self.validate, self.space, self.training)
         self._update = Update(optimizer, self.space)
         raws = [self.space.start(number) for number in range(training.starts if self.training.steps else 1)]
         self.state = State([Start(number, raw, self._update.blank(), raw) for number, raw in enumerate(raws)])
@@ -127,8 +129,7 @@ class Trainer:
         state, training, step = self.state, self.training, self.state.step
         starts = state.starts
         if training.halve_every and step and step % training.halve_every == 0 and len(starts) > 1:
-            ranked = sorted(starts, key=lambda start: self._candidate(start)[0])
-            starts = sorted(ranked[: math.ceil(len(starts) / 2)], key=lambda start: start.number)
+            starts = self._selection.better_half(starts)
         began, moved, errors = time.perf_counter(), [], []
         if step == 0 and training.samples > training.batch_size:
             notices.note(f"each step screens {training.samples:,} samples, so that enough of them lie in the tail")
@@ -224,39 +225,16 @@ class Trainer:
             if loss < start.best_loss:
                 start.best_loss, start.best_raw = loss, start.raw
 
-    def _candidate(self, start: Start) -> tuple[float, Raw]:
-        """The design that a start would return now, and its validation loss."""
-        loss = self.validate(self.space.decode(start.raw), start.best_loss)
-        return (start.best_loss, start.best_raw) if start.best_loss < loss else (loss, start.raw)
-
-    def _at_target(self, start: Start, loss: float, raw: Raw) -> Raw:
-        """Training ends a little to one side of the target yield. This spends what is left, or pays it back."""
-        if start.raw is raw or self.validate(self.space.decode(start.raw)) < MISSED:
-            rising = self.objective.loss_direction(raw, self.state.step, self.state.perturbation)
-            direction, missed_at = {name: -part for name, part in rising.items()}, math.inf
-        else:
-            direction, missed_at = {name: start.raw[name] - raw[name] for name in raw}, 1.0
-
-        def moved(length: float) -> Raw:
-            return {name: self.space.trainables[name].project(raw[name] + length * direction[name]) for name in raw}
-
-        return moved(self.validate.along(lambda length: self.space.decode(moved(length)), loss, missed_at))
-
     def chosen(self) -> Choice:
         """The state is left alone, so that training can go on."""
-        state, decode = self.state, self.space.decode
-        start, loss, raw = state.starts[0], math.inf, state.starts[0].raw
-        if state.step and (len(state.starts) > 1 or self.training.validates):
-            candidates = [(*self._candidate(start), start) for start in state.starts]
-            loss, raw, start = min(candidates, key=lambda candidate: candidate[0])
-        # The last design has seen far more samples than the validation has, so it wins a tie.
-        in_doubt = self.training.select == "auto" and not self._for_yield and raw is not start.raw
-        if in_doubt and self.validate.is_tie(decode(raw), decode(start.raw)):
-            raw = start.raw
-        step = state.step if raw is start.raw else min(start.validation, key=lambda entry: entry[1])[0]
-        if self._for_yield and self.experiment.task.loss is not None and loss < MISSED:
-            raw = self._at_target(start, loss, raw)
-        return Choice(start, state.searched or decode(raw), step)
+        state, best = self.state, self._selection.winner(self.state.starts)
+        start, raw = best.start, best.raw
+        step = state.step if best.is_last else min(start.validation, key=lambda entry: entry[1])[0]
+        if self._for_yield and self.experiment.task.loss is not None and best.loss < MISSED:
+            raw = self._selection.at_target(
+                best, lambda raw: self.objective.loss_direction(raw, state.step, state.perturbation)
+            )
+        return Choice(start, state.searched or self.space.decode(raw), step)
 
 
 def fit(
@@ -269,7 +247,9 @@ def fit(
 ) -> Fit:
     """Train from the system's starting values, or from `design`. `callback(step, loss)` follows each step.
 
-    result = shem.fit(experiment, shem.Training(steps=200), shem.Optimizer("adam", 0.05))
+    For example:
+
+        result = shem.fit(experiment, shem.Training(steps=200), shem.Optimizer("adam", 0.05))
     """
     trainer = Trainer(experiment, training or Training(), optimizer or Optimizer(), design)
     while not trainer.finished:

@@ -1,11 +1,10 @@
 """How good a design is by the training objective, on validation draws: one number, of which less is better."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from shem.model.parameters import Design
+from shem.model.parameters import Design, same_design
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.sheet import Sheet
 from shem.montecarlo.statistics import Estimate, Score, Yield, tail_mean
@@ -16,7 +15,6 @@ from shem.train.yields import Walls, aim_for
 MISSED = 1e30
 
 _CLEARLY = 3  # standard errors
-_FIRST_STRIDE, _STRIDES = 0.01, 6  # in the normalised parameters
 _MOST_FAILURES, _MOST_GROWTH = 200, 20  # to which the samples grow, where a yield is too near the target to tell
 
 
@@ -37,26 +35,20 @@ class Validation:
         self._experiment, self._training = experiment, training
         self._samples = training.enough(training.validation_samples)
         self._accepted = aim_for(1 - training.target_yield)
+        self._latest: tuple[Design, Score] | None = None
 
     def _score(self, design: Design) -> Score:
-        return self._experiment.score(design, np.arange(self._samples), self._experiment.occasion("validation"))
+        """The latest is kept, since the choice of a design asks about the last one more than once."""
+        if self._latest is None or not same_design(self._latest[0], design):
+            occasion = self._experiment.occasion("validation")
+            self._latest = design, self._experiment.score(design, np.arange(self._samples), occasion)
+        return self._latest[1]
 
     def is_tie(self, first: Design, second: Design) -> bool:
         """Whether chance alone could have put either design's mean or CVaR ahead."""
-        one, other = (self._score(design).tail_terms(self._training.tail) for design in (first, second))
+        one, other = (self._score(design).tail_terms(self._training.tail) for design in (second, first))
         difference = Estimate.of(one - other) if np.isfinite(one - other).all() else Estimate(math.inf, 0)
         return abs(difference.value) < _CLEARLY * difference.stderr
-
-    def along(self, design_at: Callable[[float], Design], loss: float, missed_at: float = math.inf) -> float:
-        """How far the loss can be lowered along a line, from a design at 0 that meets the target yield with `loss`."""
-        best = 0.0
-        for _ in range(_STRIDES):
-            tried = (best + missed_at) / 2 if missed_at < math.inf else max(2 * best, _FIRST_STRIDE)
-            if (found := self(design_at(tried), loss)) < loss:
-                best, loss = tried, found
-            else:
-                missed_at = tried
-        return best
 
     def __call__(self, design: Design, to_beat: float = math.inf) -> float:
         """For a yield, the share that fails, or with a loss too, the loss of a design that meets the target.

@@ -68,6 +68,19 @@ def test_a_corner_reaches_what_is_computed_from_its_constant(circuit):
     np.testing.assert_allclose([*score.chips.measures["twice"][:, 0], score.loss], [6, 12, 10.5])
 
 
+def test_a_state_or_signal_that_has_a_spec_keeps_its_meaning(circuit):
+    text = """
+    readout: [1, 3]
+    signals: {s: 10 * v}
+    states: {v: {drift: 1}}
+    measures: {sum: v + s}
+    specs: {v: {max: 4}, s: {max: 25}}
+    loss: v + s
+    """
+    score = circuit(text, shem.Solver("euler", 3)).test(samples=1)
+    assert (score.loss, *(score.measure(name).value for name in ("v", "s", "sum"))) == pytest.approx((22, 3, 30, 33))
+
+
 def test_a_trim_stuck_devices_and_aging(circuit):
     experiment = circuit(
         """

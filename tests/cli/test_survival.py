@@ -11,7 +11,6 @@ import pytest
 
 import shem
 from shem.store.folder import RunFolder
-from shem.train.trainer import Trainer
 
 EVERYTHING = (
     "train.steps=9 train.starts=3 train.halve_every=3 train.select=best train.validate_every=2 "
@@ -26,24 +25,6 @@ PARADIGMS = {
     "obc": f"paradigm=obc paradigm.init=random solver.steps=5 {SMALL}",
     "tln": f"paradigm=tln paradigm.branches=3 paradigm.sections=1 train.objective=cvar train.cvar_level=0.5 {SMALL}",
 }
-
-
-@pytest.fixture
-def interrupt_after(monkeypatch):
-    """Sends this process a signal after so many steps or rounds."""
-    advance = Trainer.advance
-
-    def arm(count, number=signal.SIGTERM):
-        left = iter(range(count - 1, -10_000, -1))
-
-        def counted(trainer):
-            advance(trainer)
-            if next(left) == 0:
-                signal.raise_signal(number)
-
-        monkeypatch.setattr(Trainer, "advance", counted)
-
-    return arm
 
 
 @pytest.mark.parametrize("paradigm", [*(pytest.param(name, marks=pytest.mark.long) for name in PARADIGMS), "circuit"])

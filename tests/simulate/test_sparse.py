@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import shem
-from shem.simulate.coupling import coupling
+from shem.simulate.coupling import coupling, states_in
 from shem.simulate.elimination import Elimination
 from shem.simulate.jacobian import Sparse
 from shem.simulate.program import Depends, Program
@@ -39,11 +39,15 @@ OTHERS = {
 }
 
 
+def entries_of(matrix):
+    return [set(np.flatnonzero(row).tolist()) for row in np.asarray(matrix)]
+
+
 def found_and_true(function):
     x = np.random.default_rng(0).uniform(0.1, 1, 6)
     program = Program(lambda t, x, p: function(x, p), (0.0, x, 1.0), (Depends.TIME, Depends.STATE, Depends.CHIP))
     slopes = jax.jit(jax.jacfwd(function))(x, 2.5)
-    return coupling(program, [(6,)]), [set(np.flatnonzero(row).tolist()) for row in np.asarray(slopes)]
+    return list(map(states_in, coupling(program, [(6,)]))), entries_of(slopes)
 
 
 @pytest.mark.parametrize("name", UNDERSTOOD)
@@ -76,7 +80,7 @@ def test_a_step_with_a_vanishing_pivot_is_right_or_reports_its_error():
     matrix = np.eye(14, k=1) - np.eye(14, k=-1) + np.diag([4 - 4e-16 * 4, *[-1] * 13])
     start, sparse = (
         np.cos(np.arange(14)),
-        Sparse([set(np.flatnonzero(row).tolist()) for row in matrix], np.zeros(14, bool)),
+        Sparse(entries_of(matrix), np.zeros(14, bool)),
     )
     dense, found = (
         jax.jit(lambda y, each=each: Rodas(jacobian=each).unit_step(lambda _, y: matrix @ y, y))(start)
