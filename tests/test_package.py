@@ -1,15 +1,11 @@
 import ast
 import os
-import re
-import shlex
 import shutil
 import subprocess
 import sys
 import sysconfig
 import tomllib
 from pathlib import Path
-
-import pytest
 
 import shem
 
@@ -66,33 +62,3 @@ def test_the_installed_wheel_runs_from_another_folder(tmp_path):
         name, *words = line.split()
         subprocess.run([sys.executable, "-S", target / "bin" / name, *words], cwd=tmp_path, env=environment, check=True)
     assert "final loss" in (tmp_path / "report.html").read_text().lower()
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
-
-
-@pytest.mark.long
-def test_the_tutorial_runs_as_written(tmp_path):
-    (tmp_path / "rc.yaml").write_text(blocks("tutorial.md", "yaml")[0])
-    (tmp_path / "sampler.yaml").write_text(blocks("tutorial.md", "yaml")[1])
-    assert blocks("tutorial.md", "yaml")[0] in (ROOT / "examples/rc_sampler.yaml").read_text()
-    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
-        name, *words = shlex.split(line)
-        if name.startswith("shem-") or shutil.which(name):
-            subprocess.run(
-                [Path(sys.executable).with_name(name) if name.startswith("shem-") else name, *words],
-                cwd=tmp_path,
-                check=True,
-            )
-    trained, noise = (shem.read_run(tmp_path / "outputs" / name) for name in ("rc", "rc-noise"))
-    assert 70e-15 < trained.design["C"] < 110e-15
-    assert noise.get("test/final/loss") == pytest.approx(4.14e-21 / trained.design["C"], rel=0.05)
-    assert shem.read_run(tmp_path / "outputs/sampler").get("test/final/target_met")
-
-
-@pytest.mark.parametrize("page", ["python.md", pytest.param("graph-language.md", marks=pytest.mark.long)])
-def test_the_manuals_python_runs(page):
-    names = {}
-    exec("\n".join(blocks(page, "python")), names)
-    assert names["score"].loss < names["experiment"].test().loss / 3

@@ -41,10 +41,10 @@ def megabytes(usage: resource.struct_rusage | None = None) -> float:
 
 
 def median_seconds(function: Callable[[], Any], seconds: float = 2.0, most: int = 200) -> float:
-    """After one call that compiles, the median of at least three."""
+    """After one call that compiles, the median of at least three, or of as many as take ten seconds."""
     function()
     times: list[float] = []
-    while len(times) < 3 or (sum(times) < seconds and len(times) < most):
+    while (len(times) < 3 and sum(times) < 10) or (sum(times) < seconds and len(times) < most):
         began = time.perf_counter()
         function()
         times.append(time.perf_counter() - began)

@@ -14,6 +14,8 @@ from scripts.bench.speed import milliseconds, ratio
 
 EXAMPLE = Path(__file__).parents[2] / "examples/peak_detector.yaml"
 BATCHES = {2: 128, 20: 128, 200: 16}
+KVAERNO_CHIPS = {2: 64, 20: 64, 200: 1}  # on which it is timed; 8 of the largest take it minutes
+ROUNDS = {2: 7, 20: 1, 200: 1}
 SPAN, CORNERS, LEVELS = 5e-6, np.array([0, 100e-9, 150e-9, 350e-9, 400e-9, 5e-6]), np.array([0, 0, 2, 2, 0, 0])
 HALF_RANGE = np.log(1e3) / 2  # of log R, which is the unit of the gradient
 
@@ -51,17 +53,20 @@ def _trainer(states, **tolerances):
 
 
 def reference(states):
-    """The chips of the first batch, and their loss and gradient at a far tighter tolerance."""
+    """The first batch's chips, and at a far tighter tolerance the loss and gradient of all and of Kvaerno5's share."""
     import jax
 
     from shem.montecarlo.engine import Rows
 
-    trainer = _trainer(states, rtol=1e-9 if states < 100 else 1e-7, atol=1e-11 if states < 100 else 1e-9)
+    trainer = _trainer(states, rtol=1e-9, atol=1e-11)
     experiment, batch = trainer.experiment, trainer.objective(trainer.space.raw, 0)
     rig = experiment.equations.rig
     conditions = rig.conditions(experiment.occasion("train"))
     p = jax.vmap(lambda n: rig.chip(experiment.initial, conditions, Rows(n), "train")[0])(np.arange(BATCHES[states]))
-    return np.array([p["R"], p["Is"]]), np.array([batch.value, batch.gradient["R"][0]])
+    count = KVAERNO_CHIPS[states]
+    share = trainer.objective.slopes(trainer.space.raw, 0, np.arange(count), np.full(count, 1 / count))
+    exact = [batch.value, batch.gradient["R"][0]], [share.losses.mean(), share.gradient["R"][0]]
+    return np.array([p["R"], p["Is"]]), *map(np.array, exact)
 
 
 def error(found, exact):
@@ -77,7 +82,8 @@ def ours(states, exact):
 def kvaerno(states, chips, exact):
     """Forward mode, stepping onto the corners, with a root finder that accepts a tiny correction.
 
-    It is timed on half the batch, as if a second core took the other half at no cost. Two at once deadlock in LAPACK.
+    Its time is that for half the batch, as if a second core took the other half at no cost. Two at once deadlock in
+    LAPACK.
     """
     import jax
 
@@ -113,9 +119,7 @@ def kvaerno(states, chips, exact):
         return (solution.ys[0, -1] - 0.5) ** 2
 
     both = jax.jit(jax.vmap(lambda r, s: jax.jvp(lambda r: loss(r, s), (r,), (r * HALF_RANGE,))))
-    first, second = np.split(chips, 2, 1)
-    found = np.mean([jax.device_get(both(*half)) for half in (first, second)], (0, 2))
-    return lambda: jax.device_get(both(*first)), error(found, exact)
+    return lambda: jax.device_get(both(*chips)), error(np.mean(jax.device_get(both(*chips)), 1), exact)
 
 
 def cvodes(states, chips, exact, wanted):
@@ -148,11 +152,13 @@ def cvodes(states, chips, exact, wanted):
 def against_others():
     rows = []
     for states, batch in BATCHES.items():
-        chips, exact = isolated(reference, states)
+        chips, exact, exact_share = isolated(reference, states)
+        share = chips[:, : KVAERNO_CHIPS[states]]
         with Race() as race:
-            errors = [race.add("ours", ours, states, exact), race.add("kvaerno", kvaerno, states, chips, exact)]
+            errors = [race.add("ours", ours, states, exact), race.add("kvaerno", kvaerno, states, share, exact_share)]
             errors.append(race.add("cvodes", cvodes, states, chips, exact, errors[0]))
-            times = race.run(rounds=5 if states == 2 else 1)
+            times = race.run(rounds=ROUNDS[states])
+        times["kvaerno"] = times["kvaerno"] * batch / 2 / KVAERNO_CHIPS[states]
         row = [
             states,
             batch,

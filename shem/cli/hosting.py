@@ -1,7 +1,10 @@
 """Set up this process for one job of a command."""
 
+import gc
 import os
 import warnings
+
+import jax
 
 from shem.cli import signals
 from shem.cli.display import Terminal
@@ -19,10 +22,14 @@ def _start_runtime(config: Config, job: Job) -> None:
     if devices is None and job.neighbours != 1:
         neighbours = job.neighbours if job.neighbours > 0 else max(1, runtime.cores() + 1 + job.neighbours)
         devices = max(1, runtime.cores() // neighbours)
+    # Tracing makes millions of objects, and at the usual threshold a tenth of its time goes to scanning them.
+    gc.set_threshold(50_000)
     # A damaged or read-only cache only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     # Diffrax's checks call back into Python, which keeps a program out of the cache. As NaN they are failed samples.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
+    # To note each operation's line of Python takes a fifth of the time to compile, and only a profiler reads it.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     runtime.configure(config.precision, devices, cache)
     if config.distributed.wanted:
         runtime.join_hosts(config.distributed.coordinator, config.distributed.processes, config.distributed.process_id)

@@ -19,6 +19,7 @@ from shem.model.task import LOSS, Loss, Task
 from shem.model.values import as_real
 from shem.montecarlo.chips import Chip, Conditions
 from shem.montecarlo.engine import Results, Rows
+from shem.montecarlo.kernel import ChunkFunction, Kernel
 from shem.montecarlo.measuring import Measuring, Readings, measures_read, presence_of
 from shem.simulate.careful import carefully
 from shem.simulate.controls import is_double
@@ -82,6 +83,10 @@ class Chunk:
     def width(self) -> int:
         """The number of samples in the chunk."""
         return 1 if self.by_chip else self.lanes
+
+    def kernel(self, function: ChunkFunction, purpose: str = "the simulation") -> Kernel:
+        """Of a function that runs this chunk."""
+        return Kernel(function, self.width, purpose, self.simulator.marches)
 
     def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A function of one sample, on arguments that have the samples on their last axis."""

@@ -18,7 +18,6 @@ from shem.montecarlo.chips import Conditions
 from shem.montecarlo.engine import Engine, Occasion, Outcome, Results, Rows
 from shem.montecarlo.failures import advice
 from shem.montecarlo.items import items_of
-from shem.montecarlo.kernel import Kernel
 from shem.montecarlo.plan import Plan
 from shem.montecarlo.rig import Rig
 from shem.simulate.solver import Solver
@@ -134,6 +133,6 @@ class Equations(Engine):
         def function(shared: tuple, rows: Rows, _: Array) -> tuple[tuple, tuple]:
             return chunk.run(lambda _: shared[0], shared[1], rows)[:4], ()
 
-        kernel = rig.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: Kernel(function, chunk.width))
+        kernel = rig.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: chunk.kernel(function))
         found = kernel((design, conditions._replace(controls=rig.controls(plan, times))), rows)[0]
         return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), found[:3]), found[3]

@@ -67,8 +67,7 @@ class MonteCarlo:
             if name not in cornered:
                 notices.warn(
                     f"The mismatch of '{name}' is relative to a value of 0, so it never varies. For an offset, make "
-                    "its "
-                    "kind absolute."
+                    "its kind absolute."
                 )
         if isinstance(self.system, NetlistSystem):
             return Ngspice(self.system, self.task, self.solver, self.gradient, self.flaws)

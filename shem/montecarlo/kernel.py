@@ -23,19 +23,24 @@ from jaxtyping import Array, PyTree
 
 from shem import notices
 from shem.errors import ShemError
+from shem.montecarlo.packing import Packing
 from shem.montecarlo.runtime import local_devices, memory_limit, mesh_devices
 from shem.simulate.program import equations
 
 ChunkFunction = Callable[[Any, Any, Any], tuple[PyTree, PyTree]]
 Selection = Callable[[PyTree], PyTree]
+Options = dict[str, str | int]
 
 _CHUNKS_PER_CALL = 16
 _LARGE_CONSTANT = 4096  # elements; more are passed as an argument, to keep data out of the compiled code
 _KEPT_PROGRAMS = 12
+_FUSED_PARTS = 8  # XLA fuses no longer concatenation with what computes its parts
 # XLA's CPU back end recomputes a fused value for each of its readers. Barriers stop that, but the first of these
 # passes would remove them, and the second cannot handle them.
-_CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
+_CPU_OPTIONS: Options = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 # Do not add xla_cpu_use_fusion_emitters=false. It halves the time to compile, but has made a bounded loop run forever.
+# The stepping engine is hundreds of small kernels. They compile sooner and run no slower at LLVM's first level.
+_STEPPING_OPTIONS: Options = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
 _programs: OrderedDict[tuple, Any] = OrderedDict()
 
 
@@ -62,10 +67,14 @@ class Kernel:
     """`function(shared, index, weight)` takes `width` samples, by number, and returns (for each sample, their sum).
 
     The first result has the samples on its last axis. Padding has weight 0, and must add nothing to the second.
-    The index and the weight may each be a tree of arrays, which have one element for each sample.
+    The index and the weight may each be a tree of arrays, which have one element for each sample. A function
+    that `marches` runs the stepping engine.
     """
 
-    def __init__(self, function: ChunkFunction, width: int, purpose: str = "the simulation") -> None:
+    def __init__(
+        self, function: ChunkFunction, width: int, purpose: str = "the simulation", marches: bool = False
+    ) -> None:
+        self._options = _CPU_OPTIONS | (_STEPPING_OPTIONS if marches else {})
         self._function, self.width, self._purpose = function, width, purpose
         self._program: Any = None
         self._compiling: Future | None = None
@@ -114,7 +123,8 @@ class Kernel:
         chunks = (math.ceil(count / self.width) + devices - 1 - np.arange(devices, dtype=np.int32)) // devices
         counts = chunks[mine] * (np.arange(self._mesh.size) < self._busy)
         dealt = jax.tree.map(lambda leaf: deal(leaf, leaf[0]), index), jax.tree.map(lambda leaf: deal(leaf, 0), weight)
-        each, sums = self._program(self._constants, shared, *dealt, counts)
+        packs = self._program(self._constants, self._arguments.pack(np, jax.tree.leaves(shared)), *dealt, counts)
+        each, sums = self._structure.unflatten(self._results.unpack(packs, np.asarray))
         each, sums = jax.tree.map(lambda leaf: leaf[: self._busy], jax.device_get((keep(each), sums)))
         if jax.process_count() > 1:
             each, sums = multihost_utils.process_allgather((each, sums), tiled=True)
@@ -136,25 +146,36 @@ class Kernel:
         whole, split = PartitionSpec(), PartitionSpec("devices")
         self._constants = jax.device_put(large, NamedSharding(self._mesh, whole))
 
-        def on_device(large: dict, shared: Any, index: PyTree, weight: PyTree, chunks: Array) -> PyTree:
+        results, self._structure = jax.tree.flatten(shapes)
+        self._arguments, self._results = Packing(jax.tree.leaves(shared)), Packing(results, _FUSED_PARTS)
+        packs = jax.eval_shape(functools.partial(self._results.pack, jnp), results)
+
+        def on_device(large: dict, packed: list, index: PyTree, weight: PyTree, chunks: Array) -> list:
             constants = [large.get(i, value) for i, value in enumerate(traced.consts)]
+            arguments = self._arguments.unpack(packed)
 
             def chunk(number: Array, results: list) -> list:
                 own = [leaf[0, number] for leaf in jax.tree.leaves((index, weight))]
-                flat = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(shared), *own)
-                return [old.at[0, number].set(new) for old, new in zip(results, flat, strict=True)]
+                found = self._results.pack(jnp, jax.core.eval_jaxpr(traced.jaxpr, constants, *arguments, *own))
+                return [
+                    lax.dynamic_update_slice_in_dim(old, new[None, None], number, 1, allow_negative_indices=False)
+                    for old, new in zip(results, found, strict=True)
+                ]
 
-            empty = [jnp.zeros((1, _CHUNKS_PER_CALL, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(shapes)]
-            return jax.tree.unflatten(jax.tree.structure(shapes), lax.fori_loop(0, chunks[0], chunk, empty))
+            empty = [jnp.zeros((1, _CHUNKS_PER_CALL, *leaf.shape), leaf.dtype) for leaf in packs]
+            return lax.fori_loop(0, chunks[0], chunk, empty)
 
         specs = (whole, whole, split, split, split)
         sharded = jax.shard_map(on_device, mesh=self._mesh, in_specs=specs, out_specs=split, check_vma=False)
         dealt = jax.tree.map(lambda leaf: leaf.update(shape=(self._mesh.size, _CHUNKS_PER_CALL, self.width)), lane)
         lowered = jax.jit(sharded, in_shardings=tuple(NamedSharding(self._mesh, spec) for spec in specs)).lower(
-            self._constants, shared, *dealt, jax.ShapeDtypeStruct((self._mesh.size,), np.int32)
+            self._constants,
+            self._arguments.pack(np, jax.tree.leaves(shared)),
+            *dealt,
+            jax.ShapeDtypeStruct((self._mesh.size,), np.int32),
         )
         on_cpu = self._mesh.devices.flat[0].platform == "cpu"
-        options = _CPU_OPTIONS if on_cpu else None
+        options = self._options if on_cpu else None
         # A program's text does not say which Python function a callback calls.
         calls_back = any("callback" in each.primitive.name or each.effects for each in equations(traced.jaxpr))
         return lambda: lowered.compile(options) if calls_back else _shared_program(lowered, self._mesh, options)

@@ -149,8 +149,7 @@ class Measuring:
         if self._system.events:
             notices.warn(
                 f"The measure '{name}' is a small-signal one, so it knows nothing of events. For a circuit that "
-                "works by "
-                "them, such as a switched capacitor, drive it with a sine and measure the waveform."
+                "works by them, such as a switched capacitor, drive it with a sine and measure the waveform."
             )
         if stimulus in p:
             self._system.parameters.check_traceable(stimulus, f"The measure '{name}'")

@@ -164,7 +164,7 @@ class Rig:
         lanes = (
             lanes_for(simulator, None, None, self.chunk)
             if self.task.trials
-            else lanes_for(simulator, samples, most, self.chunk)
+            else lanes_for(simulator, samples, most, self.chunk, corners)
         )
         return Chunk(simulator, self.task, split, lanes, self.measuring if self.task.measures else None)
 
@@ -234,7 +234,7 @@ class Rig:
 
         steps = None if chunk.simulator.marches else plan.solver.steps
         key = ("score", plan.solver.name, steps, split, halved, chunk.lanes)
-        return self.kernel(key, lambda: Kernel(function, chunk.width, "the test"))
+        return self.kernel(key, lambda: chunk.kernel(function, "the test"))
 
     def score_each(self, plan: Plan, designs: Design, occasion: Occasion, rows: Rows) -> Results:
         """The same for training samples that each have their own row of `designs`."""
@@ -246,7 +246,7 @@ class Rig:
             return chunk.results(self.task.loss, runs), ()
 
         key = ("each", plan.solver.name, plan.solver.steps, count)
-        kernel = self.kernel(key, lambda: Kernel(function, chunk.width, "the perturbed designs"))
+        kernel = self.kernel(key, lambda: chunk.kernel(function, "the perturbed designs"))
         return kernel((designs, self.conditions(occasion)._replace(controls=self.controls(plan))), rows)[0]
 
     def follow(
@@ -266,7 +266,7 @@ class Rig:
                 return Scored(None, chunk.run(lambda _: shared[0], shared[1], rows).marched), ()
 
             key = ("follow", plan.solver.name, split, slots, chunk.lanes)
-            kernel = self.kernel(key, lambda: Kernel(function, chunk.width))
+            kernel = self.kernel(key, lambda: chunk.kernel(function))
         shared = (design, conditions._replace(controls=self.controls(plan, times, slots)))
         marched = kernel(shared, rows, keep=lambda each: each.marched)[0]
         return marched._replace(states=marched.states[: times.size])

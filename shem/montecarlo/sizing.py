@@ -14,6 +14,7 @@ _ACCELERATOR_NUMBERS = 2**28
 _FEWEST_CHUNKS = 16  # so that a batch can be shared among that many cores
 _CPU_LANES = 32  # fewer leave SIMD registers idle
 _MARCHING_LANES = 64  # a step of a small circuit costs little more for these than for one
+_WIDEST = 4  # times as many, with corners
 _LAPACK_LANES = 8  # LAPACK takes one chip at a time, so more lanes only wait for the slowest
 _IMPLICIT_NUMBERS = 2048  # states times lanes, at which the stiff solver's many arrays still fit the cache
 
@@ -37,14 +38,15 @@ def _implicit_lanes(dynamics: Dynamics) -> int:
     return _LAPACK_LANES * max(1, _IMPLICIT_NUMBERS // dynamics.count // _LAPACK_LANES)
 
 
-def lanes_for(simulator: Simulator, samples: int | None, most: int | None, chosen: int | None) -> int:
+def lanes_for(simulator: Simulator, samples: int | None, most: int | None, chosen: int | None, corners: int = 1) -> int:
     """For this many `samples`, of which at `most` so many differ, unless the user has `chosen`."""
     solver = simulator.solver
     numbers = simulator.footprint() if solver.stepping else 1
     lanes = _lanes(numbers, samples)
     if simulator.marches and runtime.local_devices()[0].platform == "cpu":
         # The same for any number of samples, so that the pilots, the validation and the test share a program.
-        lanes = min(_lanes(numbers, None), _MARCHING_LANES)
+        # Corners multiply the simulations, so wider chunks still leave as many to share among the cores.
+        lanes = min(_lanes(numbers, None), _MARCHING_LANES * min(corners, _WIDEST))
         if solver.method.implicit:
             lanes = min(lanes, _implicit_lanes(simulator.dynamics))
     lanes = chosen or min(lanes, most or lanes)

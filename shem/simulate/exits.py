@@ -73,6 +73,15 @@ def first_exit(
     return bracket.after, jnp.arange(len(estimates)) == jnp.argmin(estimates)
 
 
+@jax.custom_jvp
+def _only_derivative(value: Array) -> Array:
+    """0, with the derivative of `value`. A program without a gradient never computes the value."""
+    return jnp.zeros_like(value)
+
+
+_only_derivative.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+
+
 def with_derivative(levels_at: Callable[[Array], Array], place: Array, marked: Array) -> Array:
     """`place`, moving with the parameters so that the `marked` level keeps its value there.
 
@@ -82,4 +91,4 @@ def with_derivative(levels_at: Callable[[Array], Array], place: Array, marked: A
     level, slope = jax.jvp(lambda at: jnp.where(marked, levels_at(at), 0).sum(), (place,), (jnp.ones_like(place),))
     slope = lax.stop_gradient(slope)
     usable = jnp.isfinite(level) & jnp.isfinite(1 / slope) & jnp.isfinite(slope)
-    return place - jnp.where(usable, level - lax.stop_gradient(level), 0) / jnp.where(usable, slope, 1)
+    return place - _only_derivative(jnp.where(usable, level, 0) / jnp.where(usable, slope, 1))

@@ -65,6 +65,8 @@ def bind(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
 
 
 def _widen(value: _Value, shape: tuple[int, ...], width: int) -> Any:
+    if value.batched and value.array.shape == (*shape, width):
+        return value.array
     rank = jnp.ndim(value.array) - value.batched
     axes = (*range(rank), len(shape)) if value.batched else tuple(range(rank))
     return lax.broadcast_in_dim(value.array, (*shape, width), axes)
@@ -125,7 +127,7 @@ def _batched(equation: JaxprEqn, inputs: list[_Value], width: int) -> list[Any]:
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(shapes[2])))
         wider = {**params, "dimension_numbers": numbers}
         return bind(equation.replace(params=wider), [widened(0), inputs[1].array, widened(2)])
-    if name == "custom_jvp_call" and all(jnp.issubdtype(jnp.result_type(v.array), jnp.floating) for v in inputs):
+    if name == "custom_jvp_call" and all(jnp.issubdtype(jnp.result_type(v.array), jnp.inexact) for v in inputs):
         return _with_custom_derivative(equation, [widened(position) for position in range(len(inputs))])
     axes = tuple(-1 if value.batched else None for value in inputs)
     return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*(value.array for value in inputs))

@@ -131,10 +131,11 @@ class _Loop:
     def _commit(self, carry: _Carry, tried: tuple, accepted: Array, pace: Pace) -> _Carry:
         (smooth, _), attempt, tangent = tried
         active = self._active(carry)
-        taken = active & accepted
+        # The barriers keep XLA from working out these masks again for each array that they select.
+        active, taken = lax.optimization_barrier((active, active & accepted))
         discrete = _choose(taken, attempt.discrete, carry.discrete)
         # A chip that fails keeps its last finite state, so that it does no harm while the others go on.
-        sound = taken & (discrete.status == 0)
+        sound = lax.optimization_barrier(taken & (discrete.status == 0))
         smooth = _choose(sound, smooth, carry.smooth)
         tangent = None if tangent is None else _choose(sound, tangent[0], carry.tangent)
         y = lax.stop_gradient(smooth.y)

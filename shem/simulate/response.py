@@ -34,9 +34,23 @@ class Response(NamedTuple):
     found: Array  # whether there is an operating point
     span: float
 
-    def _at(self, omega: Array) -> Array:
-        matrix = 1j * omega * jnp.diag(jnp.asarray(self.mass, float)) - self.a
+    def _matrix(self, omega: Array) -> Array:
+        return 1j * omega * jnp.diag(jnp.asarray(self.mass, float)) - self.a
+
+    def _value(self, omega: Array) -> Array:
+        """H, where no derivative is wanted."""
+        matrix = self._matrix(omega)
         return (self.c * factor(matrix)(self.b.astype(matrix.dtype))).sum() + self.d
+
+    def _at(self, omega: Array) -> Array:
+        """H, with a first derivative that takes none of a linear solver.
+
+        Let M x = b and Mᵀ w = c. Then c x + w (b - M x) + d is H, and is stationary in both x and w.
+        """
+        matrix = self._matrix(omega)
+        systems = jnp.stack([matrix, matrix.T]), jnp.stack([self.b, self.c]).astype(matrix.dtype)
+        x, w = jax.vmap(lambda matrix, right: factor(matrix)(right))(*lax.stop_gradient(systems))
+        return (self.c * x + w * (self.b - (matrix * x).sum(1))).sum() + self.d
 
     def gain(self, frequency: Array) -> Reading:
         return reading(abs(self._at(2 * math.pi * self.span * frequency)), self.found & (frequency >= 0))
@@ -65,20 +79,28 @@ class Response(NamedTuple):
         lowest, highest = poles.min() + math.log(_BELOW), poles.max() + math.log(_ABOVE)
         scanned = jnp.concatenate([lowest + (highest - lowest) * jnp.linspace(0, 1, _SCANNED), poles])
 
-        def level_of(response: "Response") -> Callable[[Array], Array]:
-            """The logarithm of the gain over that at the corner, against the logarithm of the frequency."""
-            corner = abs(response._at(jnp.zeros(()))) / math.sqrt(2)
-            return lambda place: jnp.log(abs(response._at(jnp.exp(place))) / corner + 1e-30)[None]
+        def level(gain: Array, at_rest: Array) -> Array:
+            """The logarithm of the gain over that at the corner. A place is the logarithm of a frequency."""
+            return jnp.log(math.sqrt(2) * gain / at_rest + 1e-30)
 
-        level = level_of(fixed)
-        levels = lax.map(level, scanned)[:, 0]
+        gains = abs(lax.map(fixed._value, jnp.append(jnp.exp(scanned), 0)))
+        levels = level(gains[:-1], gains[-1])
+
+        def searched(place: Array) -> Array:
+            return level(abs(fixed._value(jnp.exp(place))), gains[-1])[None]
+
+        def moving(place: Array) -> Array:
+            return level(*abs(jax.vmap(self._at)(jnp.stack([jnp.exp(place), 0]))))[None]
+
         after = jnp.where(levels < 0, scanned, highest).min()
         before = jnp.where(scanned < after, scanned, lowest).max()
         ends = [jnp.where(scanned == each, levels, -jnp.inf).max()[None] for each in (before, after)]
         falls = (levels < 0).any() & (levels[0] > 0) & self.found
         bounds = Bounds(jnp.zeros(1), jnp.full(1, jnp.inf), lambda levels: levels < 0)
-        place, marked = first_exit(level, bounds, Bracket(before, after, *ends), 1e-9 if is_double() else 1e-5, falls)
-        place = with_derivative(level_of(self), place, marked & falls)
+        place, marked = first_exit(
+            searched, bounds, Bracket(before, after, *ends), 1e-9 if is_double() else 1e-5, falls
+        )
+        place = with_derivative(moving, place, marked & falls)
         return reading(jnp.exp(place) / (2 * math.pi * self.span), falls)
 
 

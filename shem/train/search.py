@@ -20,7 +20,6 @@ from shem.model.trainables import DiscreteTrainable
 from shem.montecarlo.engine import Rows
 from shem.montecarlo.equations import Equations
 from shem.montecarlo.experiment import MonteCarlo
-from shem.montecarlo.kernel import Kernel
 from shem.montecarlo.statistics import tail_mean
 from shem.simulate.lanes import lanewise
 from shem.train.settings import Training
@@ -57,7 +56,7 @@ class LevelSearch:
         self._index = np.arange(training.enough(training.search.samples))
         self._plan = experiment.equations.plan  # a probe that fails under it is left out
         self._chunk = experiment.equations.rig.chunk_for(self._plan, "train", len(self._index))
-        self._kernel = Kernel(self._probe, self._chunk.width, "the search over levels")
+        self._kernel = self._chunk.kernel(self._probe, "the search over levels")
 
     @property
     def possible(self) -> bool:

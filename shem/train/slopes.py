@@ -74,7 +74,7 @@ class Slopes:
                     return (self._results(chunk, shared, rows), ()), ()
                 return (self._with_slopes if self._keeps_slopes else self._with_gradient)(chunk, shared, rows, weight)
 
-            self._kernels[key] = Kernel(function, chunk.width, "the training step")
+            self._kernels[key] = chunk.kernel(function, "the training step")
         return self._kernels[key]
 
     def compile_ahead(self, raw: Raw) -> None:

@@ -1,0 +1,49 @@
+"""Many small arrays as a few larger ones.
+
+XLA compiles a kernel for each result of a program, and JAX transfers each argument and result by itself. For a small
+circuit that costs more than the arithmetic.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+_SMALL = 1024  # elements
+
+
+class Packing:
+    """For lists of arrays with the shapes and types of `leaves`. The small ones of each type share one vector."""
+
+    def __init__(self, leaves: Sequence[Any], most_parts: int | None = None) -> None:
+        self._shapes = [leaf.shape for leaf in leaves]
+        by_type = defaultdict(list)
+        for number, leaf in enumerate(leaves):
+            by_type[leaf.dtype if 0 < leaf.size <= _SMALL else f"alone {number}"].append(number)
+        parts = most_parts or len(leaves)
+        self._groups = [
+            each[first : first + parts] for each in by_type.values() for first in range(0, len(each), parts)
+        ]
+
+    def pack(self, xp: Any, leaves: Sequence[Any]) -> list:
+        """With the array library `xp`."""
+        return [
+            xp.concatenate([leaves[number].ravel() for number in group]) if group[1:] else leaves[group[0]]
+            for group in self._groups
+        ]
+
+    def unpack(self, packs: Sequence[Any], fetch: Callable = lambda pack: pack) -> list:
+        """The packs may have gained leading axes, which their leaves then have too. `fetch` comes before a split."""
+        leaves = {}
+        for group, pack in zip(self._groups, packs, strict=True):
+            if len(group) == 1:
+                leaves[group[0]] = pack
+                continue
+            pack = fetch(pack)
+            sizes = [math.prod(self._shapes[number]) for number in group]
+            for number, size, end in zip(group, sizes, np.cumsum(sizes).tolist(), strict=True):
+                shape = (*pack.shape[:-1], *self._shapes[number])
+                leaves[number] = pack[..., end - size : end].reshape(shape)
+        return [leaves[number] for number in sorted(leaves)]
