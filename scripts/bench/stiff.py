@@ -3,7 +3,11 @@
 The circuit is examples/peak_detector.yaml. For more states, its hold node feeds an RC ladder, whose end is measured.
 """
 
+import io
 import os
+import subprocess
+import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +17,10 @@ from scripts.bench.race import Race
 from scripts.bench.speed import milliseconds, ratio
 
 EXAMPLE = Path(__file__).parents[2] / "examples/peak_detector.yaml"
+RELEASE = "e32f8fc"
 BATCHES = {2: 128, 20: 128, 200: 16}
 KVAERNO_CHIPS = {2: 64, 20: 64, 200: 1}  # on which it is timed; 8 of the largest take it minutes
-ROUNDS = {2: 7, 20: 1, 200: 1}
+ROUNDS = {2: 5, 20: 1, 200: 1}
 SPAN, CORNERS, LEVELS = 5e-6, np.array([0, 100e-9, 150e-9, 350e-9, 400e-9, 5e-6]), np.array([0, 0, 2, 2, 0, 0])
 HALF_RANGE = np.log(1e3) / 2  # of log R, which is the unit of the gradient
 
@@ -73,10 +78,35 @@ def error(found, exact):
     return float(abs(np.asarray(found) / exact - 1).max())
 
 
-def ours(states, exact):
-    trainer = _trainer(states)
+def _with_error(trainer, exact):
     batch = trainer.objective(trainer.space.raw, 0)
     return trainer.advance, error([batch.value, batch.gradient["R"][0]], exact)
+
+
+def ours(states, exact):
+    return _with_error(_trainer(states), exact)
+
+
+def released(exact):
+    """The whole training step of Shem's first release, which ran Kvaerno5 on both cores."""
+    folder = Path(os.environ["SHEM_BENCH_SCRATCH"]) / RELEASE
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "shem"], cwd=EXAMPLE.parents[1], capture_output=True, check=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    for name in [name for name in sys.modules if name.partition(".")[0] == "shem"]:
+        del sys.modules[name]
+    sys.path.insert(0, str(folder))
+    os.environ["EQX_ON_ERROR"] = "nan"  # as its command did
+    import shem
+    from shem.train.trainer import Trainer
+
+    assert Path(shem.__file__).is_relative_to(folder)
+    shem.configure("float64")
+    study = shem.load_study("circuit", file=str(EXAMPLE))
+    experiment = shem.MonteCarlo(study.system, study.task, shem.Solver("stiff"))
+    return _with_error(Trainer(experiment, shem.Training(10_000, BATCHES[2]), shem.Optimizer("adam", 0)), exact)
 
 
 def kvaerno(states, chips, exact):
@@ -149,31 +179,27 @@ def cvodes(states, chips, exact, wanted):
     return step, found
 
 
+def _race(states):
+    """The seconds of each runner in each round, and its error."""
+    chips, exact, exact_share = isolated(reference, states)
+    with Race() as race:
+        errors = {"Shem": race.add("Shem", ours, states, exact)}
+        if states == 2:
+            errors["Kvaerno5 as released"] = race.add("Kvaerno5 as released", released, exact)
+        share = chips[:, : KVAERNO_CHIPS[states]]
+        errors["Kvaerno5 alone"] = race.add("Kvaerno5 alone", kvaerno, states, share, exact_share)
+        errors["CVODES"] = race.add("CVODES", cvodes, states, chips, exact, errors["Shem"])
+        times = race.run(ROUNDS[states])
+    times["Kvaerno5 alone"] *= BATCHES[states] / 2 / KVAERNO_CHIPS[states]
+    return times, errors
+
+
 def against_others():
     rows = []
     for states, batch in BATCHES.items():
-        chips, exact, exact_share = isolated(reference, states)
-        share = chips[:, : KVAERNO_CHIPS[states]]
-        with Race() as race:
-            errors = [race.add("ours", ours, states, exact), race.add("kvaerno", kvaerno, states, share, exact_share)]
-            errors.append(race.add("cvodes", cvodes, states, chips, exact, errors[0]))
-            times = race.run(rounds=ROUNDS[states])
-        times["kvaerno"] = times["kvaerno"] * batch / 2 / KVAERNO_CHIPS[states]
-        row = [
-            states,
-            batch,
-            *map(milliseconds, times.values()),
-            *(ratio(times[name], times["ours"]) for name in ("kvaerno", "cvodes")),
-        ]
-        rows.append([*row, " / ".join(f"{each:.0e}" for each in errors)])
-    header = [
-        "states",
-        "batch",
-        "Shem (ms)",
-        "Kvaerno5 (ms)",
-        "CVODES (ms)",
-        "against Kvaerno5",
-        "against CVODES",
-        "errors",
-    ]
+        times, errors = _race(states)
+        for name, own in times.items():
+            against = "" if name == "Shem" else ratio(own, times["Shem"])
+            rows.append([states, batch, name, milliseconds(own), against, f"{errors[name]:.0e}"])
+    header = ["states", "batch", "solver", "step (ms)", "against Shem", "error"]
     table("A stiff training step. Each error is the larger relative one of the loss and its gradient.", header, rows)

@@ -57,9 +57,14 @@ def _in_lane_type(values: np.ndarray) -> np.ndarray:
     return values.astype(kinds.get(values.dtype.kind, np.int32), copy=False)
 
 
+def _in_precision(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
 def _typed(shared: Any, index: PyTree, weight: PyTree) -> tuple[Any, PyTree, PyTree]:
     weight = np.ones(len(jax.tree.leaves(index)[0])) if weight is None else weight
-    shared = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(leaf)), shared)
+    shared = jax.tree.map(_in_precision, shared)
     return shared, *jax.tree.map(_in_lane_type, (index, weight))
 
 

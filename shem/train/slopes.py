@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.kernel import Kernel
 from shem.montecarlo.plan import Plan
 from shem.montecarlo.sheet import Sheet
+from shem.simulate.controls import Controls
 from shem.simulate.march import TANGENTS
 from shem.train.settings import Training
 
@@ -56,6 +58,7 @@ class Slopes:
         early = experiment.task.train_readout
         self._times = None if early is None else checked_times(early)
         self._kernels: dict[tuple, Kernel] = {}
+        self._controls: WeakKeyDictionary[Plan, Controls | None] = WeakKeyDictionary()
         analog = all(isinstance(each, AnalogTrainable) for each in space.trainables.values())
         self._uniform = self._rig.uniform and analog
         self._by_guides = training.objective == "yield"
@@ -85,7 +88,9 @@ class Slopes:
             self.kernel(plan).compile_ahead(self._shared(raw, 0, plan), self._rig.pilot_rows(1), weights)
 
     def _shared(self, raw: Raw, step: int, plan: Plan) -> tuple:
-        conditions = self._rig.conditions(self._occasion(step))._replace(controls=self._rig.controls(plan, self._times))
+        if plan not in self._controls:
+            self._controls[plan] = self._rig.controls(plan, self._times)
+        conditions = self._rig.conditions(self._occasion(step))._replace(controls=self._controls[plan])
         return raw, self._training.gumbel.temperature(step, self._training.steps), conditions
 
     def _occasion(self, step: int) -> Occasion:
