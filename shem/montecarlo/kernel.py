@@ -29,7 +29,7 @@ from shem.simulate.program import equations
 
 ChunkFunction = Callable[[Any, Any, Any], tuple[PyTree, PyTree]]
 Selection = Callable[[PyTree], PyTree]
-Options = dict[str, str | int]
+Options = dict[str, Any]
 
 _CHUNKS_PER_CALL = 16
 _LARGE_CONSTANT = 4096  # elements; more are passed as an argument, to keep data out of the compiled code
@@ -129,7 +129,7 @@ class Kernel:
         counts = chunks[mine] * (np.arange(self._mesh.size) < self._busy)
         dealt = jax.tree.map(lambda leaf: deal(leaf, leaf[0]), index), jax.tree.map(lambda leaf: deal(leaf, 0), weight)
         packs = self._program(self._constants, self._arguments.pack(np, jax.tree.leaves(shared)), *dealt, counts)
-        each, sums = self._structure.unflatten(self._results.unpack(packs, np.asarray))
+        each, sums = jax.tree.unflatten(self._structure, self._results.unpack(packs, np.asarray))
         each, sums = jax.tree.map(lambda leaf: leaf[: self._busy], jax.device_get((keep(each), sums)))
         if jax.process_count() > 1:
             each, sums = multihost_utils.process_allgather((each, sums), tiled=True)
