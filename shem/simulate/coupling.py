@@ -78,7 +78,7 @@ class _Walk:
             return None
         if name == "mul":
             return [self._where_not_zero(operation, 0, operands[1]) | self._where_not_zero(operation, 1, operands[0])]
-        if name in ELEMENTWISE:
+        if name in ELEMENTWISE and name != "bitcast_convert_type":  # which may add an axis
             return [_merged(np.array(np.broadcast_arrays(*operands)), [0])]
         if name.startswith("reduce_") and "axes" in params:
             return [_merged(operands[0], params["axes"])]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import shem
@@ -126,3 +127,45 @@ def test_a_network_and_its_gradient(build, gradient, slopes):
     end = expm(0.05 * matrix) @ start
     value, found = slopes(experiment)
     assert (value, found["g"]) == pytest.approx((end[2], 0.05 * (matrix @ end)[2]), rel=1e-4)
+
+
+MULTIPLIER = """
+readout: 20u
+parameters:
+  C: {init: 1n, bounds: [100p, 10n], scale: log}
+  load: {init: 100k, bounds: [10k, 1meg], scale: log}
+signals:
+  clock: pulse(-1, 1, 0.5u, 50n, 50n, 1u, 2u)
+  node: v + clock * (1 - 2 * mod(range(14), 2))
+  diode: 1p * (exp(min(-diff(concatenate([2], node)) / 26m, 30)) - 1)
+states:
+  v: {shape: [14], drift: (diode - shift(diode, -1) - (range(14) == 13) * (node - out) / 1k) / C}
+  out: {balance: "(node[13] - out) / 1k - out / load"}
+loss: out + v[1]
+"""
+
+
+@pytest.mark.long
+def test_a_charge_pump_with_a_balance_agrees_with_scipy(circuit, slopes):
+    def loss(capacitance, load):
+        corners = (0.5e-6 + 2e-6 * np.arange(10)[:, None] + [0, 50e-9, 1.05e-6, 1.1e-6]).ravel()
+
+        def nodes(t, v):
+            return v + np.interp(t, corners, np.tile([-1, 1, 1, -1], 10)) * (-1) ** np.arange(14)
+
+        def rates(t, v):
+            node = nodes(t, v)
+            diode = 1e-12 * np.expm1(np.minimum(-np.diff(node, prepend=2) / 26e-3, 30))
+            return -np.diff(diode, append=node[-1] / (1e3 + load)) / capacitance
+
+        v = np.zeros(14)
+        for span in zip([0, *corners], [*corners, 20e-6], strict=True):
+            v = solve_ivp(rates, span, v, "LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
+        return nodes(20e-6, v)[-1] * load / (1e3 + load) + v[1]
+
+    experiment = circuit(MULTIPLIER)
+    assert isinstance(experiment.equations.rig.dynamics.jacobian, Sparse)
+    value, found = slopes(experiment)
+    assert value == pytest.approx(loss(1e-9, 1e5), rel=1e-4)
+    assert found["C"] == pytest.approx((loss(1.001e-9, 1e5) - loss(0.999e-9, 1e5)) / 2e-12, rel=5e-3)
+    assert found["load"] == pytest.approx((loss(1e-9, 1.001e5) - loss(1e-9, 0.999e5)) / 200, rel=5e-3)
