@@ -129,7 +129,7 @@ def test_a_network_and_its_gradient(build, gradient, slopes):
     assert (value, found["g"]) == pytest.approx((end[2], 0.05 * (matrix @ end)[2]), rel=1e-4)
 
 
-MULTIPLIER = """
+PUMP = """
 readout: 20u
 parameters:
   C: {init: 1n, bounds: [100p, 10n], scale: log}
@@ -139,7 +139,7 @@ signals:
   node: v + clock * (1 - 2 * mod(range(14), 2))
   diode: 1p * (exp(min(-diff(concatenate([2], node)) / 26m, 30)) - 1)
 states:
-  v: {shape: [14], drift: (diode - shift(diode, -1) - (range(14) == 13) * (node - out) / 1k) / C}
+  v: {shape: [14], drift: "(diode - shift(diode, -1) - (range(14) == 13) * (node - out) / 1k) / C"}
   out: {balance: "(node[13] - out) / 1k - out / load"}
 loss: out + v[1]
 """
@@ -163,7 +163,7 @@ def test_a_charge_pump_with_a_balance_agrees_with_scipy(circuit, slopes):
             v = solve_ivp(rates, span, v, "LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
         return nodes(20e-6, v)[-1] * load / (1e3 + load) + v[1]
 
-    experiment = circuit(MULTIPLIER)
+    experiment = circuit(PUMP)
     assert isinstance(experiment.equations.rig.dynamics.jacobian, Sparse)
     value, found = slopes(experiment)
     assert value == pytest.approx(loss(1e-9, 1e5), rel=1e-4)
