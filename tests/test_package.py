@@ -7,11 +7,15 @@ import sysconfig
 import tomllib
 from pathlib import Path
 
+import pytest
+
 import shem
 
 ROOT = Path(__file__).parents[1]
 LAYERS = "errors notices prefixes files netlist model circuit simulate montecarlo train paradigms store job report cli"
 LAYERS = LAYERS.split()
+BRIEF = "train.steps=0 test.samples=2 test.review=false test.pictures=false test.check_step=false"
+NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 
 
 def test_imports_point_one_way_and_only_the_commands_know_hydra():
@@ -42,7 +46,17 @@ def test_the_python_range_is_stated():
     assert "<3.14" in project["project"]["requires-python"]
 
 
-def test_the_installed_wheel_runs_from_another_folder(tmp_path):
+@pytest.mark.parametrize(
+    "keys",
+    [
+        pytest.param("paradigm=obc", id="study"),
+        pytest.param("paradigm=circuit paradigm.file=examples/rc_sampler.yaml", id="equations", marks=pytest.mark.long),
+        pytest.param(
+            "paradigm=circuit paradigm.file=examples/opamp.yaml", id="netlist", marks=[pytest.mark.long, NGSPICE]
+        ),
+    ],
+)
+def test_the_installed_wheel_runs_from_another_folder(tmp_path, keys):
     source, target = tmp_path / "source", tmp_path / "installed"
     for name in ("shem", "configs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -54,11 +68,9 @@ def test_the_installed_wheel_runs_from_another_folder(tmp_path):
     assert all((target / path.relative_to(ROOT)).exists() for path in ROOT.glob("shem/**/*.py"))
     # -S leaves out the editable install, so that only the wheel's files can be found.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), sysconfig.get_path("purelib")])}
-    for line in (
-        "shem-train paradigm=obc train.steps=0 test.samples=2 test.review=false test.pictures=false "
-        "test.check_step=false hydra.run.dir=run",
-        "shem-report run -o report.html",
-    ):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    for line in (f"shem-train {keys} {BRIEF} hydra.run.dir=run", "shem-report run -o report.html"):
         name, *words = line.split()
         subprocess.run([sys.executable, "-S", target / "bin" / name, *words], cwd=tmp_path, env=environment, check=True)
-    assert "final loss" in (tmp_path / "report.html").read_text().lower()
+    assert shem.read_run(tmp_path / "run").status == "finished"
+    assert "final" in (tmp_path / "report.html").read_text()
