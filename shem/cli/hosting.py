@@ -24,6 +24,7 @@ def _start_runtime(config: Config, job: Job) -> None:
         devices = max(1, runtime.cores() // neighbours)
     # Tracing makes millions of objects, and at the usual threshold a tenth of its time goes to scanning them.
     gc.set_threshold(50_000)
+    gc.collect(1)  # what the last job has left, which would otherwise wait for that threshold
     # A damaged or read-only cache only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     # Diffrax's checks call back into Python, which keeps a program out of the cache. As NaN they are failed samples.
