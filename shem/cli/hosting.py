@@ -1,6 +1,5 @@
 """Set up this process for one job of a command."""
 
-import gc
 import os
 import warnings
 
@@ -22,9 +21,6 @@ def _start_runtime(config: Config, job: Job) -> None:
     if devices is None and job.neighbours != 1:
         neighbours = job.neighbours if job.neighbours > 0 else max(1, runtime.cores() + 1 + job.neighbours)
         devices = max(1, runtime.cores() // neighbours)
-    # Tracing makes millions of objects, and at the usual threshold a tenth of its time goes to scanning them.
-    gc.set_threshold(50_000)
-    gc.collect(1)  # what the last job has left, which would otherwise wait for that threshold
     # A damaged or read-only cache only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     # Diffrax's checks call back into Python, which keeps a program out of the cache. As NaN they are failed samples.

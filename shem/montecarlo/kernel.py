@@ -4,11 +4,13 @@ Each device loops over its own chunks, so memory is bounded by the chunk. The ch
 order for any number of devices. (XLA's CPU back end aborts a collective operation if one device waits long.)
 """
 
+import contextlib
 import functools
+import gc
 import hashlib
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any
@@ -66,6 +68,18 @@ def _typed(shared: Any, index: PyTree, weight: PyTree) -> tuple[Any, PyTree, PyT
     weight = np.ones(len(jax.tree.leaves(index)[0])) if weight is None else weight
     shared = jax.tree.map(_in_precision, shared)
     return shared, *jax.tree.map(_in_lane_type, (index, weight))
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes millions of objects that stay in use, and a tenth of its time would go to scanning them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Kernel:
@@ -142,6 +156,7 @@ class Kernel:
 
         return jax.tree.map(collect, each), jax.tree.map(by_chunk, sums)
 
+    @_without_collection()
     def _lower(self, shared: Any, index: PyTree, weight: PyTree) -> Callable[[], Any]:
         """Trace the function. What this returns compiles it."""
         notices.note(f"compiling {self._purpose}")
