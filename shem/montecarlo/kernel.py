@@ -36,7 +36,7 @@ Options = dict[str, Any]
 _CHUNKS_PER_CALL = 16
 _LARGE_CONSTANT = 4096  # elements; more are passed as an argument, to keep data out of the compiled code
 _KEPT_PROGRAMS = 12
-_FUSED_PARTS = 8  # XLA fuses no longer concatenation with what computes its parts
+_FUSED_PARTS = 8  # a concatenation of more is not fused with what computes them
 # XLA's CPU back end recomputes a fused value for each of its readers. Barriers stop that, but the first of these
 # passes would remove them, and the second cannot handle them.
 _CPU_OPTIONS: Options = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
@@ -128,6 +128,11 @@ class Kernel:
             total = jax.tree.map(_add_in_order, total or jax.tree.map(lambda leaf: 0.0, sums), sums)
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *each), total
 
+    def _execute(self, shared: Any, *dealt: Any) -> tuple[PyTree, PyTree]:
+        """Large results are still on the devices."""
+        packs = self._program(self._constants, self._arguments.pack(np, jax.tree.leaves(shared)), *dealt)
+        return jax.tree.unflatten(self._structure, self._results.unpack(packs, np.asarray))
+
     def _block(self, shared: Any, index: PyTree, weight: PyTree, keep: Selection) -> tuple[PyTree, PyTree]:
         """Chunks are dealt to the devices in turn."""
         devices, count = self._busy * jax.process_count(), len(jax.tree.leaves(index)[0])
@@ -142,8 +147,7 @@ class Kernel:
         chunks = (math.ceil(count / self.width) + devices - 1 - np.arange(devices, dtype=np.int32)) // devices
         counts = chunks[mine] * (np.arange(self._mesh.size) < self._busy)
         dealt = jax.tree.map(lambda leaf: deal(leaf, leaf[0]), index), jax.tree.map(lambda leaf: deal(leaf, 0), weight)
-        packs = self._program(self._constants, self._arguments.pack(np, jax.tree.leaves(shared)), *dealt, counts)
-        each, sums = jax.tree.unflatten(self._structure, self._results.unpack(packs, np.asarray))
+        each, sums = self._execute(shared, *dealt, counts)
         each, sums = jax.tree.map(lambda leaf: leaf[: self._busy], jax.device_get((keep(each), sums)))
         if jax.process_count() > 1:
             each, sums = multihost_utils.process_allgather((each, sums), tiled=True)
