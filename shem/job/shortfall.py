@@ -32,9 +32,9 @@ def _tight_specs(score: Score, target: float) -> Iterator[str]:
 
 def _at_bounds(trainables: Mapping[str, Trainable], design: Design) -> Iterator[str]:
     for name, trainable in trainables.items():
-        value = design[name]
+        value, ends = design[name], trainable.ends(design[name])
         for end, side in (("lower", -1), ("upper", 1)):
-            marks = trainable.ends(value) == side
+            marks = ends == side
             if marks.any():
                 what = f"({si(value.item())})" if value.size == 1 else f"in {marks.sum()} of {marks.size} elements"
                 yield f"'{name}' ended at its {end} bound {what}"

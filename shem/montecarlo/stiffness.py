@@ -25,6 +25,7 @@ class _Lookout(NamedTuple):
 
     visits: Visits
     sizes: np.ndarray
+    most_steps: float  # that training takes explicitly
 
 
 def _stable_steps(eigenvalues: np.ndarray) -> float:
@@ -39,7 +40,6 @@ class Stiffness:
         self._rig, self._spectrum = rig, spectrum
         self.possible = allowed and rig.dynamics.count <= _MOST_STATES
         self._lookout: _Lookout | None = None
-        self._steps_in_training = 0.0
 
     @cached_property
     def _break_even(self) -> float:
@@ -77,14 +77,15 @@ class Stiffness:
         """For `has_grown`. The `eigenvalues` are those of designs all over the bounds, on the pilots' way."""
         if not self.possible:
             return
-        self._steps_in_training = max(self._worth(_IN_TRAINING), 2 * flight.steps)
-        if _stable_steps(eigenvalues) > self._steps_in_training:
+        most_steps = max(self._worth(_IN_TRAINING), 2 * flight.steps)
+        if _stable_steps(eigenvalues) > most_steps:
             moments, states = flight.visits
             stiffest = [int(eigenvalues.real.min((0, 2)).argmin()) % len(moments)]
-            self._lookout = _Lookout(Visits(moments[stiffest], states[stiffest]), flight.sizes)
+            self._lookout = _Lookout(Visits(moments[stiffest], states[stiffest]), flight.sizes, most_steps)
 
     def has_grown(self, design: Design) -> bool:
         """Whether training has reached a design for which the stiff solver would be the faster."""
         if self._lookout is None:
             return False
-        return _stable_steps(self._spectrum.eigenvalues([design], *self._lookout)) > self._steps_in_training
+        visits, sizes, most_steps = self._lookout
+        return _stable_steps(self._spectrum.eigenvalues([design], visits, sizes)) > most_steps

@@ -82,9 +82,8 @@ def judge(
     shortest = 2 * blur(moment)
     forced = (ratio > 1) & (attempt.length <= 1.1 * shortest)
     accepted = (ratio <= 1) | forced
-    factor = jnp.clip(
-        _SAFETY * jnp.exp(jnp.log(ratio) / -method.error_order), _SHRINK, jnp.where(pace.rejected, 1, _GROW)
-    )
+    fitting = jnp.exp(jnp.log(ratio) / -method.error_order)  # XLA's pow takes one lane at a time
+    factor = jnp.clip(_SAFETY * fitting, _SHRINK, jnp.where(pace.rejected, 1, _GROW))
     proposal = attempt.length * factor
     proposal = jnp.where(accepted & attempt.shortened & (factor >= 1), jnp.maximum(proposal, pace.proposal), proposal)
     return accepted, pace._replace(

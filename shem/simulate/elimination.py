@@ -7,7 +7,7 @@ The rounds take their pivots from the diagonal. A caller must check the solution
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,10 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from shem.simulate.linear import factor
+from shem.simulate.linear import Solve, factor
 
 Entry = tuple[int, int]  # a row and a column
-Solve = Callable[[Array], Array]
 
 _SMALL_CORE = 8
 _MOST_NEIGHBOURS = 16  # of a pivot, whose elimination connects them all

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from shem.simulate.coupling import coupling, states_in
-from shem.simulate.elimination import Elimination, Solve, take
-from shem.simulate.linear import SMALL, factor
+from shem.simulate.elimination import Elimination, take
+from shem.simulate.linear import SMALL, Solve, factor
 from shem.simulate.program import Program
 
 _MOST_STATES = 16_384  # whose couplings are looked for

@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 Matrix = Float[Array, "size size"]
+Solve = Callable[[Array], Array]
 
 # Up to this size, elimination across all chips in SIMD lanes is faster than a call of LAPACK for each chip.
 SMALL = 12
@@ -71,7 +72,7 @@ def _solved_transposed(both: Matrix, order: Array, right: Array) -> Array:
     return solve_triangular(both, inner, trans=1, lower=True, unit_diagonal=True)[jnp.argsort(order)]
 
 
-def factor(matrix: Matrix) -> Callable[[Array], Array]:
+def factor(matrix: Matrix) -> Solve:
     """The function from b to the x with `matrix` @ x = b. It gives no finite numbers if the matrix is singular."""
     if len(matrix) <= SMALL:
         inverse = lax.optimization_barrier(_inverse(matrix))

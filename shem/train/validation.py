@@ -46,6 +46,7 @@ class Validation:
 
     def is_tie(self, first: Design, second: Design) -> bool:
         """Whether chance alone could have put either design's mean or CVaR ahead."""
+        # The second design has usually just been scored, so it goes first.
         one, other = (self._score(design).tail_terms(self._training.tail) for design in (second, first))
         difference = Estimate.of(one - other) if np.isfinite(one - other).all() else Estimate(math.inf, 0)
         return abs(difference.value) < _CLEARLY * difference.stderr
