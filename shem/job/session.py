@@ -110,7 +110,7 @@ class Session(notices.Listener):
         }
         if self._writer is not None:
             with stop.deferred():
-                self._writer.save(status, self.config.name, whole)
+                self._writer.save(status, self.config.name, whole, self.experiment.engine.versions)
         return whole
 
     def finish(self, designs: Designs, tree: Mapping[str, Any], trained: Trained | None = None) -> None:

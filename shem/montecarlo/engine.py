@@ -91,6 +91,11 @@ class Engine(ABC):
         """A number for each sample's item of a data set, or None if none is reused."""
         return None
 
+    @property
+    def versions(self) -> Mapping[str, str]:
+        """The version of each outside program that it runs, by the program's name."""
+        return {}
+
     def close(self) -> None:  # noqa: B027
         """End any processes of its own. They start again if they are needed."""
 

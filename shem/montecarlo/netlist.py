@@ -95,6 +95,10 @@ class Ngspice(Engine):
     def remedy(self, status: np.ndarray | None) -> str:
         return netlist_checks.remedy(self._failures, status, self.pool.limit(), list(self._set.values()))
 
+    @property
+    def versions(self) -> Mapping[str, str]:
+        return {"ngspice": self.pool.version}
+
     def close(self) -> None:
         self.pool.close()
 

@@ -107,8 +107,10 @@ class RunFolder:
             return None
         return status.st_ino, status.st_size, status.st_mtime_ns
 
-    def save(self, status: str, paradigm: str, tree: Mapping[str, Any]) -> None:
-        data = encode(status, paradigm, tree)
+    def save(
+        self, status: str, paradigm: str, tree: Mapping[str, Any], programs: Mapping[str, str] | None = None
+    ) -> None:
+        data = encode(status, paradigm, tree, programs)
         if self._identity() not in (None, self._seen):
             raise occupied(self.path)
         try:

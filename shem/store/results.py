@@ -55,12 +55,16 @@ def _versions() -> dict[str, str]:
     return {f"{package.replace('-', '_')}_version": metadata.version(package) for package in _PACKAGES}
 
 
-def encode(status: str, paradigm: str, tree: Mapping[str, Any]) -> bytes:
-    """The whole file. It is built in memory, so that a full disk is an ordinary error when it is written."""
+def encode(status: str, paradigm: str, tree: Mapping[str, Any], programs: Mapping[str, str] | None = None) -> bytes:
+    """The whole file. It is built in memory, so that a full disk is an ordinary error when it is written.
+
+    `programs` has the versions of outside programs, such as ngspice.
+    """
     buffer = io.BytesIO()
     # From version 1.10 on, HDF5 checksums its own structures.
     with h5py.File(buffer, "w", libver=("v110", "v110")) as file:
         file.attrs.update(format_version=FORMAT_VERSION, status=status, paradigm=paradigm, **_versions())
+        file.attrs.update({f"{name}_version": version for name, version in (programs or {}).items()})
         _write_group(file, tree)
     return buffer.getvalue()
 

@@ -31,9 +31,9 @@ def ngspice(tmp_path_factory):
         folder = tmp_path_factory.mktemp("plain")
         (folder / "plain.cir").write_text(text)
         settings = "set numdgt=15\nset num_threads=1\n" + f"set ngbehavior={dialect}\n" * bool(dialect)
+        (folder / "script.cir").write_text(f"* script\n.control\n{settings}source plain.cir\n{commands}\nquit\n.endc\n")
         said = subprocess.run(
-            ["ngspice", "-n", "-p"],
-            input=f"{settings}source plain.cir\n{commands}\nquit\n",
+            ["ngspice", "-n", "-b", "script.cir"],
             capture_output=True,
             text=True,
             cwd=folder,

@@ -40,6 +40,7 @@ def test_a_run_is_trained_resumed_ranked_and_exported(divider, command, same, ng
     assert (run.get("test/initial/yield"), run.get("test/final/yield"), run.get("warnings")) == (0, 1, "")
     assert (run.get("solver/name"), run.get("solver/gradient")) == ("ngspice", "perturbation")
     assert list(run.get("pictures")) == ["waveforms"]
+    assert f"ngspice-{run.versions['ngspice_version']} " in subprocess.check_output(["ngspice", "-v"], text=True)
 
     advance = Trainer.advance
 

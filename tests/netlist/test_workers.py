@@ -130,7 +130,7 @@ def test_a_worker_that_has_grown_retires(netlist, pool, monkeypatch):
         ("R3 out 0 {nope}", 2, r"Undefined parameter \[nope\]"),
         ("* a\nM1 out in\n+ 0 0 absent", 3, "could not find a valid modelname"),
         ("X1 out absent", 2, "unknown subckt"),
-        (".unheard of", 2, "unimplemented control card"),
+        (".unheard of", 2, "unimplemented (control card|dot command)"),
         ("B1 a 0 v=foo(3)", 2, "no such function 'foo'"),
         (".subckt s a\nR1 a 0 1k bogus=2\n.ends\nX1 out s", 3, r"unknown parameter \(bogus\)"),
         (".subckt s a\nR1 a 0 {zz}\n.ends\nX1 out s", 3, "Undefined parameter"),
@@ -162,8 +162,9 @@ def test_a_dialect_without_a_applies_to_included_files_and_a_models_table_is_fou
     assert (found["v(h)"], found["v(f)"], len(read.files.fingerprints)) == (pytest.approx(3), pytest.approx(2), 2)
 
 
-def test_no_worker_or_folder_outlives_kill_9(ngspice, tmp_path):
+def test_no_worker_or_folder_outlives_kill_9_even_under_nohup(ngspice, tmp_path):
     program = (
+        "import signal; signal.signal(signal.SIGHUP, signal.SIG_IGN)\n"
         "from pathlib import Path\n"
         "from shem.netlist.deck import deck_of\n"
         "from shem.netlist.reader import open_netlist, read_netlist\n"
@@ -196,6 +197,36 @@ def test_without_ngspice_one_message_says_how_to_install_it(monkeypatch, tmp_pat
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(ShemError, match="apt install ngspice"):
         Pool(1)
+
+
+@pytest.mark.parametrize(
+    ("body", "problem"),
+    [
+        ("echo no graphics interface; kill -s SEGV $$", "crashes"),
+        ("while read line; do case $line in *shem_done*) echo shem_done;; esac; done", "gives no right answer"),
+    ],
+)
+def test_an_ngspice_that_fails_on_a_divider_takes_the_blame(monkeypatch, tmp_path, body, problem):
+    (tmp_path / "ngspice").write_text(f"#!/bin/sh\n{body}\n")
+    (tmp_path / "ngspice").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(ShemError, match=f"ngspice {problem} even on a voltage divider, so the fault lies with this"):
+        Pool(1)
+
+
+def test_the_echo_of_a_command_ends_no_chip_early_and_is_no_part_of_its_output(netlist, pool):
+    text = (
+        "t\nV1 in 0 pulse(0 1 0 1p 1p 1 2)\nR1 in out 1k\nC1 out 0 1n\n.tran 0.1n 3u\n.meas tran half when v(out)=0.5\n"
+    )
+    read, ohms = netlist(text), np.linspace(900, 1100, 12)
+    deck = deck_of(read, ["r1"], [], list(read.meas.values()))
+
+    def delay(worker, job):
+        worker.run(deck.analyses["tran"])
+        assert "setseed" not in worker.output
+        return worker.results["half"]
+
+    assert pool(2).map(delay, [Job(deck, [r], 1) for r in ohms]) == pytest.approx(ohms * 1e-9 * np.log(2), rel=1e-4)
 
 
 def test_two_chips_are_simulated_at_once():

@@ -15,7 +15,8 @@ import psutil
 from shem.errors import ShemError
 from shem.netlist.blame import explained
 from shem.netlist.deck import Deck
-from shem.simulate.ngspice.process import Guard, program
+from shem.simulate.ngspice.installation import checked_version
+from shem.simulate.ngspice.process import ScratchFolder
 from shem.simulate.ngspice.worker import Failure, Fault, Worker
 
 _FIRST_LIMIT = 120.0  # seconds, until a chip has shown how long one takes
@@ -42,12 +43,12 @@ class Pool:
     """
 
     def __init__(self, cores: int, timeout: float | None = None) -> None:
-        program()
+        self.version = checked_version()
         self.cores, self._timeout = cores, timeout
         self._usual: float | None = None
         self._first_limit = _FIRST_LIMIT
         self._lock, self._cancelled = threading.Lock(), threading.Event()
-        self._guard: Guard | None = None
+        self._scratch: ScratchFolder | None = None
         self._folders: dict[Deck, Path] = {}
         self._idle: dict[Deck, list[Worker]] = {}
         self._numbers = itertools.count()
@@ -75,13 +76,13 @@ class Pool:
     def close(self) -> None:
         for worker in itertools.chain(*self._idle.values()):
             worker.close()
-        if self._guard is not None:
-            self._guard.close()
-        self._guard, self._folders, self._idle = None, {}, {}
+        if self._scratch is not None:
+            self._scratch.close()
+        self._scratch, self._folders, self._idle = None, {}, {}
 
     def map(self, read: Callable[[Worker, Job], Any], jobs: Sequence[Job]) -> list[Any]:
         """For each job, what `read` makes of a worker that has begun its chip, or else the Failure."""
-        if self._guard is not None and not self._guard.folder.exists():  # as after a cleaning of /tmp
+        if self._scratch is not None and not self._scratch.path.exists():  # as after a cleaning of /tmp
             self.close()
         results: list[Any] = [None] * len(jobs)
         queues = _shared_out(jobs, min(self.cores, len(jobs)))
@@ -134,9 +135,9 @@ class Pool:
                     while others:
                         others.pop().close()
             try:
-                self._guard = self._guard or Guard()
-                folder = self._folders.get(deck) or self._written(deck, self._guard.folder)
-                return Worker(deck, folder, self._guard.group, next(self._numbers), self._cancelled)
+                self._scratch = self._scratch or ScratchFolder()
+                folder = self._folders.get(deck) or self._written(deck, self._scratch.path)
+                return Worker(deck, folder, next(self._numbers), self._cancelled)
             except OSError as error:
                 raise ShemError(f"ngspice could not be started: {error}. Check the program, and TMPDIR.") from None
 

@@ -1,9 +1,16 @@
-"""One ngspice process that takes commands on a pipe, and the guard that ends them all when Shem ends."""
+"""One ngspice process that takes commands on a pipe, and a temporary folder that does not outlive Shem.
+
+Each process leads a session of its own, with a pseudo-terminal that it never reads. That serves three ends. From
+version 44 on, ngspice crashes unless it has a display or is the foreground process of a terminal. The user's Ctrl-C
+does not reach it, and so fails no chip. And when Shem ends, even by kill -9, the terminal hangs up, which ends it too.
+"""
 
 import contextlib
 import os
+import re
 import select
 import shutil
+import signal
 import subprocess
 import tempfile
 import threading
@@ -17,14 +24,20 @@ import psutil
 from shem.errors import ShemError
 
 _TICK = 0.2  # seconds between looks at a silent process
-_NAP = 0.05  # seconds for which its output waits in the pipe, unless it rings
+_NAP = 0.05  # seconds for which its output waits in the pipe, unless it signals that it is done
 _KEPT_OUTPUT = 2**18  # bytes at each end
-_MARK = b"shem_done"
-# The guard waits for the end of a pipe that only Shem holds, which even kill -9 closes.
-_GUARD = 'trap "" INT TERM HUP USR1 USR2; read line; rm -rf "$FOLDER" || rm -rf "$FOLDER"; kill -s KILL 0'
+_DONE_DESCRIPTOR = 3
+# Builds with GNU Readline print a prompt and repeat each command. The quotes keep that echo from passing for the mark.
+_END_MARK, _PRINT_END_MARK = b"shem_done\n", 'echo "shem_done"'
+_PROMPT = "shem_prompt"
+_ECHOED_COMMAND = re.compile(rf"{_PROMPT}.*\n")
+# A session's leader gains its controlling terminal by opening one.
+_START = 'cd "$1" && : <>"$2" && exec "$3" -n -p'
+# This waits for the end of a pipe that only Shem holds, which even kill -9 closes.
+_REMOVE_AT_END = 'trap "" INT TERM HUP USR1 USR2; read line; rm -rf "$FOLDER" || rm -rf "$FOLDER"'
 
 
-class Silent(Exception):
+class NoAnswer(Exception):
     """ngspice has ended, or has run out of time. `output` is what it said before."""
 
     def __init__(self, output: str, hung: bool) -> None:
@@ -32,7 +45,8 @@ class Silent(Exception):
         self.output, self.hung = output, hung
 
 
-def program() -> str:
+def find_ngspice() -> str:
+    """Return the absolute path of the ngspice on the PATH."""
     if (found := shutil.which("ngspice")) is None:
         raise ShemError(
             "A netlist needs ngspice, which is not on the PATH. Install it with `sudo apt install ngspice`, "
@@ -41,107 +55,128 @@ def program() -> str:
     return str(Path(found).absolute())
 
 
-class Guard:
-    """A temporary folder and a process group, neither of which outlives this process.
-
-    Being a group of their own, the workers also miss the terminal's Ctrl-C, so that it fails no chip.
-    """
+class ScratchFolder:
+    """A temporary folder that is removed however this process ends."""
 
     def __init__(self) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="shem-"))
-        self._process = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARD],
+        self.path = Path(tempfile.mkdtemp(prefix="shem-"))
+        remover = subprocess.Popen(
+            ["/bin/sh", "-c", _REMOVE_AT_END],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
-            env={"FOLDER": str(self.folder), "PATH": os.defpath + os.pathsep + os.environ.get("PATH", "")},
+            env={"FOLDER": str(self.path), "PATH": os.defpath + os.pathsep + os.environ.get("PATH", "")},
             process_group=0,
         )
-        self.group = self._process.pid
-        self.close = weakref.finalize(self, _dismiss, self._process, self.folder, os.getpid())
+        self.close = weakref.finalize(self, _remove_folder, remover, self.path, os.getpid())
 
 
-def _dismiss(guard: subprocess.Popen, folder: Path, owner: int) -> None:
+def _remove_folder(remover: subprocess.Popen, folder: Path, owner: int) -> None:
     if os.getpid() == owner:  # and not a fork of it
         shutil.rmtree(folder, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            os.killpg(guard.pid, 9)
-        guard.communicate()
+        remover.kill()
+        remover.communicate()
+
+
+def _environment(folder: Path) -> dict[str, str]:
+    inherited = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
+    numerics = {"OMP_NUM_THREADS": "1", "NGSPICE_MEAS_PRECISION": "15", "LC_ALL": "C"}
+    readline = {"TERM": "dumb", "INPUTRC": os.devnull}  # so that the echo of a command is one plain line
+    return inherited | numerics | readline | {"HOME": str(folder), "TMPDIR": str(folder)}
 
 
 class Process:
-    """It reads no .spiceinit, and runs in `folder`."""
+    """An ngspice that reads no .spiceinit, and runs in `folder`. Setting `cancelled` ends any wait for it."""
 
-    def __init__(self, folder: Path, group: int, cancelled: threading.Event) -> None:
-        environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
-        environment |= {"OMP_NUM_THREADS": "1", "NGSPICE_MEAS_PRECISION": "15", "LC_ALL": "C"}
-        environment |= dict.fromkeys(("HOME", "TMPDIR"), str(folder))
-        self._bell, self._rope = os.pipe()
-        self._process = subprocess.Popen(
-            [program(), "-n", "-p"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            bufsize=0,
-            cwd=folder,
-            env=environment,
-            process_group=group,
-            pass_fds=[self._rope],
-        )
-        os.close(self._rope)
-        assert self._process.stdin and self._process.stdout
-        self._input, self._output = self._process.stdin.fileno(), self._process.stdout.fileno()
-        self._poll, self._rung, self._cancelled = select.poll(), select.poll(), cancelled
-        self._rung.register(self._bell, select.POLLIN)
-        self._poll.register(self._output, select.POLLIN)
-        self._watched = psutil.Process(self._process.pid)
-        self.close = weakref.finalize(self, _end, self._process, self._bell, os.getpid())
+    def __init__(self, folder: Path, cancelled: threading.Event) -> None:
+        with contextlib.ExitStack() as ours, contextlib.ExitStack() as theirs:
+
+            def kept(own: int, other: int) -> tuple[int, int]:
+                ours.callback(os.close, own)
+                theirs.callback(os.close, other)
+                return own, other
+
+            _, terminal = kept(*os.openpty())
+            self._input, commands = kept(*reversed(os.pipe()))
+            self._output, answers = kept(*os.pipe())
+            self._done_read, done_write = kept(*os.pipe())
+            descriptors = {0: commands, 1: answers, 2: answers, _DONE_DESCRIPTOR: done_write}
+            pid = os.posix_spawn(
+                "/bin/sh",
+                ["sh", "-c", _START, "sh", str(folder), os.ttyname(terminal), find_ngspice()],
+                _environment(folder),
+                file_actions=[(os.POSIX_SPAWN_DUP2, source, target) for target, source in descriptors.items()],
+                setsid=True,
+                setsigdef=(signal.SIGHUP, signal.SIGPIPE),  # under nohup it would ignore the hang-up
+            )
+            self.close = weakref.finalize(self, _end_process, pid, ours.pop_all(), os.getpid())
+        self._cancelled, self._statistics = cancelled, psutil.Process(pid)
+        self._output_ready, self._done = select.poll(), select.poll()
+        self._output_ready.register(self._output, select.POLLIN)
+        self._done.register(self._done_read, select.POLLIN)
+        self._echoes: bool | None = None  # until its first answer
+        self._unread = bytearray()  # what followed the last end mark
 
     def memory(self) -> int:
+        """Return the bytes that it holds, or 0 if it has ended."""
         with contextlib.suppress(psutil.Error):
-            return self._watched.memory_info().rss
+            return self._statistics.memory_info().rss
         return 0
 
     def ask(self, commands: Iterable[str], limit: Callable[[], float]) -> tuple[str, float]:
-        """What the commands print, and the seconds that they took, if it was more than a moment.
+        """Return what the commands print, and the seconds that they took, if it was more than a moment.
 
         Time counts while ngspice computes or is stuck, but not while it waits for a core or Shem is suspended.
         """
-        text = "\n".join([*commands, f"echo {_MARK.decode()}", f"echo > /dev/fd/{self._rope}", ""]).encode()
+        if self._echoes is None:
+            greeting, _ = self._exchange([f"set prompt={_PROMPT}"], limit)
+            self._echoes = _PRINT_END_MARK in greeting
+        return self._exchange(commands, limit)
+
+    def _exchange(self, commands: Iterable[str], limit: Callable[[], float]) -> tuple[str, float]:
+        text = "\n".join([*commands, _PRINT_END_MARK, f"echo > /dev/fd/{_DONE_DESCRIPTOR}", ""]).encode()
         with contextlib.suppress(BrokenPipeError):
             while text:
                 text = text[os.write(self._input, text) :]
         # To be woken by each line of its output would cost a tenth of a small chip's time.
-        self._rung.poll(_NAP * 1000)
-        output, spent = bytearray(), 0.0
+        self._done.poll(_NAP * 1000)
+        output, spent = self._unread, 0.0
         looked, computed = time.monotonic(), None
         while True:
-            if self._poll.poll(_TICK * 1000):
+            if self._output_ready.poll(_TICK * 1000):
                 chunk = os.read(self._output, 2**16)
                 if not chunk:
-                    raise Silent(output.decode(errors="replace"), hung=False)
+                    raise NoAnswer(self._without_echoes(output), hung=False)
                 output += chunk
                 del output[_KEPT_OUTPUT:-_KEPT_OUTPUT]
-                if _MARK + b"\n" in output[-len(chunk) - len(_MARK) :]:
-                    if self._rung.poll(_NAP * 1000):
-                        os.read(self._bell, 4096)
-                    return output.decode(errors="replace"), spent
+                if _END_MARK in output[-len(chunk) - len(_END_MARK) :]:
+                    self._wait_until_idle()
+                    answer, _, self._unread = output.rpartition(_END_MARK)
+                    return self._without_echoes(answer), spent
             if time.monotonic() - looked >= _TICK:
-                before, (computed, runnable) = computed, self._state()
+                before, (computed, runnable) = computed, self._cpu_state()
                 spent += computed - before if runnable and before is not None else _TICK
                 looked = time.monotonic()
                 if spent > limit() or self._cancelled.is_set():
-                    raise Silent(output.decode(errors="replace"), hung=True)
+                    raise NoAnswer(self._without_echoes(output), hung=True)
 
-    def _state(self) -> tuple[float, bool]:
-        with contextlib.suppress(psutil.Error), self._watched.oneshot():
-            return sum(self._watched.cpu_times()[:2]), self._watched.status() == psutil.STATUS_RUNNING
+    def _wait_until_idle(self) -> None:
+        if self._done.poll(_NAP * 1000):
+            os.read(self._done_read, 4096)
+
+    def _without_echoes(self, output: bytearray) -> str:
+        text = output.decode(errors="replace")
+        return (_ECHOED_COMMAND.sub("", text) if self._echoes else text).replace(_PROMPT, "")
+
+    def _cpu_state(self) -> tuple[float, bool]:
+        """Return the processor time that it has used, and whether it wants more."""
+        with contextlib.suppress(psutil.Error), self._statistics.oneshot():
+            return sum(self._statistics.cpu_times()[:2]), self._statistics.status() == psutil.STATUS_RUNNING
         return 0.0, False
 
 
-def _end(process: subprocess.Popen, bell: int, owner: int) -> None:
-    if os.getpid() == owner:
-        os.close(bell)
-        process.kill()
-        with process:  # closes its pipes, and waits
-            pass
+def _end_process(pid: int, descriptors: contextlib.ExitStack, owner: int) -> None:
+    if os.getpid() == owner:  # and not a fork of it
+        with descriptors, contextlib.suppress(ProcessLookupError, ChildProcessError):
+            os.killpg(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)

@@ -10,7 +10,7 @@ from pathlib import Path
 from shem.netlist.analyses import Analysis
 from shem.netlist.deck import Deck
 from shem.simulate.ngspice.plots import Plot, plot_of
-from shem.simulate.ngspice.process import Process, Silent
+from shem.simulate.ngspice.process import NoAnswer, Process
 
 _SETTINGS = ("set num_threads=1", "set numdgt=16", "set filetype=binary", "set norefvalue", "set nomoremode")
 # After an error in an expression, ngspice asks whether to run anyway. This line is "no", and otherwise does nothing.
@@ -41,8 +41,8 @@ class Failure(Exception):
 class Worker:
     """`results` holds the chip's .meas results and the deck's constants, and `output` all that ngspice said of it."""
 
-    def __init__(self, deck: Deck, folder: Path, group: int, number: int, cancelled: threading.Event) -> None:
-        self.deck, self._process = deck, Process(folder, group, cancelled)
+    def __init__(self, deck: Deck, folder: Path, number: int, cancelled: threading.Event) -> None:
+        self.deck, self._process = deck, Process(folder, cancelled)
         self._raw = folder / f"worker_{number}.raw"
         self._values: dict[str, float] = {}
         self._waiting: list[str] = []
@@ -106,7 +106,7 @@ class Worker:
         commands, self._waiting = self._waiting + commands, []
         try:
             output, spent = self._process.ask(commands, lambda: self._limit() - self.spent)
-        except Silent as silence:
+        except NoAnswer as silence:
             said_why = "fatal error in ngspice" in silence.output
             fault = Fault.HUNG if silence.hung else Fault.REFUSED if said_why else Fault.CRASHED
             raise Failure(fault, self.output + silence.output, analysis) from None
