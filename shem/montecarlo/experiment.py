@@ -143,9 +143,12 @@ class MonteCarlo:
         codes = trimmed(partial(self.engine.run, design, occasion), index, self.task, self.system.parameters.trims)
         return rows_at_corners(index, self.task, codes)
 
-    def losses(self, design: Design, index: np.ndarray, split: str, step: int = 0) -> np.ndarray:
-        """The loss of the samples with these numbers, in one step of a split's stream, as training simulates them."""
-        return self.score(design, index, self.occasion(split, step)).samples
+    def losses(self, design: Design, index: np.ndarray, split: str, step: int = 0, halved: bool = False) -> np.ndarray:
+        """The loss of the samples with these numbers, in one step of a split's stream, as training simulates them.
+
+        `halved` halves every step, or tightens the tolerance tenfold.
+        """
+        return self.score(design, index, self.occasion(split, step)._replace(halved=halved)).samples
 
     def simulate(
         self,
