@@ -14,11 +14,11 @@ import numpy as np
 
 from scripts.bench.measure import table
 from shem.errors import ShemError
-from shem.files.download import caltech_path
+from shem.files.datasets.download import caltech_path
 from shem.report.output import save
 from shem.report.page import Preface, render
 from shem.report.runs import collect
-from shem.store.results import Run
+from shem.runs.store.results import Run
 
 HEADER = ("result", "paper", "ours (median)", "best seed", "seeds", "baselines")
 BITS = (1, 2, 3)

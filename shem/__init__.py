@@ -5,33 +5,33 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from shem.cli.library import run
+    from shem.engines.runtime import configure
+    from shem.engines.solver import Solver
+    from shem.engines.spice.system import NetlistSystem
     from shem.errors import ShemError
+    from shem.measures.measure import Measure, Spec
     from shem.model.adc import ADC
-    from shem.model.capture import Capture
-    from shem.model.coloured import coloured, flicker
-    from shem.model.dataset import Dataset
-    from shem.model.devices import aging, stuck, trim
+    from shem.model.data.capture import Capture
+    from shem.model.data.dataset import Dataset
     from shem.model.draws import Draw
     from shem.model.events import Event
+    from shem.model.flaws import Flaws
     from shem.model.graph.graph import Graph
     from shem.model.graph.paradigm import Paradigm
     from shem.model.graph.types import Attribute, EdgeType, Input, NodeType
-    from shem.model.measures import Measure, Spec
-    from shem.model.netlist import NetlistSystem
-    from shem.model.noise import noiseexp
-    from shem.model.parameters import derived, mismatch
+    from shem.model.noise.coloured import coloured, flicker
+    from shem.model.noise.white import noiseexp
+    from shem.model.parameters.devices import aging, stuck, trim
+    from shem.model.parameters.named import derived, mismatch
+    from shem.model.parameters.trainables import AnalogTrainable, DiscreteTrainable
     from shem.model.sources import pulse, pwl
     from shem.model.system import System
     from shem.model.task import Task
-    from shem.model.trainables import AnalogTrainable, DiscreteTrainable
     from shem.montecarlo.experiment import MonteCarlo
-    from shem.montecarlo.flaws import Flaws
-    from shem.montecarlo.robustness import rank_mismatch
-    from shem.montecarlo.runtime import configure
+    from shem.montecarlo.sensitivity import rank_mismatch
     from shem.notices import ShemWarning
     from shem.paradigms.registry import load_study
-    from shem.simulate.solver import Solver
-    from shem.store.results import read_run
+    from shem.runs.store.results import read_run
     from shem.train.settings import Gumbel, Optimizer, Search, Training
     from shem.train.trainer import fit
 
@@ -89,28 +89,28 @@ _MODULES = {
     "notices": ("ShemWarning",),
     "model.events": ("Event",),
     "model.sources": ("pulse", "pwl"),
-    "model.capture": ("Capture",),
-    "model.dataset": ("Dataset",),
+    "model.data.capture": ("Capture",),
+    "model.data.dataset": ("Dataset",),
     "model.draws": ("Draw",),
-    "model.coloured": ("coloured", "flicker"),
-    "model.devices": ("aging", "stuck", "trim"),
-    "model.measures": ("Measure", "Spec"),
+    "model.noise.coloured": ("coloured", "flicker"),
+    "model.parameters.devices": ("aging", "stuck", "trim"),
+    "measures.measure": ("Measure", "Spec"),
     "model.graph.graph": ("Graph",),
     "model.graph.paradigm": ("Paradigm",),
     "model.graph.types": ("Attribute", "EdgeType", "Input", "NodeType"),
-    "model.netlist": ("NetlistSystem",),
-    "model.noise": ("noiseexp",),
-    "model.parameters": ("derived", "mismatch"),
+    "engines.spice.system": ("NetlistSystem",),
+    "model.noise.white": ("noiseexp",),
+    "model.parameters.named": ("derived", "mismatch"),
     "model.system": ("System",),
     "model.task": ("Task",),
-    "model.trainables": ("AnalogTrainable", "DiscreteTrainable"),
+    "model.parameters.trainables": ("AnalogTrainable", "DiscreteTrainable"),
     "paradigms.registry": ("load_study",),
-    "store.results": ("read_run",),
-    "simulate.solver": ("Solver",),
-    "montecarlo.flaws": ("Flaws",),
+    "runs.store.results": ("read_run",),
+    "engines.solver": ("Solver",),
+    "model.flaws": ("Flaws",),
     "montecarlo.experiment": ("MonteCarlo",),
-    "montecarlo.robustness": ("rank_mismatch",),
-    "montecarlo.runtime": ("configure",),
+    "montecarlo.sensitivity": ("rank_mismatch",),
+    "engines.runtime": ("configure",),
     "train.settings": ("Gumbel", "Optimizer", "Search", "Training"),
     "train.trainer": ("fit",),
 }

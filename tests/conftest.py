@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, settings
 
 import shem
 from shem.cli import evaluate, train
-from shem.job.stopping import stop
+from shem.runs.stopping import stop
 
 # Most of the tests' time goes to compiling, which this shortens. XLA_FLAGS= tests the code as users run it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true")

@@ -12,7 +12,7 @@ import pytest
 import shem
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "errors notices prefixes files netlist model circuit simulate montecarlo train paradigms store job report cli"
+LAYERS = "errors notices prefixes files jaxpr measures model engines circuit montecarlo train paradigms runs report cli"
 LAYERS = LAYERS.split()
 BRIEF = "train.steps=0 test.samples=2 test.review=false test.pictures=false test.check_step=false"
 NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")

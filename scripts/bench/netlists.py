@@ -40,7 +40,7 @@ class Plain:
     """ngspice on the exported netlist. It runs the analyses and nothing else, on one thread, which is its fastest."""
 
     def __init__(self, system):
-        from shem.netlist.export import exported
+        from shem.engines.spice.netlist.export import exported
 
         netlist = system.bench.netlist
         self.folder = Path(os.environ["SHEM_BENCH_SCRATCH"])

@@ -33,7 +33,7 @@ def scratch():
 def from_file(name):
     """The example at the paper's size. Its couplings train through Gumbel-softmax, as stock Diffrax's do."""
     import shem
-    from shem.files.patterns import read_patterns
+    from shem.files.datasets.patterns import read_patterns
 
     text, settings = (speed.EXAMPLES / f"{name}.yaml").read_text(), {}
     if name == "obc":
@@ -59,7 +59,7 @@ def against_stock():
 
 def first_step(count):
     """The CPU seconds that tracing and compiling take, and those from reading the file to the end of the first step."""
-    from shem.montecarlo.kernel import Kernel
+    from shem.engines.ode.compiled.kernel import Kernel
 
     lower, spent = Kernel._lower, []
 

@@ -75,8 +75,8 @@ def matrix_product():
 
 def normal_draws():
     from shem import Draw
-    from shem.montecarlo.kernel import Kernel
-    from shem.simulate.lanes import lanewise
+    from shem.engines.ode.compiled.kernel import Kernel
+    from shem.jaxpr.batching import lanewise
 
     draws = Kernel(lambda key, index, _: (lanewise(lambda n: Draw(key, n).normal(4096)[0], index), ()), 32)
     return lambda: draws(np.zeros(2, np.uint32), np.arange(4096)), 4096**2

@@ -61,7 +61,7 @@ def reference(states):
     """The first batch's chips, and at a far tighter tolerance the loss and gradient of all and of Kvaerno5's share."""
     import jax
 
-    from shem.montecarlo.engine import Rows
+    from shem.engines.base import Rows
 
     trainer = _trainer(states, rtol=1e-9, atol=1e-11)
     experiment, batch = trainer.experiment, trainer.objective(trainer.space.raw, 0)

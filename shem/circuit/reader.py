@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from shem.circuit.data import read_data
+from shem.circuit.description import FIRED, OWN_PROCESS, Circuit, EventSpec, NoiseSpec, StateSpec
 from shem.circuit.entry import Entry
-from shem.circuit.expression import Expression, Shape, names
-from shem.circuit.parts import SECTIONS, Parts
+from shem.circuit.expressions.shapes import MAX_ELEMENTS, Term
+from shem.circuit.expressions.tree import Expression, Shape, names
 from shem.circuit.scope import DYNAMIC, INPUT, NOISE, OF_CHIP, SIGNAL, STATE, Files, Scope, ordered
-from shem.circuit.shapes import MAX_ELEMENTS, Term
-from shem.circuit.spec import FIRED, OWN_PROCESS, Circuit, EventSpec, NoiseSpec, StateSpec
-from shem.circuit.structure import check_structure
-from shem.circuit.timing import check_timing
-from shem.circuit.waveforms import WaveformReader
+from shem.circuit.sections.data import read_data
+from shem.circuit.sections.shared import SECTIONS, Parts
+from shem.circuit.sections.structure import check_structure
+from shem.circuit.sections.timing import check_timing
+from shem.circuit.sections.waveforms import WaveformReader
 from shem.errors import ShemError
 from shem.files.text import shorten
 

@@ -10,10 +10,19 @@ from typing import Any, Protocol
 import numpy as np
 
 from shem.circuit.entry import Entry
-from shem.circuit.expression import Call, Constant, Expression, Shape, literal, names, nodes
-from shem.circuit.parser import parse
-from shem.circuit.rules import rule
-from shem.circuit.shapes import MAX_ELEMENTS, Checker, ShapeError, Term, check_size, constant_term, integer, integers
+from shem.circuit.expressions.array_rules import rule
+from shem.circuit.expressions.parser import parse
+from shem.circuit.expressions.shapes import (
+    MAX_ELEMENTS,
+    Checker,
+    ShapeError,
+    Term,
+    check_size,
+    constant_term,
+    integer,
+    integers,
+)
+from shem.circuit.expressions.tree import Call, Constant, Expression, Shape, literal, names, nodes
 from shem.errors import ShemError, suggest
 from shem.files.matrix import parse_matrix
 from shem.files.text import shorten

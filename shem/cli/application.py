@@ -26,8 +26,8 @@ from shem.cli.jobs import Work, run_job
 from shem.cli.overrides import key_of, mend
 from shem.cli.sweep import sweep
 from shem.errors import ShemError, suggest
-from shem.job.config import flattened
-from shem.job.stopping import Interrupted, stop
+from shem.runs.config import flattened
+from shem.runs.stopping import Interrupted, stop
 
 _EXTRAS = {"hydra/launcher": ("joblib", "submitit"), "hydra/sweeper": ("optuna",)}
 

@@ -13,10 +13,10 @@ import yaml
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from shem.cli.messages import say
-from shem.job.observer import Observer
 from shem.report.setting import settings
 from shem.report.terminal import show_setting, standard_console
-from shem.store.results import Run
+from shem.runs.observer import Observer
+from shem.runs.store.results import Run
 
 _PLAIN_LINES, _PLAIN_SECONDS = 10, 30
 

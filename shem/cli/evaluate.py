@@ -14,12 +14,12 @@ from shem.cli.jobs import Job
 from shem.cli.messages import exit_on_error
 from shem.cli.overrides import key_of
 from shem.errors import ShemError, check_range
-from shem.job.blame import blaming_users_code
-from shem.job.config import Config, DistributedConfig
-from shem.job.typed import build
-from shem.paradigms.sources import Sources
-from shem.store.folder import occupied
-from shem.store.results import FILE_NAME, Run, read_run
+from shem.files.stored import Sources
+from shem.runs.config import Config, DistributedConfig
+from shem.runs.store.folder import occupied
+from shem.runs.store.results import FILE_NAME, Run, read_run
+from shem.runs.typed_settings import build
+from shem.runs.user_errors import blaming_users_code
 
 USAGE = """\
 shem-eval RUN [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
@@ -80,7 +80,7 @@ def evaluate(run: Run, job: Job) -> None:
     config.check_inputs(sources)
 
     from shem.cli.hosting import open_session
-    from shem.job.curves import curves, rankings
+    from shem.runs.job.curves import curves, rankings
 
     with blaming_users_code(config.paradigm.get("file")):
         text = config.text(eval={"run": str(run.folder.absolute()), **dataclasses.asdict(settings)})

@@ -9,7 +9,7 @@ from shem.cli.messages import exit_on_error, say
 from shem.report.export import FORMATS, export
 from shem.report.output import save
 from shem.report.spreadsheet import printable
-from shem.store.results import read_run
+from shem.runs.store.results import read_run
 
 
 class _Warnings(notices.Listener):

@@ -8,11 +8,11 @@ import jax
 from shem.cli import signals
 from shem.cli.display import Terminal
 from shem.cli.jobs import Job
+from shem.engines import runtime
 from shem.files.cache import cache_dir
-from shem.job.config import Config
-from shem.job.session import Session
-from shem.montecarlo import runtime
-from shem.paradigms.sources import Sources
+from shem.files.stored import Sources
+from shem.runs.config import Config
+from shem.runs.job.session import Session
 
 
 def _start_runtime(config: Config, job: Job) -> None:

@@ -17,11 +17,11 @@ from omegaconf.errors import OmegaConfBaseException
 from shem.cli import signals
 from shem.cli.messages import say
 from shem.errors import ShemError
-from shem.job.blame import describe
-from shem.job.config import flattened
-from shem.job.stopping import Interrupted, stop
-from shem.store.folder import RunFolder
-from shem.store.results import FILE_NAME
+from shem.runs.config import flattened
+from shem.runs.stopping import Interrupted, stop
+from shem.runs.store.folder import RunFolder
+from shem.runs.store.results import FILE_NAME
+from shem.runs.user_errors import describe
 
 
 @dataclass(frozen=True)

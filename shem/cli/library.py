@@ -11,11 +11,11 @@ from shem.cli import signals
 from shem.cli.display import Terminal
 from shem.cli.messages import say
 from shem.errors import ShemError
-from shem.job.observer import Observer
-from shem.job.scripted import run_experiment
 from shem.montecarlo.experiment import MonteCarlo
 from shem.notices import ShemWarning
-from shem.store.results import Run
+from shem.runs.observer import Observer
+from shem.runs.scripted import run_experiment
+from shem.runs.store.results import Run
 from shem.train.settings import Optimizer, Training
 
 

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from shem.job.blame import describe
+from shem.runs.user_errors import describe
 
 
 def say(kind: str, message: object) -> None:

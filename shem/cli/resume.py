@@ -7,9 +7,9 @@ from typing import Any
 from shem.cli.jobs import Job
 from shem.cli.overrides import key_of
 from shem.errors import ShemError
-from shem.job.config import Config, flattened
-from shem.job.typed import build
-from shem.store.results import FILE_NAME, Run, read_run
+from shem.runs.config import Config, flattened
+from shem.runs.store.results import FILE_NAME, Run, read_run
+from shem.runs.typed_settings import build
 
 # These say how a job runs, not what it computes.
 _FREE = ("devices", "cache", "distributed", "resume")

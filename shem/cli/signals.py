@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any
 
-from shem.job.stopping import Interrupted, stop
+from shem.runs.stopping import Interrupted, stop
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
 _PASSES, _REQUEUES = "SignalHandler.bypass", "SignalHandler.checkpoint_and_try_requeue"  # submitit's handlers

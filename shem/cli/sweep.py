@@ -23,7 +23,7 @@ from shem.cli.jobs import Outcome, Work, is_search, run_job
 from shem.cli.messages import say
 from shem.cli.overrides import key_of, quote
 from shem.errors import ShemError
-from shem.job.stopping import Interrupted, stop
+from shem.runs.stopping import Interrupted, stop
 
 _MISTAKES = (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)  # in the command, and not of one job
 

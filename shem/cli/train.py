@@ -14,13 +14,13 @@ from shem.cli.messages import exit_on_error
 from shem.cli.overrides import key_of
 from shem.errors import ShemError
 from shem.files.design import parse_design
+from shem.files.stored import Sources
 from shem.files.text import read_bytes
-from shem.job.blame import blaming_users_code
-from shem.job.config import Config, with_sizes
-from shem.job.typed import build
-from shem.paradigms.sources import Sources
-from shem.store.folder import occupied
-from shem.store.results import FILE_NAME, Run, read_run
+from shem.runs.config import Config, with_sizes
+from shem.runs.store.folder import occupied
+from shem.runs.store.results import FILE_NAME, Run, read_run
+from shem.runs.typed_settings import build
+from shem.runs.user_errors import blaming_users_code
 
 
 def read_design(path: Path) -> dict[str, np.ndarray]:
@@ -56,7 +56,7 @@ def train(job: Job) -> float | None:
     config.check_inputs(sources)
 
     from shem.cli.hosting import open_session
-    from shem.job.loop import run_training
+    from shem.runs.job.loop import run_training
 
     with blaming_users_code(config.paradigm.get("file")):
         run_training(open_session(config, job, sources, config.text()), folder, design, stored, job.ranked)

@@ -12,9 +12,9 @@ from contextlib import suppress
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.idx import is_idx, parse_idx
+from shem.files.datasets.idx import is_idx, parse_idx
+from shem.files.datasets.pictures import check_pixels
 from shem.files.limits import MAX_FILE_BYTES
-from shem.files.pictures import check_pixels
 from shem.files.text import check_size
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")

@@ -6,7 +6,7 @@ import numpy as np
 
 from shem.errors import ShemError
 from shem.files.arrays import is_array_file, is_matlab, parse_arrays
-from shem.files.sheet import parse_sheet
+from shem.files.tables.plain import parse_sheet
 from shem.files.text import unpack
 
 

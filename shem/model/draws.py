@@ -17,7 +17,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from shem.model import repeats
+from shem.jaxpr import repeated_draws
 
 Shape = int | tuple[int, ...]
 
@@ -51,7 +51,7 @@ class _Ledger:
     def __init__(self, calls: int, names: dict[int, str]) -> None:
         self.calls = calls
         self.names = names  # by their numbers, for all of a sample's sources
-        self.depth = repeats.depth()
+        self.depth = repeated_draws.depth()
 
     def number(self, name: str) -> np.uint32:
         """The name's checksum, or the next free number where another name has that."""
@@ -104,7 +104,7 @@ class Draw:
 
     def bits(self, shape: Shape = ()) -> Array:
         """Uniform 32-bit words."""
-        repeats.check_fresh(self._ledger.depth, self._passed, (*self._key, self.position))
+        repeated_draws.check_fresh(self._ledger.depth, self._passed, (*self._key, self.position))
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         self._ledger.calls += 1
         key = self.fork(f"call {self._ledger.calls}")._key

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from shem.errors import ShemError, check_range
-from shem.model.noise import Field, completed
+from shem.model.noise.white import Field, completed
 
 Time = float | Callable[[dict[str, Array], Any], Any]
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from shem.errors import ShemError, check_choice
-from shem.model.coloured import Coloured, Extended, Flicker, drawn_key
 from shem.model.draws import Draw
 from shem.model.events import Event
-from shem.model.noise import Field, Noise, completed, state_count
-from shem.model.parameters import Parameter, Parameters
+from shem.model.noise.coloured import Coloured, Extended, Flicker, drawn_key
+from shem.model.noise.white import Field, Noise, completed, state_count
+from shem.model.parameters.named import Parameter, Parameters
 from shem.model.values import as_numbers, as_real
 
 

@@ -7,8 +7,8 @@ from typing import Any
 from jaxtyping import Array
 
 from shem.errors import ShemError, check_range, suggest
+from shem.measures.measure import Measure, Spec
 from shem.model.draws import Draw
-from shem.model.measures import Measure, Spec
 
 Loss = Callable[[Any, dict[str, Array], Any], Array]
 

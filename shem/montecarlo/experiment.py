@@ -12,22 +12,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shem import notices
+from shem.engines import runtime
+from shem.engines.base import Engine, Occasion, Outcome, Rows, rows_at_corners
+from shem.engines.ode.compiled.programs import Rig
+from shem.engines.ode.engine import Equations
+from shem.engines.solver import Solver
+from shem.engines.spice.engine import Ngspice
+from shem.engines.spice.system import NetlistSystem
 from shem.errors import ShemError, check_range, suggest
 from shem.model.draws import stream_key
-from shem.model.netlist import NetlistSystem
-from shem.model.parameters import Design
-from shem.model.space import Space, shaped_design
+from shem.model.flaws import MAX_SAMPLES, Flaws
+from shem.model.parameters.named import Design
+from shem.model.parameters.space import Space, shaped_design
 from shem.model.system import System, checked_times
 from shem.model.task import Task
-from shem.montecarlo import runtime
-from shem.montecarlo.engine import Engine, Occasion, Outcome, Rows
-from shem.montecarlo.equations import Equations
-from shem.montecarlo.flaws import MAX_SAMPLES, Flaws
-from shem.montecarlo.netlist import Ngspice
-from shem.montecarlo.rig import Rig
-from shem.montecarlo.sheet import Sheet, check_corners_and_trims, rows_at_corners, sheet_of, trimmed
+from shem.montecarlo.corners import Sheet, check_corners_and_trims, sheet_of, trimmed
 from shem.montecarlo.statistics import Score
-from shem.simulate.solver import Solver
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,59 +1,15 @@
 """What to tell a user whose simulations failed. Each remedy is offered only where it can help."""
 
-from typing import TYPE_CHECKING
-
-import jax
 import numpy as np
 
 from shem.errors import ShemError
-from shem.montecarlo import runtime
-from shem.montecarlo.rig import Rig
-from shem.simulate.controls import MOST_STOPS
-from shem.simulate.solver import Solver
-from shem.simulate.status import Cause, cause_of, culprit_of
-
-if TYPE_CHECKING:
-    from shem.montecarlo.experiment import MonteCarlo
-
-UNSTABLE = (
-    "If the circuit itself is unstable, narrow its bounds or lower the flaws. A lognormal mismatch never makes a "
-    "value negative."
-)
+from shem.montecarlo.experiment import MonteCarlo
 
 
 class Divergence(ShemError):
     """Simulations, or their gradient, were not finite."""
 
     status: np.ndarray | None = None  # of the samples
-
-
-def _state_name(rig: Rig, number: int) -> str:
-    for path, leaf in jax.tree.leaves_with_path(rig.dynamics.shapes):
-        if number < leaf.size:
-            element = "".join(f"[{each}]" for each in np.unravel_index(number, leaf.shape))
-            return f"{jax.tree_util.keystr(path, simple=True) or 'x'}{element}"
-        number -= leaf.size
-    return "x"
-
-
-def _solver_advice(given: Solver, used: Solver, cause: Cause) -> str:
-    precise = " or precision=float64" if runtime.precision() == "float32" else ""
-    if not used.stepping:
-        return (
-            "The Laplace sum did not converge, or mismatch made a value negative. Lower the mismatch, raise "
-            "solver.rtol, or choose solver=rk4."
-        )
-    if not given.adaptive:
-        return f"Raise solver.steps (now {used.steps}), or choose solver=auto{precise}. {UNSTABLE}"
-    explicit = not (given.automatic or given.method.implicit)
-    if cause == Cause.TOO_MANY_STEPS:
-        first = f"Choose solver=stiff{precise}, or raise" if explicit else "Raise"
-        return f"The solver ran out of steps. {first} solver.max_steps (now {given.max_steps}) or solver.rtol."
-    better = " Try" + " solver=stiff" * explicit + (precise if explicit else precise.removeprefix(" or")) + "."
-    return (
-        "A state grew without bound, or an expression had no value, such as the root or logarithm of a negative number."
-        f"{better if explicit or precise else ''} {UNSTABLE}"
-    )
 
 
 def remedy(experiment: "MonteCarlo", status: np.ndarray | None = None) -> str:
@@ -64,43 +20,3 @@ def remedy(experiment: "MonteCarlo", status: np.ndarray | None = None) -> str:
         experiment.task.measures
     )
     return f"The states were finite, but the loss was not. Look in it for a root, a logarithm or a division{measures}."
-
-
-def advice(rig: Rig, used: Solver, status: np.ndarray | None) -> str:
-    """The same for differential equations."""
-    failures = np.zeros(0, int) if status is None else status[status != 0]
-    commonest = int(np.bincount(failures).argmax()) if len(failures) else int(Cause.NOT_FINITE)
-    cause, culprit = Cause(cause_of(commonest)), culprit_of(commonest)
-    if cause == Cause.EVENTS_PILE_UP:
-        name = rig.system.events[culprit].name
-        return (
-            f"The event {f'{name!r}' if name else f'number {culprit + 1}'} piles up: it fires again and again without "
-            "time passing. Make it reset the state further from its condition, or add a condition that ends it."
-        )
-    if cause == Cause.SWITCH_CHATTERS:
-        return (
-            "A switch in a drift flips back and forth without end, since each side drives the state to the other. "
-            "Smooth it with tanh or sigmoid, or give it hysteresis with a state and two events."
-        )
-    if cause == Cause.TOO_MANY_STOPS:
-        return f"Events and corners pile up past the limit of {MOST_STOPS:,} in a run. Shorten it, or slow them."
-    if cause == Cause.BAD_PERIOD:
-        return "The period of a pulse or a clock was not above 0. Narrow its bounds, or make its mismatch lognormal."
-    if cause in (Cause.NO_BALANCE, Cause.BALANCE_UNDECIDED, Cause.NO_OPERATING_POINT):
-        name = _state_name(rig, culprit)
-        undecided = "a balance must decide its own state directly (index 1)"
-        return {
-            Cause.NO_BALANCE: f"No solution was found for the balance of '{name}'. Give it a better `initial`, and "
-            f"check that it has one: {undecided}.",
-            Cause.BALANCE_UNDECIDED: f"The balance of '{name}' has a higher index: it has no slope in any balanced "
-            f"state, but {undecided}.",
-            Cause.NO_OPERATING_POINT: f"No single operating point was found for '{name}'. Give it a better `initial`, "
-            "or a leak if it floats or integrates, or leave out `start: steady`.",
-        }[cause]
-    if cause == Cause.STEP_TOO_SHORT and rig.dynamics.balanced.any():
-        names = " or ".join(f"'{_state_name(rig, number)}'" for number in np.flatnonzero(rig.dynamics.balanced)[:4])
-        return (
-            f"The balance of {names} may have ceased to have a solution on the way, as a latch's does where it flips. "
-            f"Give that state a drift, with a small capacitance. Otherwise: {_solver_advice(rig.solver, used, cause)}"
-        )
-    return _solver_advice(rig.solver, used, cause)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
-    from shem.montecarlo.sheet import Sheet
+    from shem.montecarlo.corners import Sheet
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _RUNAWAY = 1e6  # times the usual loss

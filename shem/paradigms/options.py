@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from shem.errors import check_range
-from shem.paradigms.sources import Sources
+from shem.files.stored import Sources
 
 MAX_STATES = 4_000_000
 

@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from shem.errors import ShemError, check_choice, suggest
-from shem.paradigms.sources import Sources
+from shem.files.stored import Sources
 
 if TYPE_CHECKING:
     from shem.paradigms.study import Study

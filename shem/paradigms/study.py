@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from shem.model.netlist import NetlistSystem
-from shem.model.parameters import Design
+from shem.engines.spice.system import NetlistSystem
+from shem.model.parameters.named import Design
 from shem.model.system import System
 from shem.model.task import Task
 from shem.montecarlo.experiment import MonteCarlo

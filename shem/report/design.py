@@ -7,7 +7,7 @@ import numpy as np
 from shem.prefixes import si
 from shem.report.table import Styled, Table
 from shem.report.wording import NOTHING, STAGES, number
-from shem.store.results import Run
+from shem.runs.store.results import Run
 
 SHOWN_ELEMENTS = 16
 _IN_A_LINE = 4

@@ -8,7 +8,7 @@ from shem.errors import ShemError
 from shem.paradigms.registry import part
 from shem.report.runs import check
 from shem.report.spreadsheet import to_csv
-from shem.store.results import Run
+from shem.runs.store.results import Run
 
 FORMATS = ("json", "csv", "spice")
 

@@ -14,7 +14,7 @@ from PIL import Image
 from shem.prefixes import si_ticks
 from shem.report.design import SHOWN_ELEMENTS, elements, shown_name
 from shem.report.wording import STAGES
-from shem.store.results import Run
+from shem.runs.store.results import Run
 
 _MOST_MAPS = 12
 _IN_A_ROW = 64  # elements of a vector

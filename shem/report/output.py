@@ -5,8 +5,8 @@ from pathlib import Path
 import h5py
 
 from shem.errors import ShemError
-from shem.store.folder import write_whole
-from shem.store.results import FILE_NAME
+from shem.runs.store.folder import write_whole
+from shem.runs.store.results import FILE_NAME
 
 
 def save(path: Path, text: str) -> None:

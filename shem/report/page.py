@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from shem.report import plots, sheet
+from shem.report import plots, setting_tables
 from shem.report.charts import Chart
 from shem.report.design import design_table
 from shem.report.heatmap import heat_maps
@@ -17,7 +17,7 @@ from shem.report.setting import Setting, by_family, heading, settings
 from shem.report.spreadsheet import printable
 from shem.report.summary import LEGEND, shown_keys, tables, unfinished
 from shem.report.table import Table
-from shem.store.results import Run
+from shem.runs.store.results import Run
 
 _MOST_OPEN = 6
 _PICTURE_BYTES = 8 * 2**20
@@ -97,18 +97,18 @@ def _section(setting: Setting, family: Sequence[Setting]) -> dict[str, Any]:
         "run": run,
         "heading": heading([setting]),
         "overrides": [f"{key}={text}" for key, text in shown_keys(setting, family).items()],
-        "verdict": sheet.verdict(setting),
+        "verdict": setting_tables.verdict(setting),
         "loss": _loss_line(setting),
         "warnings": [*unfinished(setting.runs), *setting.warnings],
         "design": design_table(run),
         "maps": list(heat_maps(run)),
-        "datasheet": sheet.spec_table(setting),
-        "results": sheet.result_table(setting),
-        "corners": sheet.corner_table(setting),
+        "datasheet": setting_tables.spec_table(setting),
+        "results": setting_tables.result_table(setting),
+        "corners": setting_tables.corner_table(setting),
         "histograms": _drawn(plots.histograms(setting)),
         "curves": [(table, _drawn(plots.curves(setting, *curve))) for table, curve in flaws if table.rows],
         "rankings": _filled(ranking_tables(setting)),
         "pictures": {name: png.tobytes() for name, png in run.get("pictures", {}).items()},
         "training": _drawn(plots.training(setting)),
-        "details": _filled([sheet.quantile_table(setting), sheet.check_table(setting)]),
+        "details": _filled([setting_tables.quantile_table(setting), setting_tables.check_table(setting)]),
     }

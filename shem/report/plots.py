@@ -14,7 +14,7 @@ from shem.report.export import element_name
 from shem.report.histogram import Sampled, histogram
 from shem.report.robustness import level_label
 from shem.report.setting import Setting
-from shem.report.sheet import shown_limits, shown_target
+from shem.report.setting_tables import shown_limits, shown_target
 from shem.report.summary import shown_keys
 from shem.report.wording import STAGES
 

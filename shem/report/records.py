@@ -7,7 +7,7 @@ from shem.report.datasheet import SpecRow, datasheet
 from shem.report.setting import Setting, flat, settings
 from shem.report.spreadsheet import to_csv
 from shem.report.wording import STAGES, shown
-from shem.store.results import STATUSES, Run
+from shem.runs.store.results import STATUSES, Run
 
 Record = dict[str, Any]
 

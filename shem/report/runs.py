@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from shem.errors import ShemError
-from shem.store.results import FILE_NAME, STATUSES, Run, read_run
+from shem.runs.store.results import FILE_NAME, STATUSES, Run, read_run
 
 _NAME = "[^/]+"
 _STAGE = "test/(initial|final)"

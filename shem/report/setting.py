@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shem.report.wording import estimate, interval, listed, percent, words
-from shem.store.results import Run
+from shem.runs.store.results import Run
 
 _IGNORED = ("seed", "resume", "devices", "cache", "chunk", "distributed", "train.checkpoint_every", "default_steps")
 

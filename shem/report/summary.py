@@ -6,10 +6,10 @@ from pathlib import PurePath
 from shem.prefixes import si
 from shem.report.datasheet import unmet
 from shem.report.setting import Setting, by_family, heading
-from shem.report.sheet import shown_measure
+from shem.report.setting_tables import shown_measure
 from shem.report.table import Styled, Table
 from shem.report.wording import listed, shown, words
-from shem.store.results import Run
+from shem.runs.store.results import Run
 
 LEGEND = (
     "sd is the standard deviation over seeds, and se the standard error of a single run. Only finished jobs count, "

@@ -11,7 +11,7 @@ from rich.segment import Segments
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from shem.report import sheet
+from shem.report import setting_tables
 from shem.report.design import design_table
 from shem.report.robustness import curve_tables, ranking_tables
 from shem.report.setting import Setting, by_family, heading
@@ -45,7 +45,7 @@ def show_report(found: Sequence[Setting], console: Console) -> None:
     for each, family in with_specs if len(with_specs) <= _MOST_DATASHEETS else ():
         keys = "".join(f" {key}={text}" for key, text in shown_keys(each, family).items())
         _say(console, f"{each.number}. {heading([each])}{keys}", "bold underline")
-        show([dataclasses.replace(sheet.spec_table(each), note="")], console)
+        show([dataclasses.replace(setting_tables.spec_table(each), note="")], console)
     show(tables(found), console)
     if len(with_specs) > _MOST_DATASHEETS:
         _say(console, "For a datasheet, name one run's folder, or write the page with -o report.html.", "dim")
@@ -55,13 +55,13 @@ def show_report(found: Sequence[Setting], console: Console) -> None:
 
 def show_setting(setting: Setting, console: Console, trainables: Sequence[str] | None = None) -> None:
     _say(console, heading([setting]), "bold underline")
-    if verdict := sheet.verdict(setting):
+    if verdict := setting_tables.verdict(setting):
         console.print(_text(verdict), soft_wrap=not console.is_terminal)
     console.print()
-    parts = [design_table(setting.first, trainables, _MOST_NAMES), sheet.spec_table(setting)]
-    parts += [sheet.corner_table(setting), sheet.result_table(setting)]
+    parts = [design_table(setting.first, trainables, _MOST_NAMES), setting_tables.spec_table(setting)]
+    parts += [setting_tables.corner_table(setting), setting_tables.result_table(setting)]
     if setting.values("test/final/spec"):
-        parts.append(sheet.quantile_table(setting, least=0.5))
+        parts.append(setting_tables.quantile_table(setting, least=0.5))
     show([*parts, *curve_tables(setting), *ranking_tables(setting, _MOST_SOURCES)], console)
 
 

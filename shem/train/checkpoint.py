@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from shem.train.objectives.yields import Steering
 from shem.train.state import Start, State
-from shem.train.yields import Steering
 
 
 def history_of(start: Start) -> dict[str, Any]:

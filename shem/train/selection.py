@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from shem.model.space import Raw, Space
+from shem.model.parameters.space import Raw, Space
 from shem.train.settings import Training
 from shem.train.state import Start
 from shem.train.validation import MISSED, Validation

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from shem.errors import ShemError, check_choice, check_range
-from shem.montecarlo.flaws import MAX_SAMPLES
+from shem.model.flaws import MAX_SAMPLES
 
 MAX_BATCH = 1_000_000
 MAX_TRAINING_STEPS = 10_000_000

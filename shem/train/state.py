@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from shem.model.parameters import Design
-from shem.model.space import Raw
-from shem.train.yields import Steering
+from shem.model.parameters.named import Design
+from shem.model.parameters.space import Raw
+from shem.train.objectives.yields import Steering
 
 
 @dataclass

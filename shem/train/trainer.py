@@ -11,18 +11,18 @@ import numpy as np
 
 from shem import notices
 from shem.errors import ShemError
-from shem.model.parameters import Design
-from shem.model.space import Raw, Space
+from shem.model.flaws import Flaws
+from shem.model.parameters.named import Design
+from shem.model.parameters.space import Raw, Space
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import Divergence
-from shem.montecarlo.flaws import Flaws
-from shem.train import audit
-from shem.train.objective import Objective, SlopeNotFinite, Steered
-from shem.train.search import LevelSearch, check_search
+from shem.train.gradients import gradient_check
+from shem.train.objectives.objective import Objective, SlopeNotFinite, Steered
+from shem.train.optimizers.gradient_descent import Update
+from shem.train.optimizers.level_search import LevelSearch, check_search
 from shem.train.selection import Selection
 from shem.train.settings import Optimizer, Training
 from shem.train.state import Start, State
-from shem.train.update import Update
 from shem.train.validation import MISSED, Validation
 
 _HISTORY_RECORDS, _HISTORY_NUMBERS = 200, 200_000
@@ -135,7 +135,7 @@ class Trainer:
             notices.note(f"each step screens {training.samples:,} samples, so that enough of them lie in the tail")
         if self.gradient != "perturbation":
             self.objective.slopes.compile_ahead(starts[0].raw)
-        if audit.is_due(step):
+        if gradient_check.is_due(step):
             self._review_gradient(starts[0].raw)
         for start in starts:
             try:
@@ -187,7 +187,7 @@ class Trainer:
         if self.gradient == "perturbation":
             state.perturbation = self.objective.perturbation.choose_size(raw, state.step)
         elif self.training.check_gradient and not state.slope_fault:
-            checker = audit.Audit(self.objective.slopes, self.space, self.training, self.experiment.seed)
+            checker = gradient_check.Audit(self.objective.slopes, self.space, self.training, self.experiment.seed)
             if fault := checker.fault(raw, state.step):
                 self._distrust_slopes(fault)
 

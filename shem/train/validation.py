@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from shem.model.parameters import Design, same_design
+from shem.model.parameters.named import Design, same_design
+from shem.montecarlo.corners import Sheet
 from shem.montecarlo.experiment import MonteCarlo
-from shem.montecarlo.sheet import Sheet
 from shem.montecarlo.statistics import Estimate, Score, Yield, tail_mean
+from shem.train.objectives.yields import Walls, aim_for
 from shem.train.settings import Training
-from shem.train.yields import Walls, aim_for
 
 # A design that misses the target yield ranks behind any loss: it gets this times one plus its share of failures.
 MISSED = 1e30

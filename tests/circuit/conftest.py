@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import shem
-from shem.circuit.netlist import netlist
+from shem.circuit.export.behavioural import netlist
+from shem.files.stored import Sources
 from shem.paradigms.circuit.options import Options
-from shem.paradigms.sources import Sources
 
 
 @pytest.fixture

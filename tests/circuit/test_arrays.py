@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 import shem
-from shem.circuit.netlist import netlist
+from shem.circuit.export.behavioural import netlist
 from shem.paradigms.obc.model import edges_of, network
 from shem.paradigms.obc.options import Options as ObcOptions
 

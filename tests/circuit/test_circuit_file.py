@@ -11,11 +11,11 @@ from scipy.integrate import solve_ivp
 
 import shem
 from shem.circuit.entry import Entry
-from shem.circuit.lowering import lower
+from shem.circuit.lowering.equations import lower
+from shem.circuit.named_files import Beside
 from shem.circuit.reader import read_circuit
+from shem.files.stored import Sources
 from shem.files.structured import parse_yaml
-from shem.paradigms.circuit.beside import Beside
-from shem.paradigms.sources import Sources
 
 FULL = """
 readout: [1n, 2n]

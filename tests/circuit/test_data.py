@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shem
+from shem.files import stored
+from shem.model.data.splits import Rows, split_rows
 from shem.model.draws import Draw
-from shem.model.rows import Rows, split_rows
-from shem.paradigms import sources
 
 NET = """
 readout: 1
@@ -82,7 +82,7 @@ def test_a_run_covers_each_test_row_and_outlives_its_files(command, tmp_path, mo
         (1 / 3, (2 / 9 / 29) ** 0.5), rel=0.03
     )
 
-    monkeypatch.setattr(sources, "MAX_COPY_BYTES", 100)
+    monkeypatch.setattr(stored, "MAX_COPY_BYTES", 100)
     command(f"{line} hydra.run.dir=large")
     assert set(shem.read_run("large").tree["sources"]) == {"circuit"}
     write(tmp_path / "mine.csv", range(91))

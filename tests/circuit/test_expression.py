@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shem import ShemError
-from shem.circuit.evaluate import evaluate
-from shem.circuit.expression import FUNCTIONS
-from shem.circuit.parser import parse
+from shem.circuit.expressions.jax_values import evaluate
+from shem.circuit.expressions.parser import parse
+from shem.circuit.expressions.tree import FUNCTIONS
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shem
-from shem.model.space import Space
+from shem.model.parameters.space import Space
 from shem.report.export import export
 
 MATCH = """

@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from scipy import signal, special
 
 from shem import ShemError
-from shem.circuit import plain
-from shem.circuit.elements import Elements
+from shem.circuit.description import Circuit
 from shem.circuit.entry import Entry
-from shem.circuit.evaluate import number
-from shem.circuit.expression import ARRAY_FUNCTIONS
+from shem.circuit.export.elements import Elements
+from shem.circuit.expressions import numpy_values
+from shem.circuit.expressions.jax_values import number
+from shem.circuit.expressions.tree import ARRAY_FUNCTIONS
 from shem.circuit.scope import ANY, INPUT, STATE, Scope
-from shem.circuit.spec import Circuit
 
 RANDOM = np.random.default_rng(0)
 A, x, y, T, K = (RANDOM.normal(size=shape) for shape in ((3, 4), 4, 3, (2, 3, 4), (3, 3, 3, 4)))
@@ -69,11 +69,11 @@ def checked(text, constant=False):
 def test_numpy_constants_and_written_out_elements_agree(text):
     term, expected = checked(text), CASES[text]
     assert term.shape == np.shape(expected)
-    np.testing.assert_allclose(plain.value(term.expression, VALUES), expected, atol=1e-12)
+    np.testing.assert_allclose(numpy_values.value(term.expression, VALUES), expected, atol=1e-12)
     np.testing.assert_allclose(checked(text, constant=True).constant, expected, atol=1e-12)
     elements = Elements(Circuit("", y, {}, {}, {}, {}, {k: v.shape for k, v in VALUES.items()}), VALUES)
     scalars = {word: each for k, v in VALUES.items() for word, each in zip(elements.names(k).flat, v.flat, strict=True)}
-    written = [plain.value(each.expression, scalars) for each in elements.elements(term.expression).flat]
+    written = [numpy_values.value(each.expression, scalars) for each in elements.elements(term.expression).flat]
     np.testing.assert_allclose(written, np.ravel(expected), atol=1e-12)
 
 
@@ -138,7 +138,7 @@ FORMS = [
 def test_whatever_is_accepted_has_the_shape_that_was_foretold(text):
     with contextlib.suppress(ShemError), np.errstate(all="ignore"):
         term = checked(text)
-        assert np.shape(plain.value(term.expression, VALUES)) == term.shape
+        assert np.shape(numpy_values.value(term.expression, VALUES)) == term.shape
 
 
 FILE = """
@@ -192,7 +192,7 @@ def test_a_files_own_names_win_over_keywords(read):
     circuit = read(
         "readout: 1\nparameters: {None: 1, sum: [1, 2], axis: 0}\nstates: {v: {}}\nloss: sum[None] + sum(sum, axis)"
     )
-    assert plain.value(circuit.goals.loss, {}) == 5
+    assert numpy_values.value(circuit.goals.loss, {}) == 5
 
 
 def test_arrays_from_files_and_fixed_random_ones(read, tmp_path):

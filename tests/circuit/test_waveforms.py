@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import shem
-from shem.model import pieces
+from shem.model.data import piecewise
 
 ROWS = 200_001
 TIMES = np.linspace(0, 1, ROWS)
@@ -52,7 +52,7 @@ def save(path, times, **columns):
     ],
 )
 def test_few_pieces_drive_a_filter_as_all_rows_do(values, most):
-    lines, findings = pieces.follow(TIMES, values, None, "vin")
+    lines, findings = piecewise.follow(TIMES, values, None, "vin")
     assert len(lines.starts) < most
     assert not findings.doubts
     assert abs(filtered(sampled(lines), 0.01) - filtered(values, 0.01)).max() < 2e-3
@@ -64,7 +64,7 @@ def test_no_brief_pulse_is_lost_and_the_integral_is_kept(row, width, height):
     times = np.cumsum(1 + abs(NOISE[1, :20_000]))
     values = 0.02 * NOISE[0, :20_000]
     values[row : row + width] += height
-    lines = pieces.follow(times, values, None, "vin")[0]
+    lines = piecewise.follow(times, values, None, "vin")[0]
     area = np.diff(lines.times) @ (lines.starts + lines.ends) / 2
     assert area == pytest.approx(np.trapezoid(values, times), abs=1e-9)
     middles = np.interp(times[row : row + width], np.repeat(lines.times, 2)[1:-1], np.column_stack(lines[1:]).ravel())
@@ -73,14 +73,14 @@ def test_no_brief_pulse_is_lost_and_the_integral_is_kept(row, width, height):
 
 
 def test_a_stimulus_of_noise_is_not_dropped_in_silence():
-    assert "averaged away" in pieces.follow(TIMES, NOISE[0], None, "vin")[1].doubts[0]
-    assert len(pieces.follow(TIMES, NOISE[0], 0, "vin")[0].times) == ROWS
+    assert "averaged away" in piecewise.follow(TIMES, NOISE[0], None, "vin")[1].doubts[0]
+    assert len(piecewise.follow(TIMES, NOISE[0], 0, "vin")[0].times) == ROWS
 
 
 def test_thinned_readouts_weigh_uneven_rows_as_they_are():
     times = TIMES**3
     rows = {"a": np.exp(-5 * times) + 0.05 * NOISE[0], "b": SQUARE + 0.02 * NOISE[1]}
-    found = pieces.thin(times, rows, None)[0]
+    found = piecewise.thin(times, rows, None)[0]
     assert len(found.times) < 1500
     assert found.times[-1] == 1
     for name, model in (("a", lambda t: np.exp(-4 * t)), ("b", np.sin)):

@@ -37,7 +37,7 @@ def model(leak=1.0, bounds=(0, 2), goals=GOALS, **arguments):
 def no_pictures(request, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     if "as_the_command" not in request.node.name:
-        monkeypatch.setattr("shem.job.session.Session._draw", lambda *_: {})
+        monkeypatch.setattr("shem.runs.job.session.Session._draw", lambda *_: {})
 
 
 @pytest.mark.long

@@ -10,7 +10,7 @@ import h5py
 import pytest
 
 import shem
-from shem.store.folder import RunFolder
+from shem.runs.store.folder import RunFolder
 
 EVERYTHING = (
     "train.steps=9 train.starts=3 train.halve_every=3 train.select=best train.validate_every=2 "

@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import shem
-from shem.montecarlo import kernel
+from shem.engines.ode.compiled import kernel
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ import yaml
 
 import shem
 from shem.cli.overrides import mend
-from shem.job.config import Config
-from shem.job.typed import build
 from shem.paradigms import registry
+from shem.runs.config import Config
+from shem.runs.typed_settings import build
 
 MISTAKES = [
     ("train.stpes=3", "Did you mean 'train.steps'"),

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from shem.errors import ShemError
-from shem.files import scan
-from shem.files.labelled import parse_labelled
+from shem.files.datasets.labelled import parse_labelled
 from shem.files.numbers import even_times, shift_point
+from shem.files.tables import scan
 from shem.files.text import unpack
-from shem.files.waveform import parse_waveform
+from shem.files.waveforms.reader import parse_waveform
 
 LAYOUTS = [
     ("t (ns),a (mV),b", "{},{},{}", "."),

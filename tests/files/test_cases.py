@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from shem.errors import ShemError
-from shem.files.images import read_images
-from shem.files.patterns import read_patterns
-from shem.files.waveform import parse_waveform
+from shem.files.datasets.images import read_images
+from shem.files.datasets.patterns import read_patterns
+from shem.files.waveforms.reader import parse_waveform
 from shem.notices import ShemWarning
 
 FOLDER = Path(__file__).with_name("cases")

@@ -6,7 +6,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from shem.errors import ShemError
-from shem.files import download
+from shem.files.datasets import download
 
 CONTENT = b"silhouettes"
 

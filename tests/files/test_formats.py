@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from shem.errors import ShemError
-from shem.files.waveform import parse_waveform
+from shem.files.waveforms.reader import parse_waveform
 
 TIMES, A, B = [0, 1e-9, 2e-9], [0.5, 1.25, 2], [3, 2, 1]
 

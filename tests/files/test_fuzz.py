@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from shem.errors import ShemError
+from shem.files.datasets.images import read_images
+from shem.files.datasets.labelled import parse_labelled
+from shem.files.datasets.patterns import parse_patterns
 from shem.files.design import parse_design
-from shem.files.images import read_images
-from shem.files.labelled import parse_labelled
 from shem.files.matrix import parse_matrix
-from shem.files.patterns import parse_patterns
 from shem.files.structured import parse_yaml
-from shem.files.waveform import parse_waveform
+from shem.files.waveforms.reader import parse_waveform
 
 CASES = [path.read_bytes()[:1000] for path in sorted(Path(__file__).with_name("cases").glob("*.*[vtwnm]"))]
 FUZZ = settings(derandomize=True, deadline=None, database=None, max_examples=150)

@@ -8,7 +8,7 @@ import scipy.io
 from PIL import Image
 
 from shem.errors import ShemError
-from shem.files.images import read_images
+from shem.files.datasets.images import read_images
 
 INK = np.zeros((16, 24), bool)
 INK[:8, :16] = True

@@ -3,8 +3,8 @@
 import pytest
 
 from shem.errors import ShemError
+from shem.files.stored import Sources
 from shem.paradigms.circuit.options import Options
-from shem.paradigms.sources import Sources
 
 
 def load(folder, table, state, column):

@@ -9,8 +9,8 @@ import scipy.io
 from PIL import Image
 
 from shem.errors import ShemError
-from shem.files.labelled import parse_labelled
-from shem.files.labelled_arrays import labelled_bytes
+from shem.files.datasets.labelled import parse_labelled
+from shem.files.datasets.labelled_arrays import labelled_bytes
 from shem.files.matrix import parse_matrix
 
 X = np.array([[0.5, 2], [1.25, -3], [7, 4]])

@@ -6,10 +6,10 @@ import scipy.io
 
 from shem import notices
 from shem.errors import ShemError
-from shem.files.images import read_images
+from shem.files.datasets.images import read_images
+from shem.files.stored import Sources
 from shem.paradigms.cnn import data
 from shem.paradigms.cnn.options import Options
-from shem.paradigms.sources import Sources
 
 IMAGES = np.pad(data.shapes(7, 7)[:30], ((0, 0), (1, 0), (1, 0)), constant_values=-1)
 IMAGES[:, -1, -1] = -1

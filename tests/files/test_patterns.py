@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 from shem.errors import ShemError
-from shem.files.patterns import parse_patterns, read_patterns
+from shem.files.datasets.patterns import parse_patterns, read_patterns
 from shem.notices import ShemWarning
 
 PATTERNS = [[[1, 0, 0], [1, 1, 0]], [[0, 0, 1], [1, 1, 1]]]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from shem.errors import ShemError
-from shem.files.waveform import parse_waveform
+from shem.files.waveforms.reader import parse_waveform
 
 FORMS = {
     "plain": ("v", "time,v\n0,0.5\n1e-9,1.25\n"),

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from shem import ADC, AnalogTrainable, DiscreteTrainable, Draw, Gumbel, ShemError, mismatch, noiseexp
 from shem.model.draws import stream_key
-from shem.model.parameters import Parameters
+from shem.model.parameters.named import Parameters
 
 KEY = stream_key(0, "test")
 

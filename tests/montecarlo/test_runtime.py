@@ -4,8 +4,8 @@ import psutil
 import pytest
 
 import shem
-from shem.montecarlo import runtime
-from shem.montecarlo.kernel import check_memory
+from shem.engines import runtime
+from shem.engines.ode.compiled.kernel import check_memory
 
 GB = 10**9
 UNLIMITED_IN_V1 = 9223372036854771712

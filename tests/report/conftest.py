@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from shem.montecarlo.statistics import Estimate, Yield
-from shem.store.results import encode
+from shem.runs.store.results import encode
 
 
 def _scored(passed):

@@ -22,7 +22,7 @@ from shem.report.runs import collect
 from shem.report.setting import settings
 from shem.report.summary import tables
 from shem.report.terminal import show
-from shem.store.results import encode
+from shem.runs.store.results import encode
 
 ODD = "=1+1 <script>document.title='ran'</script> [bold]$x_$\x1b[2J"
 DESIGN = {"A": np.arange(9).reshape(3, 3) / 7, "B": np.eye(3), "z": -0.1 - 0.2}

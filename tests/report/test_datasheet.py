@@ -27,7 +27,7 @@ from shem.report.runs import check, collect
 from shem.report.setting import settings
 from shem.report.terminal import show_report
 from shem.report.wording import number, percent
-from shem.store.results import read_run
+from shem.runs.store.results import read_run
 
 RAMP = (np.arange(1000) + 0.5) / 1000  # uniform on [0, 1]: a mean of 0.5, and a deviation of 0.2888
 SPECS = {"offset": {"max": 4e-3}, "gain": {"min": 95, "max": 105}, "area": {"max": 1.2e-10}}

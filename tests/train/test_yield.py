@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import shem
 from shem import Spec
-from shem.job.shortfall import shortfall
-from shem.montecarlo.robustness import Ranking
+from shem.montecarlo.sensitivity import Ranking
+from shem.runs.job.shortfall import shortfall
 from shem.train import checkpoint
 from shem.train.trainer import Trainer
 

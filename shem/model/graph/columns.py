@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from shem.errors import ShemError, suggest
 from shem.model.graph.types import Input
-from shem.model.parameters import Derived, Mismatch, Parameter, derived, mismatch
-from shem.model.trainables import AnalogTrainable, DiscreteTrainable, Element, Trainable
+from shem.model.parameters.named import Derived, Mismatch, Parameter, derived, mismatch
+from shem.model.parameters.trainables import AnalogTrainable, DiscreteTrainable, Element, Trainable
 
 Column = Callable[[Mapping[str, Array], Any], Array]  # of one sample's (p, u)
 

@@ -8,7 +8,7 @@ from shem.model.adc import ADC
 from shem.model.graph.lowering import Network
 from shem.model.graph.paradigm import Paradigm
 from shem.model.graph.types import Attribute, Edge, EdgeType, Input, Node, NodeType
-from shem.model.parameters import Parameter
+from shem.model.parameters.named import Parameter
 from shem.model.system import System
 
 _ANY_NUMBER, _SWITCH = Attribute(float), Attribute(bool)

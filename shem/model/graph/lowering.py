@@ -15,7 +15,7 @@ from shem.model.graph.blocks import Block, Group, View, arrange
 from shem.model.graph.columns import Columns, take
 from shem.model.graph.paradigm import Paradigm
 from shem.model.graph.types import Edge, Node
-from shem.model.noise import Field, Noise, mixing_matrix
+from shem.model.noise.white import Field, Noise, mixing_matrix
 
 State = dict[str, Array]
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from shem.errors import ShemError, check_choice, suggest
-from shem.model.parameters import Derived, Mismatch, Parameter, mismatch
-from shem.model.trainables import AnalogTrainable, DiscreteTrainable, Element, Trainable
+from shem.model.parameters.named import Derived, Mismatch, Parameter, mismatch
+from shem.model.parameters.trainables import AnalogTrainable, DiscreteTrainable, Element, Trainable
 
 RESERVED = ("x", "dx", "initial", "initial_dx", "switch", "name")
 

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from shem.circuit import netlist as behavioural
-from shem.circuit.bench_export import sized_netlist
-from shem.circuit.bench_spec import NetlistCircuit
+from shem.circuit.bench.description import NetlistCircuit
+from shem.circuit.bench.models import changed_models
+from shem.circuit.export import behavioural
+from shem.circuit.export.sized import sized_netlist
 from shem.errors import ShemError
-from shem.paradigms.circuit.models import changed_models
+from shem.files.stored import Sources
 from shem.paradigms.circuit.options import Options
-from shem.paradigms.sources import Sources
 
 
 def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping, example: Mapping) -> str:

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from shem import MonteCarlo, NetlistSystem, System
-from shem.montecarlo.netlist import Ngspice
+from shem.engines.spice.engine import Ngspice
+from shem.engines.spice.measuring.simulation import Chip
 from shem.paradigms.circuit.pictures import pictures, waveforms
 from shem.paradigms.study import Designs
-from shem.simulate.ngspice.chip import Chip
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,20 +6,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from shem.circuit.bench_reader import names_a_netlist, read_netlist_circuit
-from shem.circuit.bench_spec import NetlistCircuit
-from shem.circuit.data import with_label
+from shem.circuit.bench.description import NetlistCircuit
+from shem.circuit.bench.models import changed_models, open_bench
+from shem.circuit.bench.reader import names_a_netlist, read_netlist_circuit
+from shem.circuit.description import Circuit
 from shem.circuit.entry import Entry
+from shem.circuit.named_files import Beside
 from shem.circuit.reader import read_circuit
-from shem.circuit.spec import Circuit
+from shem.circuit.sections.data import with_label
+from shem.circuit.sections.defaults import split_defaults
 from shem.errors import ShemError
+from shem.files.stored import Sources
 from shem.files.structured import parse_yaml
 from shem.files.text import read_bytes
-from shem.paradigms.circuit.beside import Beside
-from shem.paradigms.circuit.defaults import split_defaults
-from shem.paradigms.circuit.models import changed_models, open_bench
 from shem.paradigms.options import ParadigmOptions, path_or
-from shem.paradigms.sources import Sources
 
 _SIZES = {"train.steps": 200, "train.batch_size": 128, "train.validation_samples": 1024, "test.samples": 4096}
 # A chip takes ngspice milliseconds, and equations microseconds.

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from shem import MonteCarlo, System
-from shem.model.parameters import Design
-from shem.montecarlo.rig import SLOTS
+from shem.engines.ode.compiled.programs import SLOTS
+from shem.model.parameters.named import Design
 from shem.paradigms.figures import TITLES, label_with_prefixes, panels
 from shem.paradigms.study import Designs
 

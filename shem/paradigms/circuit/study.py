@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from shem import NetlistSystem, System, Task, notices
-from shem.circuit.bench_lowering import lower_netlist
-from shem.circuit.bench_spec import NetlistCircuit
-from shem.circuit.lowering import lower
+from shem.circuit.bench.description import NetlistCircuit
+from shem.circuit.lowering.equations import lower
+from shem.circuit.lowering.netlist import lower_netlist
 from shem.errors import ShemError
+from shem.files.stored import Sources
 from shem.files.text import read_bytes
 from shem.paradigms.circuit.netlist_pictures import netlist_pictures, pictures_of
 from shem.paradigms.circuit.options import Options
 from shem.paradigms.circuit.pictures import pictures
-from shem.paradigms.sources import Sources
 from shem.paradigms.study import Study
 
 

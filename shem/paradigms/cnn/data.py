@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from shem import notices
-from shem.files.images import describe_images
+from shem.files.datasets.images import describe_images
+from shem.files.stored import Sources
 from shem.paradigms.cnn.options import Options
-from shem.paradigms.sources import Sources
 
 Images = Float[np.ndarray, "count height width"]
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from shem.circuit import spice
+from shem.circuit.export import spice
 from shem.paradigms.cnn.options import READOUT
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from shem.errors import check_choice, check_range
-from shem.files.download import caltech_path
-from shem.files.images import read_images
-from shem.files.layout import LAYOUTS
+from shem.files.datasets.download import caltech_path
+from shem.files.datasets.images import read_images
+from shem.files.datasets.layout import LAYOUTS
+from shem.files.stored import Sources
 from shem.paradigms.options import MAX_STATES, FlawLevels, path_or
-from shem.paradigms.sources import Sources
 
 READOUT = 1.5
 

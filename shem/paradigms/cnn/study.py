@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from shem import Draw, MonteCarlo, Task
+from shem.files.stored import Sources
 from shem.paradigms.cnn import data
 from shem.paradigms.cnn.model import ideal_edges, network
 from shem.paradigms.cnn.options import Options
 from shem.paradigms.figures import TITLES, image_grid
-from shem.paradigms.sources import Sources
 from shem.paradigms.study import Designs, Findings, Study
 
 if TYPE_CHECKING:

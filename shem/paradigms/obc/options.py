@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from shem.errors import check_choice, check_range
-from shem.files.layout import LAYOUTS
+from shem.files.datasets.layout import LAYOUTS
 from shem.paradigms.options import FlawLevels, path_or
 
 READOUT = 1.0

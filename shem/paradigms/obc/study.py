@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from shem import Draw, MonteCarlo, Task, notices
-from shem.files.patterns import describe_patterns, read_patterns
+from shem.files.datasets.patterns import describe_patterns, read_patterns
+from shem.files.stored import Sources
 from shem.montecarlo.statistics import Estimate, tail_mean
 from shem.paradigms.figures import TITLES, image_grid
 from shem.paradigms.obc.model import edges_of, hebbian, network
 from shem.paradigms.obc.options import READOUT, Options
-from shem.paradigms.sources import Sources
 from shem.paradigms.study import Baseline, Designs, Findings, Study
 
 if TYPE_CHECKING:

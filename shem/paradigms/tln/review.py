@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from shem import Draw, MonteCarlo, Solver, Task
 from shem.model.draws import stream_key
-from shem.model.parameters import Design
+from shem.model.parameters.named import Design
 from shem.montecarlo.statistics import Estimate
 from shem.paradigms.study import Baseline, Designs, Findings
 from shem.paradigms.tln import puf

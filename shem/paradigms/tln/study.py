@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from shem import MonteCarlo, Task
+from shem.files.stored import Sources
 from shem.paradigms.figures import TITLES, label_with_prefixes, panels
-from shem.paradigms.sources import Sources
 from shem.paradigms.study import Designs, Study
 from shem.paradigms.tln import puf
 from shem.paradigms.tln.model import stars

@@ -1,0 +1,1 @@
+"""A circuit file that names a SPICE netlist in place of equations."""

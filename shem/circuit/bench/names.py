@@ -1,0 +1,157 @@
+"""Which names of a circuit file are the netlist's, and what they start at. Does not load JAX.
+
+The file's mapping is completed here, so that the readers of equations serve it unchanged.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from shem.circuit.entry import Entry
+from shem.circuit.expressions import numpy_values
+from shem.circuit.expressions.parser import parse
+from shem.circuit.expressions.tree import SMALL_SIGNAL_FUNCTIONS, calls, names, nodes
+from shem.circuit.scope import Scope
+from shem.engines.spice.netlist.bench import Bench, Corner
+from shem.engines.spice.netlist.reader import Netlist
+
+CORNER_KEYS = ("temp", "lib")
+_GIVEN = ("value", "init", "file", "trim", "from")
+_TRAINED = ("bounds", "levels")
+
+
+def _mapping(entry: Entry) -> dict[str, Any]:
+    return {name: each.value for name, each in entry.fields().items()}
+
+
+class Adoption:
+    """`root` and `settings` are the completed ones.
+
+    `followers` only repeat the netlist's value, and so set nothing. `meas` has the .meas result behind each name.
+    """
+
+    def __init__(self, scope: Scope, bench: Bench, corners: Mapping[str, Corner]) -> None:
+        self._scope, self._netlist = scope, bench.netlist
+        self._at_corners = {name: bench.at(corner) for name, corner in corners.items()}
+        self._parameters, self._measures = (_mapping(scope.section(key)) for key in ("parameters", "measures"))
+        self._inputs = scope.section("inputs").fields()
+        self.followers: set[str] = set()
+        self.meas: dict[str, str] = {}
+        self.starts: dict[str, float] = {}  # of the trainables without an init
+        self._changed: set[str] = set()
+        self._corners = {
+            name: {self._changeable(key): value for key, value in _mapping(entry).items()}
+            for name, entry in scope.section("corners").fields().items()
+        }
+        self.settings = {self._changeable(name, keys=()): entry.value for name, entry in scope.settings.items()}
+        self._adopt_results()
+        self._adopt_mentions()
+        for name in list(self._parameters):
+            if name not in self.followers and name.lower() in self._netlist.values:
+                self._complete(name)
+        whole = {"parameters": self._parameters, "measures": self._measures, "corners": self._corners}
+        self.root = Entry(_mapping(scope.root) | whole, scope.root.file)
+
+    def _declared(self, name: str) -> str | None:
+        """The parameter or input that stands for this name of the netlist."""
+        own = (each for each in (*self._parameters, *self._inputs) if each not in self.followers)
+        return next((each for each in own if each.lower() == name.lower()), None)
+
+    def _changeable(self, name: str, keys: tuple[str, ...] = CORNER_KEYS) -> str:
+        """A corner or a setting may name any value of the netlist, in any letter case."""
+        if name not in self._parameters and name not in keys and name.lower() in self._netlist.values:
+            name = self._declared(name) or name
+            if name not in self._inputs:
+                self._parameters.setdefault(name, None)
+        self._changed.add(name)
+        return name
+
+    def _adopt_results(self) -> None:
+        """A spec may name a .meas result, and a measure may have the name of one that it uses."""
+        known = self._netlist.meas
+        for name in self._scope.section("specs").fields():
+            if name.lower() in known:
+                self._measures.setdefault(name, None)
+        for name, text in self._measures.items():
+            if name.lower() in known and isinstance(text, str | None):
+                self.meas[alias := f"_{name}_"] = name.lower()
+                own_name = rf"[vi]\s*\([^()]*\)|(?<![\w.])({re.escape(name)})(?!\w|\s*\()"
+                self._measures[name] = re.sub(own_name, lambda match: alias if match[1] else match[0], text or name)
+
+    def _adopt_mentions(self) -> None:
+        scope = self._scope
+        entries = [Entry(text, scope.root.file, f"measures.{name}") for name, text in self._measures.items()]
+        entries += [scope.section("loss"), *self._inputs.values()]
+        for section in ("parameters", "signals", "specs", "corners"):
+            for entry in scope.section(section).fields().values():
+                parts = entry.fields() if section == "corners" else {"": entry}
+                entries += [part for key, part in parts.items() if key != "lib"]
+        mappings = (each for each in scope.section("parameters").fields().values() if isinstance(each.value, dict))
+        entries += [each.fields()["trim"] for each in mappings if "trim" in each.fields()]
+        defined = {*self._parameters, *self._inputs, *self._measures, *scope.section("signals").fields(), "t"}
+        self.mentioned: set[str] = set().union(*map(scope.mentions, entries))
+        for name in sorted(self.mentioned - defined):
+            if name.lower() in self._netlist.meas:
+                self.meas[name] = name.lower()
+            elif declared := self._declared(name) if name.lower() in self._netlist.values else None:
+                self._parameters[name] = declared if declared in self._parameters else None
+                self._alias(name, declared)
+            elif name.lower() in self._netlist.values:
+                self._parameters[name] = None
+
+    def _alias(self, name: str, declared: str) -> None:
+        if declared in self._inputs:
+            raise self._scope.root.error(f"uses '{name}', but calls that input '{declared}'. Write it the same way.")
+        self.followers.add(name)
+
+    def _formula(self, name: str, netlist: Netlist, trained: bool) -> str | None:
+        """In terms of the file's own parameters, unless it is only a start."""
+        own = [each for each in self._parameters if each != name and each not in self.followers]
+        renamed = {} if trained else {each.lower(): each for each in (*own, *self._inputs)}
+        return netlist.values.formula(name.lower(), renamed) if name.lower() in netlist.values else None
+
+    def _complete(self, name: str) -> None:
+        keys = {} if self._parameters[name] is None else self._parameters[name]
+        if not isinstance(keys, dict) or any(keys.get(key) is not None for key in _GIVEN) or name in self.settings:
+            return
+        entry, trained = Entry(None, self._scope.root.file, f"parameters.{name}"), bool(keys.keys() & set(_TRAINED))
+        if not keys and name not in self._changed:
+            self.followers.add(name)
+            if self._netlist.values.has_waveform(name.lower()) and self._is_only_a_stimulus(name):
+                self._parameters[name] = 0.0
+                return
+        with entry.blamed():
+            formula = self._formula(name, self._netlist, trained)
+        used = names(parse(formula, entry.where, [*self._parameters, *self._inputs])) if formula else set()
+        if formula is None or used & self._inputs.keys():
+            site = self._netlist.values.sites(name.lower())[-1]
+            wanted = "an init" if trained else "a value"
+            raise entry.error(f"needs {wanted}, since Shem does not compute {site.text} ({site.card.where}).")
+        value = formula if used else _number(formula, entry)
+        if trained:
+            self.starts[name] = float(value)
+            return
+        self._parameters[name] = keys | {"value": value}
+        for corner, netlist in self._at_corners.items():
+            if name not in self._corners[corner] and (other := self._formula(name, netlist, trained)) != formula:
+                if other is None or names(parse(other, entry.where)):
+                    raise entry.error(f"is defined otherwise at the corner {corner}. Give its value in that corner.")
+                self._corners[corner][name] = _number(other, entry)
+
+    def _is_only_a_stimulus(self, name: str) -> bool:
+        texts = [*self._measures.values(), self._scope.section("loss").value]
+        texts += [
+            each.value
+            for section in ("parameters", "signals")
+            for each in self._scope.section(section).fields().values()
+        ]
+        parsed = [self._scope.parse(Entry(text, "")) for text in texts if isinstance(text, str)]
+        as_stimulus = sum(call.arguments[1] == name for each in parsed for call in calls(each, *SMALL_SIGNAL_FUNCTIONS))
+        return as_stimulus == sum(node == name for each in parsed for node in nodes(each))
+
+
+def _number(formula: str, entry: Entry) -> float:
+    with np.errstate(all="ignore"):
+        return float(numpy_values.value(parse(formula, entry.where), {}))

@@ -1,0 +1,1 @@
+"""A circuit file's design as a SPICE netlist."""

@@ -1,0 +1,80 @@
+"""A circuit file's expressions in SPICE's words."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+
+from shem.circuit.export import spice
+from shem.circuit.expressions.tree import COMPARISONS, Call, Expression
+
+_SHORTEST_EDGE = 1e-9  # of the run's length
+# Newton's iterations may stray below 0, where ngspice would stop at a root or a logarithm.
+_FORMS = {
+    "neg": "(0-{})",
+    "sqrt": "sqrt(abs({}))",
+    "log": "ln(abs({}))",
+    "log10": "log10(abs({}))",
+    "sigmoid": "(1/(1+exp(min(0-{}, 200))))",
+    "clip": "min(max({}, {}), {})",
+    **{sign: f"({{}} {sign} {{}})" for sign in "+-*/"},
+    **{sign: f"(({{}} {sign} {{}}) ? 1 : 0)" for sign in COMPARISONS},
+    "and": "((({} != 0) && ({} != 0)) ? 1 : 0)",
+    "or": "((({} != 0) || ({} != 0)) ? 1 : 0)",
+    "not": "(({} == 0) ? 1 : 0)",
+    "where": "(({} != 0) ? ({}) : ({}))",
+    "sign": "sgn({})",
+    "mod": "({0} - {1}*floor({0} / {1}))",
+    "round": "nint({})",
+}
+
+
+class Writer:
+    """Expressions in the words that .param lines and behavioural sources read alike."""
+
+    def __init__(self, terms: Mapping[str, str], span: float) -> None:
+        self._terms, self._edge = terms, spice.number(span * _SHORTEST_EDGE)
+
+    def write(self, expression: Expression) -> str:
+        if isinstance(expression, float):
+            return spice.number(abs(expression)) if expression >= 0 else f"(0{spice.number(expression)})"
+        if isinstance(expression, str):
+            return self._terms[expression]
+        assert isinstance(expression, Call), "arrays are written out beforehand"
+        name, arguments = expression.function, [self.write(argument) for argument in expression.arguments]
+        if name == "**":
+            return _power(arguments[0], arguments[1], expression.arguments[1])
+        if name in ("min", "max"):
+            return _paired(f"{name}({{}}, {{}})", arguments)
+        if name == "pulse":
+            return self._pulse(*arguments)
+        if name == "pwl":
+            slopes = [
+                f"({high} - {low})*{self._ramp(f'time - {start}', f'{end} - {start}')}"
+                for (start, low), (end, high) in pairwise(zip(arguments[::2], arguments[1::2], strict=True))
+            ]
+            return _paired(_FORMS["+"], [arguments[1], *slopes])
+        return _FORMS.get(name, f"{name}({{}})").format(*arguments)
+
+    def _ramp(self, elapsed: str, duration: str) -> str:
+        return f"min(max(({elapsed}) / max({duration}, {self._edge}), 0), 1)"
+
+    def _pulse(self, low: str, high: str, delay: str, rise: str, fall: str, width: str, period: str = "") -> str:
+        """SPICE's own PULSE reads a rise, fall or width of 0 as a default, and its levels cannot vary."""
+        t = f"time - {delay}"
+        t += f" - {period}*floor(max({t}, 0) / {period})" if period else ""
+        return f"({low} + ({high} - {low})*({self._ramp(t, rise)} - {self._ramp(f'{t} - {rise} - {width}', fall)}))"
+
+
+def _paired(form: str, items: list[str]) -> str:
+    half = len(items) // 2
+    return form.format(_paired(form, items[:half]), _paired(form, items[half:])) if half else items[0]
+
+
+def _power(base: str, exponent: str, literal: Expression) -> str:
+    """ngspice drops the sign of the base, and stops at the infinite slope of a root at 0."""
+    if not isinstance(literal, float):
+        return (
+            f"(pow(max(abs({base}), 1e-100), {exponent}) * (1 + min(sgn({base}), 0)*(1 - cos({math.pi}*{exponent}))))"
+        )
+    size = f"pow(max(abs({base}), 1e-100), {exponent})"
+    return f"(sgn({base})*{size})" if literal % 2 == 1 else size

@@ -1,0 +1,33 @@
+"""The user's netlist with a design's nominal values. Does not load JAX."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from shem import notices
+from shem.circuit.bench.description import NetlistCircuit
+from shem.circuit.expressions import numpy_values
+from shem.engines.spice.netlist.export import exported
+
+
+def sized_netlist(circuit: NetlistCircuit, design: Mapping[str, np.ndarray], changed_models: Sequence[str]) -> str:
+    """Inputs stand at their means, and trims at their middle level. What the design leaves alone keeps its text."""
+    values = {name: spec.mean for name, spec in circuit.inputs.items()}
+    for name, spec in circuit.parameters.items():
+        if spec.value is not None:
+            values[name] = np.broadcast_to(numpy_values.value(spec.value, values), spec.shape)
+        elif spec.trim is not None and spec.levels is not None:
+            values[name] = np.sort(spec.levels)[len(spec.levels) // 2]
+        else:
+            values[name] = design[name]
+    own = circuit.bench.netlist.values
+    changed = {key: float(values[name]) for key, name in circuit.sets.items()}
+    changed = {key: value for key, value in changed.items() if not own.says(key, value)}
+    remarks = [f"Shem has set: {', '.join(circuit.sets[key] for key in changed)}"] if changed else []
+    drawn = [name for name, spec in circuit.parameters.items() if spec.flawed or spec.trim]
+    drawn += [name for name, spec in circuit.inputs.items() if np.ptp(spec.values) or spec.distribution == "normal"]
+    remarks += [f"These differ between Shem's chips, and are nominal here: {', '.join(drawn)}"] if drawn else []
+    for path in changed_models[:3]:
+        remarks.append(f"{path} has changed since the design was trained on it.")
+        notices.warn(remarks[-1])
+    return exported(circuit.bench.netlist, changed, remarks)

@@ -1,0 +1,1 @@
+"""The circuit file's expressions: their syntax, shapes and values."""

@@ -1,0 +1,1 @@
+"""Lowering a circuit file to a system and a task, for each engine."""

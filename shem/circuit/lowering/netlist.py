@@ -1,0 +1,103 @@
+"""Turn a circuit file that names a netlist into a NetlistSystem and a Task, whose functions are NumPy's."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from shem.circuit.bench.description import NetlistCircuit
+from shem.circuit.expressions import numpy_values
+from shem.circuit.expressions.tree import (
+    CONDITIONS,
+    ELEMENTWISE_FUNCTIONS,
+    OPERATORS,
+    SMALL_SIGNAL_FUNCTIONS,
+    WAVEFORM_FUNCTIONS,
+    Call,
+    Constant,
+    Expression,
+    nodes,
+)
+from shem.circuit.lowering.chips import lower_parameters, sampler
+from shem.engines.spice.system import NetlistSystem
+from shem.measures.measure import Measure, Spec
+from shem.model.task import Task
+
+_ELEMENTWISE = {*ELEMENTWISE_FUNCTIONS, *OPERATORS, *CONDITIONS}
+
+
+class _Values(dict):
+    """The names of an expression, each looked up when it is used, so that only the analyses that matter are run."""
+
+    def __init__(self, circuit: NetlistCircuit, x: Mapping[str, Any], p: Any, u: Any, **known: Any) -> None:
+        super().__init__(known)
+        self._circuit, self._x, self._p, self._u = circuit, x, p, u
+
+    def __missing__(self, name: str) -> Any:
+        circuit = self._circuit
+        if name in circuit.signals:
+            return self.setdefault(name, numpy_values.value(circuit.signals[name], self))
+        if name == "t" or name in circuit.probes:
+            return self._x[name]
+        if name in circuit.meas:
+            return self._p[f".{circuit.meas[name]}"]
+        return self._u[name] if name in circuit.inputs else self._p[name]
+
+
+def lower_netlist(circuit: NetlistCircuit) -> tuple[NetlistSystem, Task]:
+    goals = circuit.goals
+    system = NetlistSystem(
+        circuit.bench,
+        lower_parameters(circuit.parameters, goals, circuit.file),
+        corners={name: asdict(corner) for name, corner in circuit.corners.items()},
+        probes=[*circuit.probes, *circuit.meas.values()],
+        timeout=circuit.timeout,
+        helpers={*circuit.parameters, *circuit.inputs} - {*circuit.sets.values()},
+    )
+    return system, Task(
+        None if goals.loss is None else _at_the_end(circuit, goals.loss),
+        sampler(circuit.inputs),
+        measures={name: _measure(circuit, measure) for name, measure in goals.measures.items()},
+        specs={name: Spec(*limits) for name, limits in goals.specs.items()},
+        corners=goals.corners,
+    )
+
+
+def _at_the_end(circuit: NetlistCircuit, expression: Expression) -> Callable[..., Any]:
+    return lambda y, p, u: numpy_values.value(expression, _Values(circuit, y, p, u))
+
+
+def _measure(circuit: NetlistCircuit, call: Expression) -> Any:
+    if not isinstance(call, Call) or call.function not in WAVEFORM_FUNCTIONS:
+        return _at_the_end(circuit, call)
+    signal, *others = call.arguments
+    stimulus = str(others.pop(0)) if call.function in SMALL_SIGNAL_FUNCTIONS else None
+
+    def of_chip(argument: Expression) -> Callable[[Any, Any], Any]:
+        return lambda p, u: numpy_values.value(argument, _Values(circuit, {}, p, u))
+
+    return Measure(call.function, _signal(circuit, signal), tuple(map(of_chip, others)), stimulus)
+
+
+def _signal(circuit: NetlistCircuit, expression: Expression) -> Callable[..., Any]:
+    reached = circuit.reached(expression)
+
+    def at_once(t: np.ndarray, x: Any, p: Any, u: Any) -> Any:
+        return numpy_values.value(expression, _Values(circuit, x, p, u, t=t))
+
+    def point_by_point(t: np.ndarray, x: Any, p: Any, u: Any) -> Any:
+        """The time is no axis of the file's own arrays."""
+        columns = {name: x[name] for name in reached.intersection(circuit.probes)}
+        points = ({name: values[number] for name, values in columns.items()} for number in range(len(t)))
+        return np.array([at_once(time, point, p, u) for time, point in zip(t, points, strict=True)])
+
+    followed = [expression, *(signal for name, signal in circuit.signals.items() if name in reached)]
+    has_arrays = any(_is_of_arrays(node) for each in followed for node in nodes(each))
+    return point_by_point if has_arrays else at_once
+
+
+def _is_of_arrays(node: Expression) -> bool:
+    if isinstance(node, Call):
+        return node.function not in _ELEMENTWISE or bool(node.static)
+    return isinstance(node, Constant)

@@ -1,0 +1,1 @@
+"""The readers and checks of a circuit file's sections."""

@@ -1,0 +1,1 @@
+"""The simulators, behind one interface: from a design and numbered chips to their losses and measures."""

@@ -1,0 +1,132 @@
+"""What Monte Carlo asks of a simulator. Corners, trims, specs and training are built on this alone."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shem.engines.solver import Solver
+from shem.model.flaws import Flaws
+from shem.model.parameters.devices import Trim
+from shem.model.parameters.named import Design, Parameters
+from shem.model.task import Task
+
+UNSTABLE = (
+    "If the circuit itself is unstable, narrow its bounds or lower the flaws. A lognormal mismatch never makes a "
+    "value negative."
+)
+
+
+class Occasion(NamedTuple):
+    """What all the simulations of one call share. A chip is decided by the `key` and its sample's number alone."""
+
+    flaws: Flaws
+    key: np.ndarray
+    split: str
+    first: int = 0  # is added to each sample's number to give its `draw.index`
+    final: bool = False  # whether the solver is set up for this very design, and not as in training
+    halved: bool = False  # whether to halve every step, or tighten the tolerance tenfold
+
+
+class Rows(NamedTuple):
+    """Simulations, one for each element. A field is None where the task has no use for it."""
+
+    sample: Any
+    corner: Any = None  # its number
+    codes: Any = None  # the level of each trim, by its name
+    trimming: Any = None  # whether it is the measurement that sets a trim, which has its own noise and input
+
+
+def rows_at_corners(index: np.ndarray, task: Task, codes: Mapping[str, np.ndarray]) -> Rows:
+    """Each of the samples at the first corner, then each at the second, and so on."""
+    count = max(1, len(task.corners))
+    return Rows(
+        sample=np.tile(index, count).astype(np.int32),
+        corner=np.arange(count, dtype=np.int32).repeat(len(index)) if task.corners else None,
+        codes={name: np.tile(levels, count) for name, levels in codes.items()} or None,
+        trimming=np.zeros(count * len(index), bool) if codes else None,
+    )
+
+
+def untrimmed(trims: Mapping[str, Trim], samples: int) -> dict[str, np.ndarray]:
+    return {name: np.full(samples, trim.untrimmed) for name, trim in trims.items()}
+
+
+class Results(NamedTuple):
+    """One element for each row. The loss and the measures are NaN where they are missing, or the `status` is not 0.
+
+    `guides` has the same for the loss and each measure with a spec. Where that is missing, it may instead hold a value
+    that gets nearer to the limits as the design does, such as a time past the run's end.
+    """
+
+    loss: Any
+    status: Any
+    measures: Any
+    guides: Any
+
+
+class Outcome(NamedTuple):
+    """Outputs, parameters and inputs, and whether each simulation succeeded."""
+
+    y: Any
+    p: dict[str, Any]
+    u: Any
+    finite: Any
+
+
+class Engine(ABC):
+    """Serves one system and task under every seed and strength of the flaws."""
+
+    parameters: Parameters
+    noisy: bool = False
+    tolerated: float = 0.0  # the share of failed samples under train.max_failed=auto
+
+    @abstractmethod
+    def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results: ...
+
+    @abstractmethod
+    def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
+        """Each row is built to the design `designs[name][rows.sample]`."""
+
+    @abstractmethod
+    def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:
+        """With the rows on the first axis. `times` replaces the readout times."""
+
+    @abstractmethod
+    def solver_for(self, design: Design | None) -> Solver:
+        """The solver that tests this design, or for None that of training."""
+
+    @abstractmethod
+    def gradient(self, asked: str) -> str:
+        """The method to use. One that cannot work is refused."""
+
+    @abstractmethod
+    def remedy(self, status: np.ndarray | None) -> str:
+        """The commonest cause of failure among these samples, and what to change."""
+
+    def sources(self, names: Iterable[str] | None = None) -> Mapping[str, str]:
+        """The sources of mismatch, as `Parameters.sources` gives them."""
+        return self.parameters.sources(names)
+
+    def items(self, occasion: Occasion, samples: int) -> np.ndarray | None:
+        """A number for each sample's item of a data set, or None if none is reused."""
+        return None
+
+    @property
+    def versions(self) -> Mapping[str, str]:
+        """The version of each outside program that it runs, by the program's name."""
+        return {}
+
+    def close(self) -> None:  # noqa: B027
+        """End any processes of its own. They start again if they are needed."""
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all samples are the same, so that one stands for all."""
+        return False
+
+    @property
+    def halves(self) -> bool:
+        """Whether it can check a result with halved steps."""
+        return False

@@ -1,0 +1,1 @@
+"""The engine for differential equations, compiled by JAX."""

@@ -1,0 +1,1 @@
+"""The integrator in which each chip keeps its own time, with error control, breakpoints and events."""

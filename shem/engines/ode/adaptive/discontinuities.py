@@ -1,0 +1,157 @@
+"""What happens between two steps: switches change their modes, events fire, and balances are restored."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from shem.engines.ode.equations.controls import blur, is_double
+from shem.engines.ode.equations.dynamics import Chip, Dynamics
+from shem.engines.ode.equations.formula import Held
+from shem.engines.ode.equations.status import Cause, status_of
+from shem.engines.ode.linalg import newton
+from shem.jaxpr.safe_derivatives import carefully
+from shem.model.sources import corners_passed
+
+_MOST_FLIPS = 8  # of one switch, within an instant
+
+
+class Logic(NamedTuple):
+    modes: Array
+    conditions: list[Array]  # of the events that have one
+    due: list[Array]  # where they have become true, and their event has yet to fire
+    ticks: list[Array]  # of each clock
+    flips: Array  # of each switch, since the `instant`
+    instant: Array
+    last_event: Array  # the number of the last that fired within that instant, or -1
+
+    @property
+    def pending(self) -> Array:
+        return jnp.stack([each.any() for each in self.due]).any() if self.due else jnp.array(False)
+
+
+def first_failure(*statuses: Array) -> Array:
+    found = statuses[-1]
+    for status in statuses[-2::-1]:
+        found = jnp.where(status != 0, status, found)
+    return jnp.asarray(found, jnp.int32)
+
+
+def free(moment: Array) -> Held:
+    """Sources as they are just after `moment`, and switches as their levels say."""
+    return Held(lax.stop_gradient(moment) + blur(moment), None)
+
+
+def _solved(
+    dynamics: Dynamics, chip: Chip, sizes: Array, moment: Array, y: Array, unknown: np.ndarray, wanted: Array
+) -> newton.Root:
+    def equations(given: tuple, y: Array) -> Array:
+        chip, moment = given
+        return dynamics.rate(chip, free(moment), moment, y * sizes) / sizes
+
+    return newton.solve(equations, (chip, moment), y, unknown, wanted)
+
+
+def _balance(
+    dynamics: Dynamics, chip: Chip, sizes: Array, moment: Array, y: Array, jumped: Array
+) -> tuple[Array, Array]:
+    if not dynamics.balanced.any():
+        return y, jnp.int32(0)
+    root = _solved(dynamics, chip, sizes, moment, y, dynamics.balanced, jumped)
+    cause = jnp.where(root.flat, status_of(Cause.BALANCE_UNDECIDED, root.culprit), 0)
+    return root.state, jnp.where(root.found, cause, status_of(Cause.NO_BALANCE, root.culprit)).astype(jnp.int32)
+
+
+def _read(dynamics: Dynamics, chip: Chip, moment: Array, x: Array) -> tuple[Array, list[Array]]:
+    """The modes, and the events' conditions."""
+    chip, moment, x = lax.stop_gradient((chip, moment, x))
+    modes = lax.optimization_barrier(dynamics.modes(dynamics.levels(chip, free(moment), moment, x)))
+    return modes, dynamics.conditions(chip, free(moment)._replace(modes=modes), moment, x)
+
+
+def _reread(dynamics: Dynamics, chip: Chip, moment: Array, x: Array, logic: Logic) -> Logic:
+    modes, conditions = _read(dynamics, chip, moment, x)
+    due = [old | (now & ~before) for old, now, before in zip(logic.due, conditions, logic.conditions, strict=True)]
+    return logic._replace(modes=modes, conditions=conditions, due=due, flips=logic.flips + (modes != logic.modes))
+
+
+def begin(dynamics: Dynamics, chip: Chip, sizes: Array) -> tuple[Array, Logic, Array]:
+    """The state at time 0 in units of its `sizes`, the logic, and the status."""
+    system, zero, always = dynamics.system, jnp.zeros(()), jnp.array(True)
+    y = dynamics.vector(carefully(system.initial, chip.p, chip.u)) / sizes
+    status = jnp.where(jnp.isfinite(y).all(), 0, status_of(Cause.NOT_FINITE))
+    if system.start == "steady":
+        root = _solved(dynamics, chip, sizes, zero, y, np.ones(dynamics.count, bool), always)
+        y, unsolved = root.state, jnp.where(root.found, 0, status_of(Cause.NO_OPERATING_POINT, root.culprit))
+    else:
+        y, unsolved = _balance(dynamics, chip, sizes, zero, y, always)
+    periods = [(schedule[1] > 0).all() for schedule in (*chip.sources, *chip.clocks) if len(schedule) > 1]
+    unperiodic = jnp.where(jnp.stack(periods).all() if periods else True, 0, status_of(Cause.BAD_PERIOD))
+    modes, conditions = _read(dynamics, chip, zero, y * sizes)
+    logic = Logic(
+        modes=modes,
+        conditions=conditions,
+        due=[jnp.zeros_like(each) for each in conditions],
+        ticks=[corners_passed(-blur(zero), *lax.stop_gradient(clock)) for clock in chip.clocks],
+        flips=jnp.zeros(dynamics.switches, jnp.int32),
+        instant=zero,
+        last_event=jnp.int32(-1),
+    )
+    return y, logic, first_failure(status, unperiodic, unsolved)
+
+
+def overdue(chip: Chip, moment: Array, logic: Logic) -> Array:
+    """Whether an event is waiting at this moment, as one does that another has set off, or a clock at time 0."""
+    waiting = logic.pending
+    for ticks, passed in zip(logic.ticks, _ticks(chip, moment), strict=True):
+        waiting |= passed > ticks
+    return waiting
+
+
+def _ticks(chip: Chip, moment: Array) -> list[Array]:
+    return [corners_passed(free(moment).anchor, *lax.stop_gradient(clock)) for clock in chip.clocks]
+
+
+def _fire(dynamics: Dynamics, chip: Chip, moment: Array, x: Array, logic: Logic) -> tuple[Array, Logic]:
+    ticks = _ticks(chip, moment)
+    by_condition, by_clock = (
+        iter(logic.due),
+        iter([now > before for now, before in zip(ticks, logic.ticks, strict=True)]),
+    )
+    state, last = dynamics.tree(x), logic.last_event
+    # A reset sees a source as it is just after the moment.
+    t = (moment + blur(moment)) * dynamics.span
+    for number, event in enumerate(dynamics.system.events):
+        fired = next(by_clock if event.when is None else by_condition)
+        state = carefully(partial(dynamics.system.after, event, fired), t, state, chip.p, chip.u, fixed=2)
+        last = jnp.where(fired.any(), jnp.int32(number), last)
+    done = logic._replace(due=[jnp.zeros_like(each) for each in logic.due], ticks=ticks, last_event=last)
+    return dynamics.vector(state), done
+
+
+def jump(
+    dynamics: Dynamics, chip: Chip, sizes: Array, moment: Array, y: Array, logic: Logic, jumped: Array
+) -> tuple[Array, Logic, Array]:
+    """The state, the logic and the status after a step that ends at `moment`, on a corner or a crossing if `jumped`."""
+    now = lax.stop_gradient(moment)
+    later = now - logic.instant > (1e-10 if is_double() else 4e-6)
+    logic = logic._replace(
+        flips=jnp.where(later, 0, logic.flips),
+        instant=jnp.where(later, now, logic.instant),
+        last_event=jnp.where(later, -1, logic.last_event),
+    )
+    y, status = _balance(dynamics, chip, sizes, moment, y, jumped)
+    logic = _reread(dynamics, chip, moment, y * sizes, logic)
+    if dynamics.system.events:
+        before = y * sizes
+        after, logic = _fire(dynamics, chip, moment, before, logic)
+        y, unsolved = _balance(dynamics, chip, sizes, moment, after / sizes, jumped)
+        logic, status = _reread(dynamics, chip, moment, y * sizes, logic), first_failure(status, unsolved)
+    if dynamics.switches:
+        pile_up = status_of(Cause.EVENTS_PILE_UP, logic.last_event)
+        cause = jnp.where(logic.last_event >= 0, pile_up, status_of(Cause.SWITCH_CHATTERS))
+        status = first_failure(status, jnp.where(logic.flips.max() > _MOST_FLIPS, cause, 0))
+    return y, logic, status

@@ -1,0 +1,229 @@
+"""One attempted step of one chip: to the next stop or crossing at most, and through whatever happens there."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from shem.engines.ode.adaptive import discontinuities
+from shem.engines.ode.adaptive.crossing import first_crossing
+from shem.engines.ode.adaptive.discontinuities import Logic
+from shem.engines.ode.adaptive.timeline import Count, Interval, Timeline
+from shem.engines.ode.equations.controls import Controls, blur, is_double
+from shem.engines.ode.equations.dynamics import Chip, Dynamics
+from shem.engines.ode.equations.formula import Held
+from shem.engines.ode.equations.online import Memory, Passage
+from shem.engines.ode.equations.status import Cause, status_of
+from shem.engines.ode.methods.runge_kutta import TABLEAUS, Field, Step
+from shem.engines.solver import Method
+
+
+class Smooth(NamedTuple):
+    """The part of a chip's progress that has a derivative."""
+
+    moment: Array
+    y: Array  # the states, in units of their sizes
+    interval: Interval
+    watched: list[Memory]
+
+
+class Discrete(NamedTuple):
+    tally: Count
+    logic: Logic
+    stops: Array  # how many corners and crossings it has passed
+    marks: Array  # and how many of those, readouts and intervals
+    status: Array
+
+
+class Estimate(NamedTuple):
+    """The state at the end of the whole step, before any crossing or event, and its error."""
+
+    end: Array
+    error: Array
+    roughness: Array  # the error of the watches
+
+
+class Attempt(NamedTuple):
+    discrete: Discrete
+    length: Array
+    shortened: Array  # whether anything but the error has set that length
+    read: Array  # whether it ends on a readout
+
+
+class _Course(NamedTuple):
+    """A step from `start`, which ends at the place `reach` of its `length`: at the moment `end`, in the state `y`."""
+
+    held: Held
+    step: Step
+    start: Array
+    length: Array
+    reach: Array
+    end: Array
+    y: Array
+
+
+def _stepper(method: Method, dynamics: Dynamics) -> Callable[[Field, Array], Step]:
+    if not method.implicit:
+        return TABLEAUS[method.name].step
+    from shem.engines.ode.methods.rosenbrock import Rodas  # Diffrax takes a second to load
+
+    read_within = bool(dynamics.switches or dynamics.watches)
+    return Rodas(tuple(dynamics.balanced.tolist()), read_within, dynamics.jacobian).unit_step
+
+
+def _at_least_zero(length: Array) -> Array:
+    """Rounding may have passed a stop already. The derivative stays, since a step of no length still moves with it."""
+    return length - lax.stop_gradient(jnp.minimum(length, 0))
+
+
+class Stepping:
+    def __init__(self, dynamics: Dynamics, method: Method) -> None:
+        self.dynamics, self.method = dynamics, method
+        self.timeline = Timeline(dynamics, method.adaptive)
+        self._step = _stepper(method, dynamics)
+
+    def begin(self, chip: Chip, controls: Controls) -> tuple[Smooth, Discrete]:
+        y, logic, status = discontinuities.begin(self.dynamics, chip, controls.sizes)
+        zero, none = jnp.zeros(()), jnp.int32(0)
+        watched = [
+            watch.begin(
+                partial(self.dynamics.terms, number, chip, discontinuities.free(zero), zero, y * controls.sizes)
+            )
+            for number, watch in enumerate(self.dynamics.watches)
+        ]
+        smooth = Smooth(zero, y, Interval(zero, zero), watched)
+        return smooth, Discrete(Count(none, none, zero, none), logic, none, none, status)
+
+    def attempt(
+        self,
+        controls: Controls,
+        strengths: Array,
+        chip: Chip,
+        smooth: Smooth,
+        discrete: Discrete,
+        proposal: Array,
+        go: Array,
+    ) -> tuple[tuple[Smooth, Estimate], Attempt]:
+        """A step no longer than `proposal`. Without `go` it has no length, and so stays finite."""
+        dynamics, timeline = self.dynamics, self.timeline
+        moment, y, interval, watched = smooth
+        count, logic = discrete.tally, discrete.logic
+        moving = go & ~discontinuities.overdue(chip, moment, logic)
+        corner = timeline.next_corner(chip, moment)
+        goal = stop = timeline.next_stop(controls, count, corner)
+        fresh, noise = jnp.array(False), None
+        if timeline.gridded:
+            fresh = moving & (moment + blur(moment) >= interval.end)
+            following = timeline.next_interval(chip, controls, count, moment, corner, logic.modes, fresh)
+            interval = jax.tree.map(lambda new, old: jnp.where(fresh, new, old), following, interval)
+            count = count._replace(interval=count.interval + fresh)
+            middle = interval.end - controls.halved * interval.length / 2
+            first_half = moment + blur(middle) < middle
+            goal = jnp.where(first_half, middle, interval.end)
+            if timeline.noisy:
+                noise = strengths, timeline.wiener_rate(chip, controls, count, interval, first_half)
+        way = jnp.where(moving, _at_least_zero(goal - moment), 0)
+        length, shortened = self._length(
+            chip, moment, way, jnp.minimum(proposal, controls.longest), logic.modes, moving
+        )
+
+        held = Held(lax.stop_gradient(moment + jnp.maximum(length / 2, blur(moment))), logic.modes)
+        step = self._step(self._field(chip, controls.sizes, held, moment, length, noise), y)
+        crossed, reach, end, y = jnp.array(False), jnp.ones(()), moment + length, step.end
+        if dynamics.switches:
+            crossed, reach, end, y = self._cut(chip, controls.sizes, held, moment, length, step, moving)
+
+        cornered = end + blur(end) >= corner
+        status = jnp.where(jnp.isfinite(y).all(), 0, status_of(Cause.NOT_FINITE))
+        if dynamics.jumps:
+            jumped = go & (status == 0) & (crossed | cornered | ~moving)
+            y, logic, failure = discontinuities.jump(dynamics, chip, controls.sizes, end, y, logic, jumped)
+            status = discontinuities.first_failure(status, failure)
+        course = _Course(held, step, moment, length, reach, end, y)
+        watched, roughness = self._watch(chip, controls.sizes, watched, course)
+        estimate = Estimate(step.end, jnp.zeros_like(y) if step.error is None else step.error, roughness)
+        readout = timeline.next_stop(controls, count, jnp.asarray(jnp.inf))
+        # After a crossing the moment moves with the design, so a step of no length leads on to the readout.
+        read = moving & ~crossed & ~logic.pending & (stop == readout) & (end + blur(end) >= readout)
+        count = Count(
+            readout=count.readout + read,
+            corner=count.corner + cornered,
+            last_corner=jnp.where(cornered, lax.stop_gradient(end), count.last_corner),
+            interval=jnp.where(cornered, 0, count.interval),
+        )
+        stops, marks = discrete.stops + (crossed | cornered), discrete.marks + (crossed | cornered | fresh | read)
+        after = Discrete(count, logic, stops, marks, jnp.asarray(status, jnp.int32))
+        return (Smooth(end, y, interval, watched), estimate), Attempt(after, lax.stop_gradient(length), shortened, read)
+
+    def _watch(self, chip: Chip, sizes: Array, memories: list[Memory], course: _Course) -> tuple[list[Memory], Array]:
+        """Each watch's memory after the step, and the largest of their errors."""
+        held, step, start, length, reach, end, y = course
+
+        def passage(number: int) -> Passage:
+            terms = partial(self.dynamics.terms, number, chip)
+            return Passage(
+                *(start, end, length, reach),
+                within=lambda place: terms(held, start + place * length, step.at(place) * sizes),
+                before=lambda: terms(held._replace(modes=None), end, step.at(reach) * sizes),
+                after=lambda: terms(discontinuities.free(end), end, y * sizes),
+            )
+
+        followed = [
+            watch.follow(memories[number], chip.watched[number], passage(number))
+            for number, watch in enumerate(self.dynamics.watches)
+        ]
+        errors = jnp.stack([jnp.zeros(()), *(error for _, error in followed)])
+        # A signal such as t**5 looks the same at every scale, so very short steps would not lessen its error.
+        telling = (length > 1e-4 * start + 1e-9) & jnp.isfinite(errors)
+        return [memory for memory, _ in followed], lax.stop_gradient(jnp.where(telling, errors, 0).max())
+
+    def _length(
+        self, chip: Chip, moment: Array, way: Array, proposal: Array, modes: Array, moving: Array
+    ) -> tuple[Array, Array]:
+        if not self.method.adaptive:
+            return way, jnp.array(True)
+        remaining = lax.stop_gradient(way)
+        # Two equal steps are better than a full one and a sliver.
+        share = jnp.where(
+            remaining <= 1.01 * proposal, 1, jnp.minimum(proposal / jnp.maximum(remaining, proposal), 0.5)
+        )
+        if not self.timeline.gridded:
+            share *= self.timeline.paced(chip, moment, share * remaining, modes, moving)
+        return share * way, share * remaining < 0.99 * proposal
+
+    def _field(
+        self, chip: Chip, sizes: Array, held: Held, moment: Array, length: Array, noise: tuple[Array, Array] | None
+    ) -> Field:
+        dynamics = self.dynamics
+        factor = (jnp.where(dynamics.balanced, 1, length) if dynamics.balanced.any() else length) / sizes
+
+        def field(place: Array, y: Array) -> Array:
+            at = moment + place * length
+            if dynamics.system.breakpoints is not None:
+                # The drift jumps at a breakpoint by itself, so it is read just within the step.
+                margin = jnp.minimum(2 * blur(at), length / 2)
+                at = at + lax.stop_gradient(jnp.clip(at, moment + margin, moment + length - margin) - at)
+            return factor * dynamics.rate(chip, held, at, y * sizes, noise)
+
+        return field
+
+    def _cut(
+        self, chip: Chip, sizes: Array, held: Held, moment: Array, length: Array, step: Step, moving: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Whether a switch is crossed within the step, and the place, moment and state at which the step then ends."""
+        # The search reaches a blur further, so that a crossing at a stop comes before whatever happens there.
+        reach = length + blur(moment + length) / 2
+
+        def levels_at(given: tuple, place: Array) -> Array:
+            chip, moment, reach, step = given
+            return self.dynamics.levels(chip, held, moment + place * reach, step.at(place) * sizes)
+
+        tolerance = lax.stop_gradient(jnp.maximum(blur(moment + length) / (8 * reach), 1e-12 if is_double() else 1e-6))
+        given = (chip, moment, reach, step._replace(error=None))
+        crossed, place = first_crossing(self.dynamics, levels_at, given, held.modes, tolerance, moving)  # type: ignore[arg-type]
+        end = jnp.where(crossed, moment + place * reach, moment + length)
+        return crossed, place, end, jnp.where(crossed, step.at(place), step.end)

@@ -1,0 +1,1 @@
+"""Choosing the solver and its settings from a few pilot simulations."""

@@ -1,0 +1,109 @@
+"""Pilots: a few chips, simulated to learn each state's size and what the solver is up against.
+
+They have their own fixed seed and the flaws as declared, so that all the jobs of a sweep reach the same settings.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shem.engines.ode.adaptive.loop import Marched
+from shem.engines.ode.autotune.spectrum import Visits
+from shem.engines.ode.compiled.plan import Plan
+from shem.engines.ode.compiled.programs import Rig
+from shem.engines.ode.equations.status import Cause, cause_of
+from shem.model.parameters.named import Design
+
+_CHIPS = 8
+_VISITS = 16
+_ROUNDS = 3
+_FINE_WORK = 2**20  # steps times states, in the search for brief features
+_FINEST_STEPS = {True: 2**16, False: 2**12}  # with and without a drift that follows the time
+_PRINTED_STEPS = 128  # where the equations print, as with jax.debug.print
+_MISS = 1e-3  # of a state's size
+
+
+class Flight(NamedTuple):
+    """What the pilots found."""
+
+    sizes: np.ndarray
+    visits: Visits
+    steps: float  # that the slowest needed, or would have for the whole span
+    exhausted: bool
+    marched: Marched
+
+
+class Pilots:
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._moments = np.linspace(0, 1, _VISITS + 1)
+
+    def _follow(self, plan: Plan, design: Design) -> Marched:
+        times = self._moments * self._rig.dynamics.span
+        return self._rig.follow(
+            plan, "validation", design, self._rig.pilot_conditions, self._rig.pilot_rows(_CHIPS), times
+        )
+
+    def fly(self, plan: Plan, design: Design) -> Flight:
+        """The tolerance follows the states' sizes, so the pilots fly again until those have settled."""
+        plan = replace(plan, solver=replace(plan.solver, steps=_VISITS))
+        flight = self._once(plan, design)
+        for _ in range(_ROUNDS):
+            ratios = flight.sizes / plan.sizes
+            if flight.exhausted or ratios.min() > 1e-3 * ratios.max():
+                break
+            again = self._once(finer := replace(plan, sizes=flight.sizes), design)
+            if again.steps > 8 * flight.steps + 200:
+                # Some state is nothing but rounding error, such as the difference of two equal branches.
+                sizes = np.where(ratios > 1e-12 * ratios.max(), flight.sizes, plan.sizes)
+                return flight._replace(sizes=sizes)
+            plan, flight = finer, again
+        return flight
+
+    def _once(self, plan: Plan, design: Design) -> Flight:
+        marched = self._follow(plan, design)
+        exhausted = cause_of(marched.status) == Cause.TOO_MANY_STEPS
+        # A pilot that blows up says nothing of the usual sizes, but one that is merely slow does.
+        telling = (marched.status == 0) | exhausted
+        peaks = marched.peaks[:, telling].max(1, initial=0).astype(np.float64)
+        smallest = peaks[peaks > 0].min(initial=1.0)
+        sizes = np.where(peaks > 0, peaks, np.minimum(plan.sizes, smallest))
+        sizes = np.maximum(sizes, np.finfo(marched.peaks.dtype).tiny ** 0.7)
+        states = np.concatenate([marched.states[:, :, 0], marched.last[None, :, 0]])
+        moments = np.append(self._moments, marched.moment[0])
+        reached = np.isfinite(states).all(1)
+        reached[-1] &= exhausted[0] or not reached[:-1].any()
+        steps = (marched.steps + _VISITS) / np.maximum(marched.moment, 1e-9)
+        if not reached.any():  # as where there is no operating point
+            states, reached[0] = np.zeros_like(states), True
+        visits = Visits(moments[reached], states[reached])
+        return Flight(sizes, visits, float(steps[telling].max(initial=1)), bool(exhausted.any()), marched)
+
+    def longest_safe_step(self, plan: Plan, design: Design, flight: Flight) -> float:
+        """Shorter than the plan's only if short steps find something that the pilots passed over."""
+        dynamics = self._rig.dynamics
+        steps = min(
+            _FINEST_STEPS[dynamics.hides_features], _FINE_WORK // dynamics.count ** (1 + plan.solver.method.implicit)
+        )
+        prints = any(each.equation.effects for formula in dynamics.formulas for each in formula.program.operations)
+        steps = min(steps, _PRINTED_STEPS) if prints and not dynamics.hides_features else steps
+        if flight.exhausted or steps < 4 * flight.steps:
+            return plan.longest
+        plan = replace(plan, sizes=flight.sizes, solver=replace(plan.solver, steps=_VISITS, max_steps=16 * steps))
+        fine = self._follow(replace(plan, longest=1 / steps), design)
+
+        def distance(first: Marched, second: Marched) -> float:
+            sizes = np.maximum(first.peaks, second.peaks).max(1, keepdims=True)
+            with np.errstate(all="ignore"):
+                return float(np.nan_to_num(abs(first.states - second.states) / sizes).max())
+
+        missed = distance(fine, flight.marched)
+        # A chaotic or merely inaccurate run moves with the tolerance too, which a missed feature does not.
+        tight = replace(plan, solver=plan.solver.tightened())
+        if missed < _MISS or missed < 30 * distance(self._follow(tight, design), flight.marched):
+            return plan.longest
+        longest = plan.longest / 4
+        while longest > 1 / steps and distance(fine, self._follow(replace(plan, longest=longest), design)) > _MISS:
+            longest /= 4
+        return max(longest / 4, 1 / steps)

@@ -1,0 +1,218 @@
+"""From pilots to a plan, so that nobody has to tune a solver. Rates are in units of one over the span."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from shem import notices
+from shem.engines.ode.autotune.pilots import Flight, Pilots
+from shem.engines.ode.autotune.spectrum import Spectrum
+from shem.engines.ode.autotune.stiffness import Stiffness
+from shem.engines.ode.compiled.plan import Plan
+from shem.engines.ode.compiled.programs import Rig
+from shem.engines.ode.compiled.simulator import Simulator
+from shem.engines.solver import METHODS, Solver
+from shem.model.parameters.named import Design, same_design
+
+_CORNERS = 16  # random corners of the bounds, at which the fastest rate is taken too
+_FEWEST_STEPS, _MOST_STEPS = 128, 16_384
+_PILOT_STEPS = 20_000
+_MANY_STATES = 16  # from which a noisy system is worth putting on one grid for all chips
+_WATCHED_NOISE = 8  # times as many intervals, since within one a noisy node swings too little
+_DEAR_STEPS = 1000
+_KEPT_PLANS = 4
+
+
+class Calibration:
+    """With `explicit_only`, an automatic solver never turns implicit."""
+
+    def __init__(self, rig: Rig, explicit_only: bool, has_slopes: bool) -> None:
+        self._rig, self._solver = rig, rig.solver
+        self._pilots = Pilots(rig)
+        self._spectrum = Spectrum(rig, by_differences=not has_slopes)
+        self._stiffness = Stiffness(rig, self._spectrum, allowed=has_slopes and not explicit_only)
+        self._is_noise_watched = rig.gridded_noise and bool(rig.dynamics.watches)
+        self._plans: dict[bytes, Plan] = {}
+
+    @cached_property
+    def plan(self) -> Plan:
+        """For the starting design, and for wherever training may go from there."""
+        if not self._solver.stepping or (self._solver.steps and not self._solver.adaptive):
+            return Plan(self._solver, np.ones(self._rig.dynamics.count))
+        notices.note("piloting a few chips, to set up the solver")
+        generator, trainables = np.random.default_rng(0), self._rig.system.parameters.trainables
+        corners = [
+            {name: trainable.decode(np.sign(trainable.random(generator))) for name, trainable in trainables.items()}
+            for _ in range(min(_CORNERS, 4 ** min(4, sum(math.prod(each.shape) for each in trainables.values()))))
+        ]
+        plan = self._calibrate(self._rig.declared, corners, None)
+        if self._rig.gridded_noise and (plan.solver.steps or 0) > _DEAR_STEPS and not self._solver.steps:
+            notices.note(f"noise is drawn on {plan.solver.steps} intervals; a lower solver.steps would be faster")
+        return plan
+
+    def plan_for(self, design: Design) -> Plan:
+        """For testing one design, which may be far from the start.
+
+        It keeps the start's grid, and so its noise, unless that is much too coarse.
+        """
+        start, declared = self.plan, self._rig.declared
+        if not self._solver.adaptive or same_design(declared, design):
+            return start
+        key = b"".join(np.asarray(design[name], np.float64).tobytes() for name in declared)
+        if key not in self._plans:
+            self._plans = dict(list(self._plans.items())[-_KEPT_PLANS:]) | {key: self._calibrate(design, [], start)}
+        return self._plans[key]
+
+    def plan_near(self, design: Design) -> Plan:
+        """For training at this design: the start's plan, or its stiff stand-in where that would be the faster."""
+        plan = self.plan
+        if self._stiffness.has_grown(design):
+            while plan.stand_in is not None:
+                plan = plan.stand_in
+        return plan
+
+    def _calibrate(self, design: Design, corners: list[Design], start: Plan | None) -> Plan:
+        pilot, flight = self._fly(design, start)
+        eigenvalues = self._spectrum.eigenvalues([design, *corners], flight.visits, flight.sizes)
+        name = self._solver.name
+        if self._solver.automatic:
+            name = pilot.solver.name
+            if start is None:
+                self._stiffness.keep_lookout(flight, eigenvalues)
+        steps = self._solver.steps or self._grid_steps(name, eigenvalues)
+        if start is not None and steps <= 2 * (start.solver.steps or 0):
+            steps = start.solver.steps or steps
+        plan = Plan(replace(self._solver, name=name, steps=steps), flight.sizes)
+        if not self._solver.adaptive:
+            return plan
+        plan = self._with_short_steps(plan, design, pilot, flight, eigenvalues[0])
+        if self._rig.gridded_noise:
+            plan = self._with_graded_noise(plan, design, flight, eigenvalues, start)
+        return self._with_stand_ins(plan, flight, eigenvalues) if self._solver.automatic else plan
+
+    @property
+    def always_marches(self) -> bool:
+        """Whether the plan will be for the stepping engine, whatever the pilots find."""
+        rig = self._rig
+        return self._solver.adaptive and not (rig.gridded_noise and rig.dynamics.count >= _MANY_STATES)
+
+    def likely_plan(self) -> Plan | None:
+        """One whose programs the real plan is likely to use, if the pilots have yet to fly."""
+        if "plan" in vars(self) or not self.always_marches:
+            return None
+        sizes, stiff = self._at_first_sight(self._rig.declared, None)
+        return Plan(replace(self._solver, name="stiff" if stiff else "tsit5"), sizes)
+
+    @property
+    def _is_choice_open(self) -> bool:
+        return self._stiffness.possible and (self._solver.automatic or not self._solver.adaptive)
+
+    def _at_first_sight(self, design: Design, start: Plan | None) -> tuple[np.ndarray, bool]:
+        """The states' sizes, and whether the system is stiff, as its initial state shows them."""
+        x = self._spectrum.initial(design)
+        sizes = np.where(np.isfinite(x) & (x != 0), abs(x), 1.0) if start is None else start.sizes
+        stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
+        if self._is_choice_open and not stiff:
+            has_grown = start is not None and self.plan_near(design).solver.method.implicit
+            stiff = has_grown or self._stiffness.shows_at_start(design, x, sizes)
+        return sizes, stiff
+
+    def _fly(self, design: Design, start: Plan | None) -> tuple[Plan, Flight]:
+        """The pilots' plan and flight. Where the choice is open, they fly explicitly until that proves a waste."""
+        sizes, stiff = self._at_first_sight(design, start)
+
+        def plan_of(name: str, max_steps: float) -> Plan:
+            given = self._solver if self._solver.adaptive else Solver()
+            return Plan(replace(given, name=name, max_steps=int(min(given.max_steps, max_steps, _PILOT_STEPS))), sizes)
+
+        if not stiff:
+            pilot = plan_of("tsit5", self._stiffness.pilot_patience() if self._is_choice_open else _PILOT_STEPS)
+            flight = self._pilots.fly(pilot, design)
+            if not (self._is_choice_open and self._stiffness.held_back(design, flight)):
+                return pilot, flight
+        pilot = plan_of("stiff", _PILOT_STEPS)
+        return pilot, self._pilots.fly(pilot, design)
+
+    def _grid_steps(self, name: str, eigenvalues: np.ndarray) -> int:
+        method, rates = METHODS[name], abs(eigenvalues)
+        if method.adaptive and self._spectrum.complete:
+            # A node that no even grid could follow gets a graded one, unless it rings.
+            beyond = rates[0] * method.steps_per_time_constant > _MOST_STEPS
+            if beyond.any():
+                rates = np.where(
+                    (rates * method.steps_per_time_constant > _MOST_STEPS) & ~_rings(eigenvalues), 0, rates
+                )
+        # Training may go anywhere within the bounds, but far corners must not make every step dear.
+        leeway = 2 if method.adaptive else 16  # under step control, a tested design gets a finer grid if it needs one
+        wanted = min(rates.max(), leeway * max(rates[0].max(), 1)) * method.steps_per_time_constant
+        if self._is_noise_watched and self._rig.system.noise:
+            wanted = max(wanted, _WATCHED_NOISE * rates[0].max() * method.steps_per_time_constant)
+        if not method.adaptive:
+            wanted = max(wanted, rates.max())
+        return 2 ** round(math.log2(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS)))
+
+    def _with_short_steps(
+        self, plan: Plan, design: Design, pilot: Plan, flight: Flight, eigenvalues: np.ndarray
+    ) -> Plan:
+        """Error control sees nothing of an oscillation that has yet to start, or of a feature that no step touches."""
+        growing = np.where(eigenvalues.real > 10, abs(eigenvalues), 0).max(1)
+        lasting = np.minimum.reduce([growing[:-2], growing[1:-1], growing[2:]]).max(initial=0)
+        if lasting > flight.steps:
+            if 4 * lasting < self._solver.max_steps:
+                return replace(plan, longest=0.3 / lasting)
+            doubt = (
+                "The circuit rests at an unstable point, and the solver's steps are too long to show whether it would "
+                f"leave it. Start it further from that point, or set solver.max_steps above {4 * lasting:.0f}."
+            )
+            return replace(plan, doubts=(doubt,))
+        longest = self._pilots.longest_safe_step(pilot, design, flight)
+        if longest == pilot.longest:
+            return plan
+        doubt = (
+            "The equations have a brief feature that the solver found only with short steps, so it now takes at least "
+            f"{1 / longest:.0f}. A briefer one would still be missed. Write it with pulse or pwl, or as a plain "
+            "function of t, or list its times in breakpoints."
+        )
+        return replace(plan, longest=longest, doubts=(doubt,))
+
+    def _with_graded_noise(
+        self, plan: Plan, design: Design, flight: Flight, eigenvalues: np.ndarray, start: Plan | None
+    ) -> Plan:
+        steps, rates = plan.solver.steps or 1, abs(eigenvalues)
+        finest = 1 / (16 * rates.max()) if rates.max() > steps / 2 else math.inf
+        if start is not None and start.finest <= 4 * finest:
+            finest = start.finest
+        unresolved = rates[0] > steps
+        read_between = self._rig.dynamics.switches or self._is_noise_watched
+        linear = not read_between and self._spectrum.is_linear(design, flight.visits, flight.sizes)
+        if not unresolved.any() or (linear and not (unresolved & _rings(eigenvalues[0])).any()):
+            return replace(plan, finest=finest)
+        doubt = (
+            f"The circuit has time constants shorter than the {steps} intervals on which its noise is drawn. That "
+            "noise is right at each readout and corner. In between it is too small, so any that rings, is rectified, "
+            "is measured or crosses a threshold is underrated. Shorten the run, or raise solver.steps towards "
+            f"{2 * rates[0].max():.2g}."
+        )
+        return replace(plan, finest=finest, doubts=(*plan.doubts, doubt))
+
+    def _with_stand_ins(self, plan: Plan, flight: Flight, eigenvalues: np.ndarray) -> Plan:
+        """An automatic choice is made on a few chips of one design, so each cheaper plan has a safer one behind it."""
+        solver, dynamics = plan.solver, self._rig.dynamics
+        if solver.method.implicit:
+            return plan
+        if self._stiffness.possible:
+            patience = int(min(solver.max_steps, self._stiffness.patience(max(flight.steps, 1 / plan.longest))))
+            stiff = replace(plan, solver=replace(solver, name="stiff"))
+            plan = replace(plan, solver=replace(solver, max_steps=patience), stand_in=stiff)
+        even = replace(solver, name="rk4")
+        resolved = max(2 * abs(eigenvalues).max(), 4 * flight.steps, 1 / plan.longest) <= (solver.steps or 1)
+        if self._rig.gridded_noise and dynamics.count >= _MANY_STATES and resolved:
+            marches = Simulator(dynamics, even, None, dynamics.system.readout).marches
+            return plan if marches else replace(plan, solver=even, stand_in=plan)
+        return plan
+
+
+def _rings(eigenvalues: np.ndarray) -> np.ndarray:
+    return abs(eigenvalues.imag) > 3 * abs(eigenvalues.real)

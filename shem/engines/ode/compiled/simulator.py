@@ -1,0 +1,135 @@
+"""The one entry point of this package: from chips and inputs to outputs.
+
+There are two engines. Fixed steps on a smooth system run on one grid for all chips (`fixed`), which is the fastest.
+Everything else runs in the stepping engine (`march`), where each chip keeps its own time.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from shem.engines.ode.adaptive.loop import Marched, march
+from shem.engines.ode.adaptive.step import Stepping
+from shem.engines.ode.adaptive.timeline import Timeline
+from shem.engines.ode.equations.controls import Controls
+from shem.engines.ode.equations.dynamics import Dynamics
+from shem.engines.ode.equations.status import Cause, status_of
+from shem.engines.ode.fixed_grid import integrator
+from shem.engines.ode.fixed_grid.grid import Grid
+from shem.engines.solver import ANCHORS, CHECKPOINTS, Solver
+from shem.jaxpr.batching import lanewise
+from shem.jaxpr.safe_derivatives import carefully
+from shem.model.draws import Draw
+
+_STEPS_BETWEEN_BREAKPOINTS = 4
+
+
+def status_if_finite(tree: PyTree) -> Array:
+    finite: Bool[Array, ""] = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    return jnp.where(finite, 0, status_of(Cause.NOT_FINITE)).astype(jnp.int32)
+
+
+class Simulated(NamedTuple):
+    y: PyTree
+    status: Array
+    marched: Marched | None = None  # from the stepping engine
+
+
+def _suits_one_grid(dynamics: Dynamics, steps: int) -> bool:
+    """Whether the system has nothing that even steps could pass over."""
+    system = dynamics.system
+    if dynamics.measured:
+        return False
+    if dynamics.jumps or system.start == "steady" or any(formula.has_sources for formula in dynamics.formulas):
+        return False
+    brief = [gauge for each in Timeline(dynamics, False).pacings for gauge in each.gauges if gauge.brief]
+    if system.breakpoints is None:
+        return not brief
+    # Kinks at known times do no harm if they are several steps apart.
+    corners = dynamics.fixed_breakpoints
+    if corners is None or not all(gauge.turns for gauge in brief):
+        return False
+    return bool(
+        (np.diff(np.sort(corners), prepend=-np.inf) * steps >= _STEPS_BETWEEN_BREAKPOINTS * dynamics.span).all()
+    )
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """A system with its solver, read at `times`, and differentiated by the method `gradient` or not at all.
+
+    `halved` cuts every step in two, on the same Wiener paths. The stepping engine takes that, the times and the
+    tolerances from its `Controls` as it runs.
+    """
+
+    dynamics: Dynamics
+    solver: Solver
+    gradient: str | None
+    times: np.ndarray
+    halved: bool = False
+
+    @cached_property
+    def marches(self) -> bool:
+        """Whether it runs in the stepping engine."""
+        solver = self.solver
+        return solver.stepping and (solver.adaptive or not _suits_one_grid(self.dynamics, solver.steps or 1))
+
+    @property
+    def needs_probe(self) -> bool:
+        return self.solver.adaptive and self.gradient not in (None, "forward")
+
+    @property
+    def grid(self) -> Grid:
+        grid = Grid.for_run(self.times, self.solver.steps or 1, self.dynamics.span)
+        return grid.halve() if self.halved else grid
+
+    def __call__(
+        self, p: Any, u: Any, draw: Draw, strengths: Array, controls: Controls, probe: Any = None
+    ) -> Simulated:
+        """A chunk of samples, which lie on the last axis."""
+        dynamics, marched = self.dynamics, None
+        if self.marches:
+            marched = march(
+                Stepping(dynamics, self.solver.method), self.gradient, controls, strengths, p, u, draw, probe
+            )
+            by_state = dynamics.tree(jnp.swapaxes(marched.states[: self.times.size], 0, 1))
+            states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), by_state)
+        else:
+            settings = (dynamics.equation, self.solver.name, self.gradient or "forward", self.grid)
+            states = integrator.integrate(*settings, p, u, draw, strengths)
+
+        def read(states: PyTree, p: Any, u: Any) -> tuple[PyTree, Array]:
+            # An output may saturate, so only the state shows that a sample has diverged.
+            return self.output(states, p, u), status_if_finite(jax.tree.map(lambda leaf: leaf[-1], states))
+
+        y, status = lanewise(read, states, p, u)
+        return Simulated(y, status if marched is None else marched.status, marched)
+
+    def output(self, states: PyTree, p: Any, u: Any) -> PyTree:
+        """One sample's, from its states at the times."""
+        output, times = self.dynamics.system.output, jnp.asarray(self.times)
+        if self.times.ndim == 0:
+            return carefully(output, times, jax.tree.map(lambda leaf: leaf[-1], states), p, u, fixed=2)
+        return carefully(jax.vmap(output, (0, 0, None, None)), times, states, p, u, fixed=2)
+
+    def footprint(self) -> int:
+        """Roughly how many numbers one sample holds at once."""
+        states, method = self.dynamics.count, self.solver.method
+        held = 16 + self.times.size
+        if method.implicit:
+            jacobian = self.dynamics.jacobian
+            held += 4 * (jacobian.colours + jacobian.core**2 // states)
+        if self.gradient in CHECKPOINTS:
+            if self.marches:
+                held += 4 * CHECKPOINTS[self.gradient]
+            else:
+                steps, stages = self.grid.steps, method.stages
+                kept = {"backprop": steps * stages, "checkpoint": math.isqrt(steps) * (stages + 1), "adjoint": ANCHORS}
+                held += kept[self.gradient]
+        return states * held

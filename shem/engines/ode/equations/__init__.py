@@ -1,0 +1,1 @@
+"""A system's equations as the integrators see them."""

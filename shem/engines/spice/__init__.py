@@ -1,0 +1,1 @@
+"""The engine for SPICE netlists, with a simulator in the loop."""

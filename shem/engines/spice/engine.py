@@ -1,0 +1,226 @@
+"""The engine for a `NetlistSystem`: JAX draws each chip's values, and ngspice simulates it."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from shem import notices
+from shem.engines import runtime
+from shem.engines.base import Engine, Occasion, Outcome, Results, Rows
+from shem.engines.solver import Solver
+from shem.engines.spice import checks
+from shem.engines.spice.chips import Built, Fabricator, across_hosts, blocks, repeated
+from shem.engines.spice.decks import Decks
+from shem.engines.spice.measuring.evaluation import measured
+from shem.engines.spice.measuring.simulation import Chip
+from shem.engines.spice.measuring.waveform import Guide
+from shem.engines.spice.netlist.deck import NEXT_DRAW
+from shem.engines.spice.netlist.probes import sources_for
+from shem.engines.spice.ngspice.worker import Failure, Worker
+from shem.engines.spice.pool import Job, Pool
+from shem.engines.spice.system import NetlistSystem
+from shem.errors import ShemError
+from shem.measures.measure import Measure
+from shem.model.flaws import Flaws
+from shem.model.parameters.named import Design
+from shem.model.parameters.space import Space
+from shem.model.task import LOSS, Task
+
+SOURCE = "netlist"  # the name of its own random functions, as a source of mismatch
+_COMPARED, _TIMED = 256, 8  # of the first chips
+
+
+class _OwnSolver(Solver):
+    """It only lends the stored run its name."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
+class Ngspice(Engine):
+    """Rows that are the same chip are simulated once."""
+
+    tolerated = 0.5
+
+    def __init__(self, system: NetlistSystem, task: Task, solver: Solver, gradient: str, flaws: Flaws) -> None:
+        checks.check_settings(task, solver)
+        self.gradient(gradient)
+        self.system, self.task, self.parameters = system, task, system.parameters
+        self.pool = Pool(runtime.workers(), system.timeout)
+        self._fabricator = Fabricator(system.parameters, task, flaws.mismatch is not None)
+        self._functions = {**task.measures, **({} if task.loss is None else {LOSS: task.loss})}
+        stimuli = {each.stimulus for each in task.measures.values() if isinstance(each, Measure) and each.stimulus}
+        self._driven = {name: sources_for(name, system.bench.netlist) for name in stimuli}
+        self._probes = dict(system.probes)
+        self._failures: dict[int, tuple[Job, Failure]] = {}  # the first of each kind
+        self._examined = self._told_of_draws = False
+        self._netlists = [system.bench.netlist, *map(system.bench.at, system.corners.values())]
+        checks.warn_of_sources(system.bench.netlist, flaws)
+
+    @cached_property
+    def _start(self) -> Built:
+        """The nominal chip of the starting design, which shows the names and shapes of the inputs."""
+        design, count = Space(self.parameters.trainables).initial, np.zeros(1, np.int32)
+        rows = Rows(count, count if self.task.corners else None)
+        return self._fabricator.nominal(design, rows)
+
+    @cached_property
+    def _set(self) -> dict[str, str]:
+        return self.system.set_by(self._start.named)
+
+    @cached_property
+    def _decks(self) -> Decks:
+        for name in self._set.values():
+            if self._start.named[name].ndim != 1:
+                raise ShemError(f"'{name}' sets a value of the netlist, so it must be one number.")
+        return Decks(self.system, list(self.task.corners), list(self._set))
+
+    def sources(self, names: Iterable[str] | None = None) -> Mapping[str, str]:
+        names = None if names is None else list(names)
+        draws = any(netlist.chance.draws for netlist in self._netlists) and (names is None or SOURCE in names)
+        return {**self.parameters.sources(names), **({SOURCE: SOURCE} if draws else {})}
+
+    def solver_for(self, design: Design | None) -> Solver:
+        return _OwnSolver("ngspice")
+
+    def gradient(self, asked: str) -> str:
+        if asked not in ("auto", "perturbation"):
+            raise ShemError(
+                f"gradient={asked} needs slopes, which ngspice does not give. Choose gradient=perturbation."
+            )
+        return "perturbation"
+
+    def remedy(self, status: np.ndarray | None) -> str:
+        return checks.remedy(self._failures, status, self.pool.limit(), list(self._set.values()))
+
+    @property
+    def versions(self) -> Mapping[str, str]:
+        return {"ngspice": self.pool.version}
+
+    def close(self) -> None:
+        self.pool.close()
+
+    def _jobs(self, built: Built, flaws: Flaws) -> list[Job]:
+        spread = (flaws.mismatch or 0.0) if flaws.sources is None or SOURCE in flaws.sources else 0.0
+        at_corners = {corner: self._decks.at(corner, spread) for corner in np.unique(built.corners).tolist()}
+        values = np.array([built.named[name] for name in self._set.values()], float).T.reshape(len(built.seeds), -1)
+        jobs = []
+        for row, (corner, seed) in enumerate(zip(built.corners.tolist(), built.seeds.tolist(), strict=True)):
+            deck, more = at_corners[corner]
+            chance = deck.netlist.chance
+            noisy = bool(flaws.noise) and "trnoise" in chance.sources
+            random = (spread and chance.draws) or noisy or "trrandom" in chance.sources
+            jobs.append(Job(deck, values[row].tolist() + more, seed if random else 1, built.row(row), noisy))
+        return jobs
+
+    def _chip(self, worker: Worker, job: Job) -> Chip:
+        return Chip(worker, self._probes, job.noisy)
+
+    def _simulated(self, read: Callable[[Chip, Job], Any], jobs: list[Job]) -> list[Any]:
+        """What `read` makes of each chip, or its Failure."""
+
+        def on_worker(worker: Worker, job: Job) -> tuple[Any, float | None]:
+            return read(self._chip(worker, job), job), worker.results.get(NEXT_DRAW)
+
+        found, next_draws = [], dict[int, float]()
+        for job, result in zip(jobs, self.pool.map(on_worker, jobs), strict=True):
+            found.append(result if isinstance(result, Failure) else result[0])
+            if isinstance(result, Failure):
+                self._failures.setdefault(result.fault, (job, result))
+            elif result[1] is not None and next_draws.setdefault(job.seed, result[1]) != result[1]:
+                self._tell_of_draws()
+        return found
+
+    def _tell_of_draws(self) -> None:
+        if not self._told_of_draws:
+            notices.warn(checks.UNEVEN_DRAWS)
+        self._told_of_draws = True
+
+    def _measured(self, chip: Chip, job: Job) -> list[float]:
+        p, u = job.about
+        return measured(chip, self._functions, p, u, self._driven)
+
+    def _distinct(self, built: Built, flaws: Flaws) -> tuple[list[tuple], dict[tuple, Job]]:
+        """A key for each row, which is equal for equal chips, and a job for each key."""
+        jobs = self._jobs(built, flaws)
+        keys = [(job.deck, job.seed, *job.values, built.fingerprint(row)) for row, job in enumerate(jobs)]
+        return keys, dict(zip(keys, jobs, strict=True))
+
+    def _examine(self, design: Design, occasion: Occasion) -> None:
+        """Try a few chips before many are simulated: whether any finishes, and whether any two differ."""
+        first = list(self._distinct(self._fabricator.some(design, occasion, _COMPARED), occasion.flaws)[1].values())
+        if not self.pool.any_finishes(lambda worker, job: self._measured(self._chip(worker, job), job), first[:_TIMED]):
+            path = self.system.bench.netlist.path
+            raise ShemError(f"The first chips of {path} failed. {checks.hung(self.pool.limit())}")
+        corners = np.arange(len(self._decks.netlists), dtype=np.int32)
+        built = self._fabricator.nominal(design, Rows(np.zeros_like(corners), corners if self.task.corners else None))
+        jobs = self._jobs(built, occasion.flaws)
+
+        def summary(chip: Chip, job: Job) -> tuple[bytes, str]:
+            found = self._measured(chip, job) + [chip.results.get(each.name, 0) for each in job.deck.meas]
+            found += [values.sum() for plot in chip.plots.values() for values in plot.vectors.values()]
+            return np.array(found, float).tobytes(), chip.worker.output
+
+        varies = len(first) > 1 or bool(self.sources()) or not self.task.specs or not occasion.flaws.mismatch
+        random = bool(occasion.flaws.mismatch) and SOURCE in self.sources(occasion.flaws.sources)
+        checks.examine(lambda jobs: self._simulated(summary, jobs), jobs, self.pool, random, varies)
+        self._examined = True
+
+    def _table(self, designs: Design, occasion: Occasion, rows: Rows) -> np.ndarray:
+        """For each row: its status, the functions' values, and then their guides."""
+        keys, unique = self._distinct(self._fabricator.built(designs, occasion, rows), occasion.flaws)
+        count = len(self._functions)
+        lines = {}
+        for key, found in zip(unique, self._simulated(self._measured, list(unique.values())), strict=True):
+            if isinstance(found, Failure):
+                lines[key] = [found.fault, *[math.nan] * (2 * count)]
+            else:
+                lines[key] = [0, *(math.nan if isinstance(each, Guide) else each for each in found), *found]
+        return np.array([lines[key] for key in keys], float)
+
+    def _results(self, design_of: Callable[[np.ndarray], Design], occasion: Occasion, rows: Rows) -> Results:
+        if not self._examined:
+            self._examine({name: values[0] for name, values in design_of(rows.sample[:1]).items()}, occasion)
+
+        def table(rows: Rows) -> np.ndarray:
+            return np.concatenate([self._table(design_of(part.sample), occasion, part) for part in blocks(rows)])
+
+        status, *columns = across_hosts(table, rows, 1 + 2 * len(self._functions)).T
+        values = dict(zip(self._functions, columns, strict=False))
+        guides = dict(zip(self._functions, columns[len(values) :], strict=True))
+        nothing = np.where(status == 0, 0.0, np.nan)
+        loss, guide = values.pop(LOSS, nothing), guides.get(LOSS, nothing)
+        guides = {name: guides[name] for name in self.task.specs} | {LOSS: guide}
+        return Results(loss, status.astype(np.int32), values, guides)
+
+    def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
+        return self._results(lambda samples: repeated(design, len(samples)), occasion, rows)
+
+    def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
+        return self._results(lambda samples: {k: np.asarray(v)[samples] for k, v in designs.items()}, occasion, rows)
+
+    def observed(
+        self, read: Callable[[Chip], Any], design: Design, occasion: Occasion, rows: Rows
+    ) -> tuple[list, Built]:
+        """What `read` makes of each chip, or None where it failed."""
+        built = self._fabricator.built(repeated(design, len(rows.sample)), occasion, rows)
+        found = self._simulated(lambda chip, _: read(chip), self._jobs(built, occasion.flaws))
+        return [None if isinstance(each, Failure) else each for each in found], built
+
+    def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:
+        """`y` has each probe at the end of the analysis, or at the `times`."""
+
+        def read(chip: Chip) -> dict[str, Any]:
+            names = [*self.system.probes, *(chip.ends if self.system.keeps_all else ())]
+            if times is None:
+                return {name: chip.ends[name] for name in names}
+            return {name: np.vectorize(chip.waveform(name).at)(times) for name in names}
+
+        found, built = self.observed(read, design, occasion, rows)
+        names = next(filter(None, found), self.system.probes)
+        lost = np.full(() if times is None else times.shape, np.nan)
+        y = {name: np.array([lost if each is None else each[name] for each in found]) for name in names}
+        return Outcome(y, built.p, built.u, np.array([each is not None for each in found]))

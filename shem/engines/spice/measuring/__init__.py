@@ -1,0 +1,1 @@
+"""Taking a task's measures on a SPICE simulator's results."""

@@ -1,0 +1,102 @@
+"""The analyses and .meas lines that a netlist asks for, on dot lines or as plain commands of a script."""
+
+import graphlib
+import re
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from shem.engines.spice.netlist.cards import Card
+from shem.engines.spice.netlist.syntax import names_in, number, unwrapped, words
+
+KINDS = ("tran", "op", "dc", "ac")
+OTHER_KINDS = ("noise", "tf", "pz", "sens", "disto", "sp", "pss")
+PLAIN_WORD = re.compile(r"[\w.+\-:]+", re.ASCII)  # which ngspice's interpreter takes as it stands
+_FLAGS = ("uic", "dec", "oct", "lin", "temp")
+_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Each of the `arguments` is a plain word, or an expression in braces."""
+
+    kind: str
+    arguments: tuple[str, ...] = ()
+    card: Card | None = None
+
+
+@dataclass(frozen=True)
+class Meas:
+    name: str
+    kind: str
+    card: Card
+    replaced: Card | None = None  # an earlier line of the same name that measures something else
+
+
+def analysis_of(card: Card, parameters: Container[str], exported: Mapping[str, str]) -> Analysis | None:
+    """None for a script's command that needs the script's variables, other than those `exported` by .csparam."""
+    kind, arguments = card.keyword.lstrip("."), []
+    for position, span in enumerate(words(card.text)[1:]):
+        word = span.of(card.text).lower()
+        swept = kind == "dc" and position % 4 == 0
+        if card.script and word.startswith("$&") and word[2:] in exported:
+            word = f"{{{unwrapped(exported[word[2:]]).lower()}}}"
+        elif card.script and not PLAIN_WORD.fullmatch(word):
+            return None
+        elif word[0] in "{'" or (word in parameters and not swept and word not in _FLAGS):
+            word = f"{{{unwrapped(word)}}}"
+        elif not PLAIN_WORD.fullmatch(word):
+            raise card.error(f"Shem cannot pass '{word}' to an analysis. Write a number, or an expression in {{…}}.")
+        arguments.append(word)
+    if kind == "tran":
+        arguments = _with_a_step(arguments)
+    return Analysis(kind, () if kind == "op" else tuple(arguments), card)
+
+
+def _with_a_step(arguments: list[str]) -> list[str]:
+    """LTspice and PSpice choose the step themselves where it is absent or 0, and ngspice refuses that."""
+    if arguments and not set(arguments[1:]) - {"uic"}:
+        arguments = ["0", *arguments]
+    if len(arguments) < 2 or number(arguments[0]) != 0:
+        return arguments
+    return [f"{{({unwrapped(arguments[1])})/{_STEPS}}}", *arguments[1:]]
+
+
+def meas_of(card: Card) -> Meas | None:
+    """A script's `meas` becomes a dot line."""
+    parts = card.text.lower().split()
+    if len(parts) < 4 or (card.script and re.search(r"[$`]", card.text)):
+        return None
+    if parts[1] not in (*KINDS, *OTHER_KINDS):
+        return Meas(parts[1], "", card)
+    text = re.sub(r"(?i)(?<=\s)(at|from|to)\s+(?=[-\d.{])", r"\1=", card.text)  # LTspice needs no equals sign
+    return Meas(parts[2], parts[1], card.saying(f".{text}" if card.script else text))
+
+
+def with_their_needs(wanted: Iterable[str], known: Mapping[str, Meas]) -> list[Meas]:
+    """These .meas lines and all whose results they use, in the netlist's order."""
+    needed, waiting = set(), list(wanted)
+    while waiting:
+        if (name := waiting.pop()) not in needed:
+            needed.add(name)
+            without_nodes = re.sub(r"(?i)\b[vi]\w{0,2}\([^()]*\)", " ", known[name].card.text)
+            waiting += names_in(without_nodes) & known.keys()
+    return [meas for name, meas in known.items() if name in needed]
+
+
+def kinds_for(needed: Sequence[Meas], analyses: Container[str]) -> tuple[str, ...]:
+    """The analyses that these .meas lines need, each after those whose results it uses."""
+    known, graph = {meas.name: meas for meas in needed}, dict[str, list[str]]()
+    for meas in needed:
+        if not can_run(meas, analyses):
+            raise meas.card.error(f"'{meas.name}' needs a tran, dc or ac analysis that the netlist runs. Add one.")
+        earlier = [each.kind for each in with_their_needs([meas.name], known) if each.kind != meas.kind]
+        graph.setdefault(meas.kind, []).extend(earlier)
+    try:
+        return tuple(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError:
+        problem = "the .meas lines of two analyses use each other's results. Combine them in the circuit file."
+        raise needed[-1].card.error(problem) from None
+
+
+def can_run(meas: Meas, analyses: Container[str]) -> bool:
+    return meas.kind != "op" and meas.kind in analyses

@@ -1,0 +1,1 @@
+"""ngspice, driven through a pipe."""

@@ -1,0 +1,95 @@
+"""ngspice's own words about a deck, with the user's file and line."""
+
+import re
+from collections.abc import Iterable
+
+from shem.engines.spice.netlist.cards import Card
+from shem.engines.spice.netlist.deck import Deck
+from shem.engines.spice.netlist.syntax import names_in
+
+_CHATTER = re.compile(
+    r"(?i)$|note:|circuit:|reset re-loads|doing analysis|no\. of data|binary raw|shem_|trying gmin|supplies reduced"
+    r"|reference value|warning: (further|last|true|dynamic)? ?(gmin|source) |numparam expansion|netlist line no"
+    r"|error: sim_status|warning from checkvalid|error: circuit not parsed|error: there aren't|error: no circuit"
+    r"|error: fatal error in|simulation interrupted|measurements for|using |ngspice-|warning: no job|-{4}|node {3}"
+    r"|last node volt|\S+ +[-\d.e+]+ +[-\d.e+]+( \*)?$|\S+ += |cannot compute substitute"
+)
+_MOST_LINES = 10
+
+
+def said(output: str) -> list[str]:
+    """The lines of ngspice's output that say something, each once."""
+    lines = (re.sub(r"^(Trying gmin = +\S+ |Supplies reduced to +\S+ )+", "", line) for line in output.splitlines())
+    kept = (re.sub(r"\s+", " ", line).strip() for line in lines if not _CHATTER.match(line.strip()))
+    return list(dict.fromkeys(line if len(line) < 200 else f"{line[:199]}…" for line in kept))
+
+
+def explained(deck: Deck, output: str, fallback: Card | None = None) -> str:
+    """The place at fault, and what ngspice said. Its line numbers are the deck's, so they are taken out."""
+    lines = said(output)
+    card = _culprit(deck, lines) or fallback
+    lines = [re.sub(r"(?i) on line \d+( or its substitute)?| in line no\. \d+", "", line) for line in lines]
+    lines = [line for line in lines if line != "Error:"]
+    shown = lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 3], "…", *lines[-3:]]
+    quoted = "".join(f"\n  {line}" for line in shown) or " nothing"
+    return f"{_place(card, lines) if card else deck.netlist.path}: ngspice says:{quoted}"
+
+
+def _place(card: Card, lines: list[str]) -> str:
+    return card.where if len(card.text) > 100 or not lines else f"{card.where} ({card.text})"
+
+
+def _culprit(deck: Deck, lines: list[str]) -> Card | None:
+    """By the line that ngspice quotes, else by a name that it misses, else by the number that it gives."""
+    cards = [*deck.netlist.cards, *(each.card for each in deck.meas)]
+    first_error = next((number for number, line in enumerate(lines) if re.match("(?i)(fatal )?error", line)), 0)
+    ordered = lines[first_error:] + lines[:first_error]
+    for line in ordered:
+        if missing := re.search(r"(?i)undefined (?:parameter|number) \[(\w+)\]|no such function '(\w+)'", line):
+            name = (missing[1] or missing[2]).lower()
+            if card := _own_first(card for card in cards if name in names_in(card.text[len(card.keyword) :])):
+                return card
+        if card := _quoted(cards, re.sub(r"(?i)^.*(unknown subckt|instance|in line|subcircuit type \S+):? ", "", line)):
+            return card
+    for line in ordered:
+        numbered = re.search(r"(?i)on line (\d+)", line)
+        if numbered and 0 < int(numbered[1]) <= len(deck.origins) and not any(".inc" in name for name in deck.files):
+            return deck.origins[int(numbered[1]) - 1]
+    return None
+
+
+def _own_first(cards: Iterable[Card]) -> Card | None:
+    return min(cards, key=lambda card: bool(card.via), default=None)
+
+
+def _quoted(cards: list[Card], line: str) -> Card | None:
+    words = line.lower().strip('()"').split()
+    if len(words) > 2 and words[0] in (".meas", ".measure"):
+        return next((card for card in cards if card.text.lower().split()[1:3] == words[1:3]), None)
+    if len(words) > 1 and words[0] == ".model":  # within a subcircuit, it is named instance:model
+        name = words[1].rpartition(":")[2]
+        return _own_first(card for card in cards if card.keyword == ".model" and card.text.lower().split()[1] == name)
+    if not words or words[0].startswith("."):
+        return _own_first(card for card in cards if card.text.lower().split() == words)
+    path = words[0].rstrip(":").split(".")
+    return _element(cards, path[1:] if len(path) > 2 and len(path[0]) == 1 else path)
+
+
+def _element(cards: list[Card], path: list[str]) -> Card | None:
+    """An element by the instances that lead to it, as in r.x1.x2.r1."""
+    scopes: dict[str, dict[str, Card]] = {"": {}}
+    within = [""]
+    for card in cards:
+        if card.keyword == ".subckt":
+            within.append([*card.text.lower().split(), "?"][1])
+        elif card.keyword == ".ends" and len(within) > 1:
+            within.pop()
+        else:
+            scopes.setdefault(within[-1], {})[card.keyword] = card
+    scope, found = "", None
+    for name in path:
+        if name not in scopes[scope]:
+            break
+        found = scopes[scope][name]
+        scope = next((word for word in reversed(found.text.lower().split()) if word in scopes), "")
+    return found

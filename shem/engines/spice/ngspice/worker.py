@@ -1,0 +1,137 @@
+"""An ngspice process that has read one deck, and simulates one chip of it after another."""
+
+import math
+import re
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from enum import IntEnum
+from pathlib import Path
+
+from shem.engines.spice.netlist.analyses import Analysis
+from shem.engines.spice.netlist.deck import Deck
+from shem.engines.spice.ngspice.process import NoAnswer, Process
+from shem.engines.spice.ngspice.rawfile import Plot, plot_of
+
+_SETTINGS = ("set num_threads=1", "set numdgt=16", "set filetype=binary", "set norefvalue", "set nomoremode")
+# After an error in an expression, ngspice asks whether to run anyway. This line is "no", and otherwise does nothing.
+_NO, _DEFINE_NO = "n", "alias n echo"
+_UNREAD = re.compile(r"(?im)^\s*(?:error on line|simulation interrupted due|error: (?:circuit not|there aren't))")
+_RESULT = re.compile(r"(?m)^(\S+?)\s*=\s*([-+]?\d\S*)")
+_LEAST_GROWTH = 16 * 2**20
+_CHIPS_BETWEEN_WEIGHINGS = 16
+
+
+class Fault(IntEnum):
+    """A failed sample's status."""
+
+    REFUSED = 1  # ngspice could not read the circuit with these values
+    UNCONVERGED = 2
+    HUNG = 3
+    CRASHED = 4
+
+
+class Failure(Exception):
+    """A chip has no results. The worker is of no further use."""
+
+    def __init__(self, fault: Fault, output: str, analysis: Analysis | None = None) -> None:
+        super().__init__(output)
+        self.fault, self.output, self.analysis = fault, output, analysis
+
+
+class Worker:
+    """`results` holds the chip's .meas results and the deck's constants, and `output` all that ngspice said of it."""
+
+    def __init__(self, deck: Deck, folder: Path, number: int, cancelled: threading.Event) -> None:
+        self.deck, self._process = deck, Process(folder, cancelled)
+        self._raw = folder / f"worker_{number}.raw"
+        self._values: dict[str, float] = {}
+        self._waiting: list[str] = []
+        self._chips = self._first_memory = 0
+        self.loaded = False
+        self._limit: Callable[[], float] = lambda: math.inf
+        self.spent = 0.0
+        self.output = ""
+        self.results: dict[str, float] = {}
+
+    def load(self, values: Sequence[float], seed: int, limit: float) -> None:
+        """Read the deck as its first chip has it: ngspice keeps no deck that it cannot build."""
+        dialect = [f"set ngbehavior={self.deck.netlist.dialect}"] if self.deck.netlist.dialect else []
+        self._limit, self._values = lambda: limit, dict(zip(self.deck.knobs, map(float, values), strict=True))
+        self._ask([*_SETTINGS, _DEFINE_NO, *dialect])
+        self.output = ""  # its greeting
+        path = self._raw.with_suffix(".cir")
+        try:
+            path.write_bytes(self.deck.text(values))
+            self._ask([f"setseed {seed}", f"source {path.name}", _NO])
+        finally:
+            path.unlink(missing_ok=True)
+        self.loaded = True
+
+    def begin(self, values: Sequence[float], seed: int, limit: Callable[[], float], *, noisy: bool = True) -> None:
+        """Make a chip, with these values of the deck's knobs. `reset` draws the netlist's random numbers anew."""
+        self._limit, self.spent, self.output, self.results = limit, 0.0, "", {}
+        self._chips += 1
+        wanted = dict(zip(self._values, map(float, values), strict=True))
+        changes = [f"alterparam {knob}={value!r}" for knob, value in wanted.items() if value != self._values[knob]]
+        self._values = wanted
+        self._waiting = ["destroy all", *changes, "unset notrnoise" if noisy else "set notrnoise", f"setseed {seed}"]
+        self._waiting += ["reset", _NO, *(f"print const.{name}" for name in self.deck.shown)]
+
+    def tell(self, commands: Iterable[str]) -> None:
+        """Commands that go before the next analysis."""
+        self._waiting += commands
+
+    def run(self, analysis: Analysis) -> None:
+        """For the sake of its .meas results."""
+        self._analyse(analysis, [])
+
+    def plot(self, analysis: Analysis, without: Iterable[str] = ()) -> Plot:
+        """`without` are saved vectors that this analysis does not have."""
+        self._raw.unlink(missing_ok=True)
+        self._analyse(analysis, [*(f"unlet {name}" for name in without), f"write {self._raw.name}"])
+        plot = plot_of(self._raw.read_bytes(), analysis.kind) if self._raw.exists() else None
+        if plot is None:
+            raise Failure(Fault.UNCONVERGED, f"{self.output}\nError: the analysis gave no results", analysis)
+        return plot
+
+    def _analyse(self, analysis: Analysis, then: list[str]) -> None:
+        if any(word[0] == "{" for word in analysis.arguments) and self._waiting:
+            self._ask([])
+        words = [repr(self.results.get(word[1:-1], 0.0)) if word[0] == "{" else word for word in analysis.arguments]
+        commands = ["unset sim_status", " ".join([analysis.kind, *words]), "echo shem_status $sim_status", *then]
+        if "shem_status 0\n" not in self._ask(commands, analysis):
+            raise Failure(Fault.UNCONVERGED, self.output, analysis)
+
+    def _ask(self, commands: list[str], analysis: Analysis | None = None) -> str:
+        commands, self._waiting = self._waiting + commands, []
+        try:
+            output, spent = self._process.ask(commands, lambda: self._limit() - self.spent)
+        except NoAnswer as silence:
+            said_why = "fatal error in ngspice" in silence.output
+            fault = Fault.HUNG if silence.hung else Fault.REFUSED if said_why else Fault.CRASHED
+            raise Failure(fault, self.output + silence.output, analysis) from None
+        self.spent += spent
+        self.output += output
+        if "rror" in output and _UNREAD.search(output):
+            raise Failure(Fault.REFUSED, self.output)
+        self.results |= {name.removeprefix("const."): _number(text) for name, text in _RESULT.findall(output)}
+        return output
+
+    def close(self) -> None:
+        self._process.close()
+        self._raw.unlink(missing_ok=True)
+
+    def is_bloated(self) -> bool:
+        """ngspice loses some memory with each chip, so a worker retires once it has grown by half."""
+        if self._chips % _CHIPS_BETWEEN_WEIGHINGS != 1:
+            return False
+        memory = self._process.memory()
+        self._first_memory = self._first_memory or memory
+        return memory - self._first_memory > max(_LEAST_GROWTH, self._first_memory / 2)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

@@ -1,0 +1,188 @@
+"""Share chips out among long-lived workers, one at work on each core."""
+
+import itertools
+import math
+import re
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+from shem.engines.spice.netlist.deck import Deck
+from shem.engines.spice.ngspice.installation import checked_version
+from shem.engines.spice.ngspice.messages import explained
+from shem.engines.spice.ngspice.process import ScratchFolder
+from shem.engines.spice.ngspice.worker import Failure, Fault, Worker
+from shem.errors import ShemError
+
+_FIRST_LIMIT = 120.0  # seconds, until a chip has shown how long one takes
+_LEAST_LIMIT, _PATIENCE = 5.0, 50
+_LEAST_LOADING_LIMIT, _LOADING_SECONDS_A_BYTE = 20.0, 3e-5
+_SPARE_MEMORY = 2**29
+_NO_NUMBER = re.compile(r"unknown parameter \(-?(?:nan|inf)\)")
+
+
+class Job(NamedTuple):
+    """A chip: the values of the deck's knobs, and the seed of its random functions. `about` is the reader's own."""
+
+    deck: Deck
+    values: Sequence[float]
+    seed: int
+    about: Any = None
+    noisy: bool = True
+
+
+class Pool:
+    """`timeout` is the most seconds that a chip may take; by default, 50 times the first one's, and at least 5.
+
+    Workers start when they are needed, also after `close`. Each keeps to one deck, so that it reads the models once.
+    """
+
+    def __init__(self, cores: int, timeout: float | None = None) -> None:
+        self.version = checked_version()
+        self.cores, self._timeout = cores, timeout
+        self._usual: float | None = None
+        self._first_limit = _FIRST_LIMIT
+        self._lock, self._cancelled = threading.Lock(), threading.Event()
+        self._scratch: ScratchFolder | None = None
+        self._folders: dict[Deck, Path] = {}
+        self._idle: dict[Deck, list[Worker]] = {}
+        self._numbers = itertools.count()
+        self._loadable: set[Deck] = set()
+        self.loads = 0  # how often the models have been read
+        self.greetings: dict[Deck, str] = {}  # what ngspice said on reading them
+
+    def limit(self) -> float:
+        if self._timeout is not None:
+            return self._timeout
+        return self._first_limit if self._usual is None else max(_LEAST_LIMIT, _PATIENCE * self._usual)
+
+    def any_finishes(self, read: Callable[[Worker, Job], Any], jobs: Sequence[Job]) -> bool:
+        """Learn how long a chip takes. Each is first given little time, so that one that hangs holds nothing up."""
+        rounds = [(_LEAST_LIMIT, jobs[first : first + self.cores]) for first in range(0, len(jobs), self.cores)]
+        rounds += [(_FIRST_LIMIT, jobs[: self.cores])] if self._timeout is None else []
+        try:
+            for self._first_limit, some in rounds:
+                if any(not isinstance(each, Failure) or each.fault != Fault.HUNG for each in self.map(read, some)):
+                    return True
+            return False
+        finally:
+            self._first_limit = _FIRST_LIMIT
+
+    def close(self) -> None:
+        for worker in itertools.chain(*self._idle.values()):
+            worker.close()
+        if self._scratch is not None:
+            self._scratch.close()
+        self._scratch, self._folders, self._idle = None, {}, {}
+
+    def map(self, read: Callable[[Worker, Job], Any], jobs: Sequence[Job]) -> list[Any]:
+        """For each job, what `read` makes of a worker that has begun its chip, or else the Failure."""
+        if self._scratch is not None and not self._scratch.path.exists():  # as after a cleaning of /tmp
+            self.close()
+        results: list[Any] = [None] * len(jobs)
+        queues = _shared_out(jobs, min(self.cores, len(jobs)))
+        self._cancelled.clear()
+
+        def work(own: deque[int]) -> None:
+            while (number := _next(own, queues)) is not None and not self._cancelled.is_set():
+                results[number] = self._attempt(read, jobs[number])
+
+        with ThreadPoolExecutor(max(len(queues), 1)) as threads:
+            try:
+                done = wait([threads.submit(work, queue) for queue in queues], return_when=FIRST_EXCEPTION).done
+            finally:  # on Ctrl-C too
+                self._cancelled.set()
+        for future in done:
+            future.result()
+        return results
+
+    def _attempt(self, read: Callable[[Worker, Job], Any], job: Job, again: bool = True) -> Any:
+        if not all(map(math.isfinite, job.values)):
+            return Failure(Fault.REFUSED, "Error: a value of the circuit file is not finite")
+        worker, kept = self._worker(job.deck), False
+        try:
+            if not worker.loaded:
+                self._load(worker, job)
+            worker.begin(job.values, job.seed, self.limit, noisy=job.noisy)
+            result = read(worker, job)
+            self._usual = worker.spent if self._usual is None else self._usual
+            kept = not worker.is_bloated()
+            return result
+        except Failure as failure:
+            if failure.fault != Fault.CRASHED or not again:
+                return Failure(failure.fault, failure.output[:4096] + failure.output[4096:][-4096:], failure.analysis)
+        except OSError as error:
+            raise ShemError(f"ngspice's temporary folder failed: {error}. Make room, or set TMPDIR.") from None
+        finally:
+            if kept:
+                self._idle[job.deck].append(worker)
+            else:
+                worker.close()
+        # A crash may have come from outside, or from an earlier chip, so the chip is given a new worker once.
+        return self._attempt(read, job, again=False)
+
+    def _worker(self, deck: Deck) -> Worker:
+        with self._lock:
+            if idle := self._idle.setdefault(deck, []):
+                return idle.pop()
+            if psutil.virtual_memory().available < _SPARE_MEMORY:
+                for others in self._idle.values():
+                    while others:
+                        others.pop().close()
+            try:
+                self._scratch = self._scratch or ScratchFolder()
+                folder = self._folders.get(deck) or self._written(deck, self._scratch.path)
+                return Worker(deck, folder, next(self._numbers), self._cancelled)
+            except OSError as error:
+                raise ShemError(f"ngspice could not be started: {error}. Check the program, and TMPDIR.") from None
+
+    def _written(self, deck: Deck, parent: Path) -> Path:
+        folder = parent / str(next(self._numbers))
+        folder.mkdir()
+        for name, data in deck.files.items():
+            (folder / name).write_bytes(data)
+        return self._folders.setdefault(deck, folder)
+
+    def _load(self, worker: Worker, job: Job) -> None:
+        """A deck that has never been read is at fault itself, unless one of this chip's values is no number."""
+        deck = worker.deck
+        limit = _LEAST_LOADING_LIMIT + _LOADING_SECONDS_A_BYTE * sum(map(len, (deck.body, *deck.files.values())))
+        self.loads += 1
+        try:
+            worker.load(job.values, job.seed, max(limit, self._timeout or 0))
+        except Failure as failure:
+            if deck in self._loadable or self._cancelled.is_set() or _NO_NUMBER.search(failure.output):
+                raise
+            ending = {Fault.HUNG: f"\nIt had not read it after {limit:.0f} s.", Fault.CRASHED: "\nThen it crashed."}
+            raise ShemError(
+                f"{explained(deck, failure.output)}{ending.get(failure.fault, '')}\nMend the netlist, or name its "
+                "dialect in the circuit file, as in `dialect: hs`, `psa` or `ltpsa`."
+            ) from None
+        self._loadable.add(deck)
+        self.greetings.setdefault(deck, worker.output)
+
+
+def _shared_out(jobs: Sequence[Job], count: int) -> list[deque[int]]:
+    """Equal runs of jobs that are sorted by deck, so that each core meets few decks."""
+    decks = {deck: place for place, deck in enumerate(dict.fromkeys(job.deck for job in jobs))}
+    order = sorted(range(len(jobs)), key=lambda number: decks[jobs[number].deck])
+    return [deque(order[len(jobs) * core // count : len(jobs) * (core + 1) // count]) for core in range(count)]
+
+
+def _next(own: deque[int], queues: list[deque[int]]) -> int | None:
+    """A core that has finished helps its neighbours first, whose decks are likely its own."""
+    try:
+        return own.popleft()
+    except IndexError:
+        place = next(number for number, queue in enumerate(queues) if queue is own)
+    for number in sorted(range(len(queues)), key=lambda number: abs(number - place)):
+        try:
+            return queues[number].pop() if number < place else queues[number].popleft()
+        except IndexError:
+            continue
+    return None

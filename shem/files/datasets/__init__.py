@@ -1,0 +1,1 @@
+"""Data sets: labelled rows, images and binary patterns."""

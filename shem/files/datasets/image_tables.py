@@ -1,0 +1,42 @@
+"""Images in a text table: one image, or one in each row, perhaps with a label, as MNIST's CSV has them."""
+
+import numpy as np
+
+from shem.errors import ShemError
+from shem.files.datasets.layout import Evidence, is_square
+from shem.files.datasets.splits import names_labels
+from shem.files.tables.plain import Sheet, parse_sheet
+
+
+def pixels_in_table(data: bytes, name: str, layout: str, size: tuple[int, int] | None) -> tuple[np.ndarray, Evidence]:
+    """The table without its labels."""
+    sheet = parse_sheet(data, name, numbered_header=True)
+    columns, rows = list(sheet.headers), len(sheet.grid.lines)
+    ends = dict.fromkeys((columns[0], columns[-1]))
+    labels = [index for index in ends if names_labels(sheet.headers[index]) or not sheet.grid.has_numbers(index)]
+    has_one_more = is_square(len(columns) - 1) or (size is not None and size[0] * size[1] == len(columns) - 1)
+    if (
+        not labels
+        and has_one_more
+        and (layout == "rows" or (layout == "auto" and len(columns) > 64 and rows != len(columns)))
+    ):
+        labels = [_label_column(sheet, name)]
+    pixels = [index for index in columns if index not in labels]
+    if not pixels:
+        raise ShemError(f"{name} holds no images. Give each row of the table the pixels of one image.")
+    return sheet.numbers(pixels), Evidence(label_counts=frozenset([rows] if labels else []))
+
+
+def _label_column(sheet: Sheet, name: str) -> int:
+    """Of the first column and the last, one is a corner of the images, which is nearly always background."""
+
+    def commonest_share(column: int) -> float:
+        return float(np.unique(sheet.grid.values[:, column], return_counts=True)[1].max() / len(sheet.grid.lines))
+
+    label, corner = sorted((min(sheet.headers), max(sheet.headers)), key=commonest_share)
+    if commonest_share(corner) >= 0.9 and commonest_share(label) <= commonest_share(corner) - 0.2:
+        return label
+    raise ShemError(
+        f"{name} seems to have an image and a label in each row, but does not show whether the label is first or last. "
+        "Add a header that names its column `label`. If the table is one image, set paradigm.layout=image."
+    )

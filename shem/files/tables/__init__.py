@@ -1,0 +1,1 @@
+"""Text tables: cut into cells, and read as a header with rows."""

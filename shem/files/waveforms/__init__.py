@@ -1,0 +1,1 @@
+"""Measured and simulated waveforms, from spreadsheets, simulators and instruments."""

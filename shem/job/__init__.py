@@ -1,1 +1,0 @@
-"""One stored run from start to finish: checkpoints, the test, checks, warnings."""

@@ -1,0 +1,120 @@
+"""A measured waveform, as a circuit's input or as the target of a fit."""
+
+from collections.abc import Callable
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from shem import notices
+from shem.errors import ShemError, check_range
+from shem.model.data import piecewise
+from shem.model.data.piecewise import Lines, Readouts
+from shem.model.sources import corners_passed
+from shem.model.values import as_numbers
+
+_SCATTER_PAIRS = 16
+
+
+def source_of(lines: Lines) -> Callable[[Any], Array]:
+    """The function of time that follows these pieces, and holds its ends. Every solver steps onto their corners."""
+    times = lines.times
+    origins = np.concatenate([times[:1], times])
+    starts = np.concatenate([lines.starts[:1], lines.starts, lines.ends[-1:]])
+    slopes = np.pad((lines.ends - lines.starts) / np.diff(times), 1)
+
+    def source(t: Any) -> Array:
+        t = jnp.asarray(t, float)
+        piece = corners_passed(t, jnp.asarray(times))
+        return jnp.asarray(starts)[piece] + jnp.asarray(slopes)[piece] * (t - jnp.asarray(origins)[piece])
+
+    return source
+
+
+def _standard_scatter(columns: int) -> np.ndarray:
+    """A few draws of normal noise for each column, with means of exactly 0, variances of 1 and no correlation."""
+    count = max(_SCATTER_PAIRS, 4 * columns)
+    sizes = np.array([NormalDist().inv_cdf(0.5 + (place + 0.5) / (2 * count)) for place in range(count)])
+    random = np.random.RandomState(0)
+    half = np.array([random.permutation(sizes) * random.choice([-1, 1], count) for _ in range(columns)])
+    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / count), half)
+    return np.concatenate([half, -half], axis=1)
+
+
+def mean_over_rows(readouts: Readouts, function: Callable[[dict[str, Array]], Array]) -> Array:
+    """The mean over a file's rows of `function(targets)`, which gives a number for each readout.
+
+    Each target is spread by its rows' scatter. A squared error then has exactly the noise's share, as it would over the
+    rows themselves, and any other has it as far as the noise is normal.
+    """
+    targets = {}
+    if readouts.values:
+        for (name, values), draws in zip(readouts.values.items(), _standard_scatter(len(readouts.values)), strict=True):
+            targets[name] = jnp.asarray(values) + jnp.asarray(draws)[:, None] * readouts.scatter[name]
+    each = jax.vmap(function)(targets).mean(0) if targets else function({})
+    return (each * readouts.weights).sum()
+
+
+class Capture:
+    """A waveform that is straight between its rows. Called with a time, it is a source for a drift.
+
+    As a target, it gives the system its `readout` times, and the loss its `mean` over the rows. A long capture is
+    simplified to straight pieces that explain it within its `noise`, the deviation of one row, so that the solver
+    needs no step for each row. None estimates that, and 0 keeps every row.
+
+        vin, vout = shem.Capture(times, given), shem.Capture(times, measured)
+        system = shem.System(parameters, lambda t, x, p, u: (vin(t) - x) / p["tau"], 0.0, vout.readout)
+        task = shem.Task(lambda y, p, u: vout.mean(lambda target: (y - target) ** 2))
+    """
+
+    def __init__(self, times: ArrayLike, values: ArrayLike, noise: float | None = None) -> None:
+        self._times, self._values = as_numbers(times, "A capture's times"), as_numbers(values, "A capture's values")
+        if self._times.ndim != 1 or self._times.shape != self._values.shape or len(self._times) < 2:
+            shapes = f"{self._times.shape} and {self._values.shape}"
+            raise ShemError(f"A capture needs two or more times, and a value for each, but their shapes are {shapes}.")
+        if (np.diff(self._times) <= 0).any():
+            raise ShemError("A capture's times must rise. Sort its rows, and remove those whose time repeats.")
+        if noise is not None:
+            check_range("A capture's noise", noise, 0)
+        self._noise = noise
+
+    @staticmethod
+    def _tell(findings: piecewise.Findings) -> None:
+        for note in findings.notes:
+            notices.note(f"A capture: {note}")
+        for doubt in findings.doubts:
+            notices.warn(f"A capture: {doubt} To follow every row, give it noise=0.")
+
+    @cached_property
+    def _source(self) -> Callable[[Any], Array]:
+        lines, findings = piecewise.follow(self._times, self._values, self._noise, "values")
+        self._tell(findings)
+        return source_of(lines)
+
+    def __call__(self, t: ArrayLike) -> Array:
+        return self._source(t)
+
+    @cached_property
+    def _readouts(self) -> Readouts:
+        times, values = (each[self._times >= 0] for each in (self._times, self._values))
+        if not len(times):
+            raise ShemError("A capture's times all lie before 0, where a run starts. Shift them.")
+        thinned, findings = piecewise.thin(times, {"values": values}, self._noise)
+        self._tell(findings)
+        return thinned or Readouts(
+            times, np.full(len(times), 1 / len(times)), {"values": values}, {"values": 0 * values}
+        )
+
+    @property
+    def readout(self) -> np.ndarray:
+        """The times at which to compare a system with it."""
+        return self._readouts.times
+
+    def mean(self, function: Callable[[Array], Array]) -> Array:
+        """The mean over its rows of `function(target)`, which takes and gives a number for each `readout` time."""
+        return mean_over_rows(self._readouts, lambda targets: function(targets["values"]))

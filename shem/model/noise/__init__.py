@@ -1,0 +1,1 @@
+"""Transient noise, white and coloured."""

@@ -1,0 +1,148 @@
+"""The test of a run's starting and final design, with its checks and warnings."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shem import notices
+from shem.engines.base import UNSTABLE
+from shem.model.parameters.named import Design, same_design
+from shem.montecarlo.convergence import missed_feature_warning, step_warning
+from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.failures import Divergence, remedy
+from shem.montecarlo.statistics import Estimate, Score
+from shem.paradigms.study import Designs, Findings, Study
+from shem.runs.config import Config
+from shem.runs.job.datasheet import datasheet
+from shem.runs.job.shortfall import shortfall
+from shem.train.settings import Training
+
+_CLEARLY = 4  # standard errors
+
+
+class Trained(NamedTuple):
+    """How the final design came about."""
+
+    training: Training
+    gradient: str
+    slope_fault: str
+    losses: list[float]
+
+
+def warn_of_divergence(experiment: MonteCarlo, score: Score, where: str) -> None:
+    samples = f"of {len(score.samples)} test samples {where}"
+    if score.failed:
+        notices.warn(
+            f"{score.failed} {samples} failed. They are left out of the mean, and count against the yield. "
+            f"{remedy(experiment, score.status)}"
+        )
+    if score.runaway:
+        notices.warn(
+            f"{score.runaway} {samples} have over a million times the median loss, and may be diverging. A few "
+            f"of them decide the mean, so prefer the yield and the quantiles. {UNSTABLE}"
+        )
+
+
+def _likely_cause(experiment: MonteCarlo, trained: Trained) -> str:
+    training, task, part = trained.training, experiment.task, max(1, len(trained.losses) // 5)
+    if trained.slope_fault and trained.gradient != "perturbation":
+        return "its gradient did not describe the loss. Choose gradient=auto or perturbation"
+    if np.mean(trained.losses[-part:]) > np.mean(trained.losses[:part]) and not training.validates:
+        return "the training loss rose too. Lower optimizer.learning_rate, or raise train.batch_size"
+    if task.surrogate or task.penalty or task.train_readout is not None:
+        return "training follows a surrogate, a penalty or an early readout, and not the test's own loss"
+    if training.validates:
+        return "the validation draws differ from the test's. Raise train.validation_samples, or check the data's splits"
+    return "the training samples or their soft levels differ from the test's. Set train.select=best"
+
+
+def _warn_of_missing(score: Score) -> None:
+    """A measure with a spec shows in its yield."""
+    sheet = score.chips
+    for name, values in sheet.measures.items():
+        missing = int((np.isnan(values) & (sheet.status == 0)).any(0).sum())
+        if missing and name not in sheet.specs:
+            notices.warn(
+                f"The measure '{name}' is missing on {missing} of {values.shape[1]} test samples of the final design, "
+                "and they are left out of its mean. It does not occur within the run, or has no finite value."
+            )
+
+
+def _warn_if_yield_is_worse(experiment: MonteCarlo, initial: Score, final: Score, trained: Trained) -> None:
+    before, after = initial.passing(), final.passing()
+    traded = experiment.task.loss is not None and after.high >= trained.training.target_yield
+    change = Estimate.of(initial.chips.passed().astype(float) - final.chips.passed(), final.items)
+    if not traded and change.value > _CLEARLY * np.nan_to_num(change.stderr):
+        notices.warn(
+            f"Training has made the design worse: its test yield went from {before.share:.2%} to {after.share:.2%}. "
+            f"The likely cause: {_likely_cause(experiment, trained)}."
+        )
+    elif traded and before.low >= trained.training.target_yield:
+        _warn_if_worse(experiment, initial, final, trained)
+
+
+def _warn_of_outcome(experiment: MonteCarlo, scores: dict[str, Score], design: Design, trained: Trained) -> None:
+    training, trainables = trained.training, experiment.system.parameters.trainables
+    if scores["initial"] is not scores["final"]:
+        check = _warn_if_yield_is_worse if training.objective == "yield" else _warn_if_worse
+        check(experiment, scores["initial"], scores["final"], trained)
+    if training.objective == "yield" and trained.losses:
+        free = {name: each for name, each in trainables.items() if name not in training.freeze}
+        if message := shortfall(scores["final"], training.target_yield, free, design):
+            notices.warn(message)
+
+
+def _warn_if_worse(experiment: MonteCarlo, initial: Score, final: Score, trained: Trained) -> None:
+    """On the same samples, and by the objective that training followed."""
+    tail = trained.training.tail
+    before, after = (score.tail_terms(tail) for score in (initial, final))
+    change, start = Estimate.of_finite(after - before, final.items), Estimate.of_finite(before).value
+    if change.value > max(_CLEARLY * np.nan_to_num(change.stderr), 1e-3 * abs(start)):
+        notices.warn(
+            f"Training has made the design worse: its test {'loss' if tail == 1 else 'CVaR'} went from {start:.4g} to "
+            f"{start + change.value:.4g}. The likely cause: {_likely_cause(experiment, trained)}."
+        )
+
+
+def _check_solver(experiment: MonteCarlo, designs: Designs, final: Score) -> dict[str, float]:
+    halved = experiment.test(designs["final"], len(final.samples), halved=True)
+    if message := step_warning(experiment, final, halved) or missed_feature_warning(experiment, designs["final"]):
+        notices.warn(message)
+    return {"halved_step_loss": halved.loss}
+
+
+def assess(
+    experiment: MonteCarlo, study: Study, config: Config, designs: Designs, trained: Trained | None
+) -> dict[str, Any]:
+    """The results, as they are stored."""
+    test, task = config.test, experiment.task
+    samples = test.covering(task.test_rows)
+    final = experiment.test(designs["final"], samples)
+    same = same_design(designs["initial"], designs["final"])
+    scores = {"initial": final if same else experiment.test(designs["initial"], samples), "final": final}
+    if final.failed == samples and (final.chips.status.any() or not task.specs):
+        raise Divergence(f"All {samples} test samples failed. {remedy(experiment, final.status)}")
+    for stage, score in scores.items():
+        warn_of_divergence(experiment, score, f"of the {stage} design")
+    _warn_of_missing(final)
+    if trained is not None:
+        _warn_of_outcome(experiment, scores, designs["final"], trained)
+    checks = _check_solver(experiment, designs, final) if test.check_step and experiment.engine.halves else {}
+    findings = study.review(experiment, designs, samples) if test.review else Findings()
+    for message in findings.warnings:
+        notices.warn(message)
+    stages = {}
+    for stage, score in scores.items():
+        stages[stage] = datasheet(score, test.spec, task.loss is not None, config.train.target_yield)
+        stages[stage]["metrics"] |= {name: each._asdict() for name, each in findings.metrics.get(stage, {}).items()}
+    solver = experiment.engine.solver_for(designs["final"])
+    gradient = trained.gradient if trained else experiment.resolved_gradient
+    return {
+        "solver": {"name": solver.name, "steps": solver.steps or 0, "gradient": gradient},
+        "test": stages,
+        "baselines": {
+            name: {"loss": loss.value, "stderr": loss.stderr, **settings}
+            for name, (loss, settings) in findings.baselines.items()
+        },
+        "checks": checks | findings.checks,
+    }

@@ -1,0 +1,1 @@
+"""results.h5, and the run folder that holds it."""

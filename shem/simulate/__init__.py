@@ -1,1 +1,0 @@
-"""Trajectories and their gradients: solvers, Wiener paths, gradient methods."""

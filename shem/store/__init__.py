@@ -1,1 +1,0 @@
-"""Run folders: results.h5 and design files. Nothing here loads JAX."""

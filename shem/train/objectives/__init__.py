@@ -1,0 +1,1 @@
+"""What training lowers: the mean loss, its tail, or the share of chips that fail."""

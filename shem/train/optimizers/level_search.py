@@ -1,0 +1,147 @@
+"""A search over hard levels, which closes the gap between the soft values that train and the hard ones that are built.
+
+Each probing sample is simulated twice on the same random numbers: as designed, and with a few choices moved at random.
+The mean difference over the samples that made a move estimates its effect, so one batch weighs every move at once. The
+most promising moves are then tried together on fresh draws, and kept only if they help there too.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from shem.engines.base import Rows
+from shem.engines.ode.engine import Equations
+from shem.errors import ShemError
+from shem.jaxpr.batching import lanewise
+from shem.model.draws import Draw
+from shem.model.parameters.named import Design
+from shem.model.parameters.space import Space
+from shem.model.parameters.trainables import DiscreteTrainable
+from shem.montecarlo.experiment import MonteCarlo
+from shem.montecarlo.statistics import tail_mean
+from shem.train.settings import Training
+
+_MOVED_PER_SAMPLE = 4
+_TRIED_SHARES = (1, 1 / 2, 1 / 4, 1 / 8)  # of the promising moves, from the best
+
+
+def check_search(experiment: MonteCarlo, training: Training) -> None:
+    obstacles = {
+        "corners": experiment.task.corners,
+        "trims": experiment.system.parameters.trims,
+        "a yield": training.objective == "yield" or experiment.task.loss is None,
+        "a netlist": not isinstance(experiment.engine, Equations),
+    }
+    for what, present in obstacles.items():
+        if present and training.search.rounds:
+            raise ShemError(
+                f"The search over levels does not work with {what}. Set train.search.rounds=0: levels train without it."
+            )
+
+
+class LevelSearch:
+    def __init__(self, experiment: MonteCarlo, space: Space, training: Training) -> None:
+        self._experiment, self._training = experiment, training
+        self._choices = {
+            name: trainable
+            for name, trainable in space.trainables.items()
+            if isinstance(trainable, DiscreteTrainable) and not space.frozen[name].all()
+        }
+        self._free = {name: ~space.frozen[name] for name in self._choices}
+        count = sum(int(free.sum()) for free in self._free.values())
+        self._chance = min(0.5, _MOVED_PER_SAMPLE / max(count, 1))
+        self._index = np.arange(training.enough(training.search.samples))
+        self._plan = experiment.equations.plan  # a probe that fails under it is left out
+        self._chunk = experiment.equations.rig.chunk_for(self._plan, "train", len(self._index))
+        self._kernel = self._chunk.kernel(self._probe, "the search over levels")
+
+    @property
+    def possible(self) -> bool:
+        return bool(self._choices)
+
+    def _moves(self, name: str) -> np.ndarray:
+        """Strides of 1, 2, 4, … levels, up and down."""
+        strides = 2 ** np.arange(int(math.log2(len(self._choices[name].levels) - 1)) + 1)
+        return np.concatenate([strides, -strides])
+
+    def _made(self, name: str, draw: Draw, legal: Array) -> Array:
+        """Whether a sample makes each move [moves, *shape]: at most one for each choice, and only a legal one."""
+        rank = jnp.cumsum(legal, axis=0) - 1
+        chosen = jnp.floor(draw.fork(name).uniform(legal.shape[1:]) / self._chance * legal.sum(0))
+        return legal & (rank == chosen[None])
+
+    def _probe(self, shared: tuple, index: Array, weight: Array) -> tuple[tuple, dict]:
+        design, targets, legal, threshold, conditions = shared
+
+        def probed(draw: Draw) -> dict[str, Any]:
+            moved = dict(design)
+            for name in self._choices:
+                made = self._made(name, draw, legal[name])
+                moved[name] = jnp.where(made.any(0), (made * targets[name]).sum(0), design[name])
+            return moved
+
+        def cost(design_of: Any) -> Array:
+            losses = self._chunk.results(
+                self._chunk.task.loss, self._chunk.run(design_of, conditions, Rows(index))
+            ).loss
+            return jnp.maximum(losses, threshold)  # CVaR counts only what passes its quantile
+
+        def moves_of(index: Array) -> dict[str, Array]:
+            draw = Draw(conditions.key, index, "train").fork("design")
+            return {name: self._made(name, draw, legal[name]) for name in self._choices}
+
+        change = cost(probed) - cost(lambda _: design)
+        weight = jnp.where(jnp.isfinite(change), weight, 0)
+        change = jnp.where(weight > 0, change, 0)
+        moments = jnp.stack([weight, change, change**2], axis=-1)
+        return (), {
+            name: (made.astype(float) @ moments, moments.sum(0)) for name, made in lanewise(moves_of, index).items()
+        }
+
+    def round(self, design: Design, number: int) -> Design:
+        """A design that is no worse on this round's fresh draws."""
+        index = self._index
+        confirming = index[: max(16, len(index) // 2)]
+
+        def losses_of(design: Design) -> np.ndarray:
+            return np.nan_to_num(self._experiment.losses(design, confirming, "validation", number + 1), nan=np.inf)
+
+        losses, tail = losses_of(design), self._training.tail
+        ranked = self._ranked(design, np.quantile(losses, 1 - tail) if tail < 1 else -np.inf, index, number)
+        candidates = [design]
+        for count in sorted({math.ceil(len(ranked) * share) for share in _TRIED_SHARES} - {0}):
+            candidates.append({name: value.copy() for name, value in design.items()})
+            for _, name, element, level in ranked[:count]:
+                candidates[-1][name][element] = level
+        scores = [tail_mean(each, tail) for each in (losses, *map(losses_of, candidates[1:]))]
+        return candidates[int(np.argmin(scores))]
+
+    def _ranked(self, design: Design, threshold: float, index: np.ndarray, number: int) -> list[tuple]:
+        """(score, name, element, level) of each choice's best move where that seems to help, the surest first."""
+        targets, legal = {}, {}
+        for name, choice in self._choices.items():
+            positions = np.add.outer(self._moves(name), choice.position(design[name]))
+            legal[name] = (positions >= 0) & (positions < len(choice.levels)) & self._free[name]
+            targets[name] = choice.levels[positions.clip(0, len(choice.levels) - 1)]
+        rig, occasion = (
+            self._experiment.equations.rig,
+            self._experiment.occasion("train", number, number * len(index), "search"),
+        )
+        conditions = rig.conditions(occasion)._replace(controls=rig.controls(self._plan))
+        shared = (design, targets, legal, float(threshold), conditions)
+        ranked = []
+        for name, (moments, overall) in self._kernel(shared, index)[1].items():
+            count, total, squares = np.moveaxis(moments, -1, 0)
+            with np.errstate(all="ignore"):
+                # Against the samples that left this choice alone, so that the other moves' effects cancel.
+                effect = total / count - (overall[1] - total.sum(0)) / (overall[0] - count.sum(0))
+                score = np.nan_to_num(effect / (np.sqrt(squares + overall[2] / overall[0]) / count), nan=0.0)
+            best = score.argmin(0)
+            for element in np.ndindex(best.shape):
+                move = (best[element], *element)
+                if score[move] < -1:
+                    ranked.append((score[move], name, element, targets[name][move]))
+        return sorted(ranked)
