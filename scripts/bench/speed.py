@@ -76,9 +76,9 @@ def matrix_product():
 def normal_draws():
     from shem import Draw
     from shem.engines.ode.compiled.kernel import Kernel
-    from shem.jaxpr.batching import lanewise
+    from shem.jaxpr.batching import vmap_last
 
-    draws = Kernel(lambda key, index, _: (lanewise(lambda n: Draw(key, n).normal(4096)[0], index), ()), 32)
+    draws = Kernel(lambda key, index, _: (vmap_last(lambda n: Draw(key, n).normal(4096)[0], index), ()), 32)
     return lambda: draws(np.zeros(2, np.uint32), np.arange(4096)), 4096**2
 
 

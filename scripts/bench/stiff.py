@@ -65,9 +65,11 @@ def reference(states):
 
     trainer = _trainer(states, rtol=1e-9, atol=1e-11)
     experiment, batch = trainer.experiment, trainer.objective(trainer.space.raw, 0)
-    rig = experiment.equations.rig
-    conditions = rig.conditions(experiment.occasion("train"))
-    p = jax.vmap(lambda n: rig.chip(experiment.initial, conditions, Rows(n), "train")[0])(np.arange(BATCHES[states]))
+    programs = experiment.equations.programs
+    conditions = programs.conditions(experiment.occasion("train"))
+    p = jax.vmap(lambda n: programs.chip(experiment.initial, conditions, Rows(n), "train")[0])(
+        np.arange(BATCHES[states])
+    )
     count = KVAERNO_CHIPS[states]
     share = trainer.objective.slopes(trainer.space.raw, 0, np.arange(count), np.full(count, 1 / count))
     exact = [batch.value, batch.gradient["R"][0]], [share.losses.mean(), share.gradient["R"][0]]

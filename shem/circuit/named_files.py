@@ -6,16 +6,16 @@ from pathlib import Path
 from urllib.parse import quote
 
 from shem.files.datasets.labelled_arrays import labelled_bytes
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.files.text import read_bytes
 
 
 @dataclass(frozen=True)
-class Beside:
+class NamedFiles:
     """`replacements` holds the files that config keys give in place of the circuit's own, by their roles."""
 
     folder: Path
-    sources: Sources
+    sources: StoredInputs
     replacements: Mapping[str, str | None] = field(default_factory=dict)
 
     def path(self, name: str) -> Path:

@@ -14,7 +14,7 @@ from shem.cli.jobs import Job
 from shem.cli.messages import exit_on_error
 from shem.cli.overrides import key_of
 from shem.errors import ShemError, check_range
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.runs.config import Config, DistributedConfig
 from shem.runs.store.folder import occupied
 from shem.runs.store.results import FILE_NAME, Run, read_run
@@ -71,7 +71,7 @@ def evaluate(run: Run, job: Job) -> None:
     # A file that is named again is read again. Otherwise the run's own copy serves.
     asked = {key_of(override).removeprefix("paradigm.") for override in job.overrides}
     renamed = (_stored_config(run).paths() | config.paths()).keys() & asked
-    sources = Sources(config.options.copies_without(renamed, run.tree["sources"]))
+    sources = StoredInputs(config.options.copies_without(renamed, run.tree["sources"]))
     for name in (name for name in run.design if f"set.{name}" in asked):
         raise ShemError(
             f"'{name}' is trained, and paradigm.set.{name} changes only where it starts. To score another value, edit "

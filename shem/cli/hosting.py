@@ -10,7 +10,7 @@ from shem.cli.display import Terminal
 from shem.cli.jobs import Job
 from shem.engines import runtime
 from shem.files.cache import cache_dir
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.runs.config import Config
 from shem.runs.job.session import Session
 
@@ -33,7 +33,7 @@ def _start_runtime(config: Config, job: Job) -> None:
         signals.listen()  # JAX has taken SIGTERM for itself
 
 
-def open_session(config: Config, job: Job, sources: Sources, text: str) -> Session:
+def open_session(config: Config, job: Job, sources: StoredInputs, text: str) -> Session:
     _start_runtime(config, job)
     session = Session(config, sources, text, Terminal(live=job.neighbours == 1))
     for flaw, level in (("mismatch", "rstd"), ("noise", "amplitude")):

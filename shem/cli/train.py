@@ -14,7 +14,7 @@ from shem.cli.messages import exit_on_error
 from shem.cli.overrides import key_of
 from shem.errors import ShemError
 from shem.files.design import parse_design
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.files.text import read_bytes
 from shem.runs.config import Config, with_sizes
 from shem.runs.store.folder import occupied
@@ -45,14 +45,14 @@ def train(job: Job) -> float | None:
     if stored is None:
         if config.resume is None and (folder / FILE_NAME).exists():
             raise occupied(folder)
-        sources, design = Sources(), read_design(Path(config.design)) if config.design else {}
+        sources, design = StoredInputs(), read_design(Path(config.design)) if config.design else {}
     else:
         config = resume.continued(stored, job, config)
         finished = stored.status == "finished" and config.train.steps == stored.config["train"]["steps"]
         if finished and (not job.ranked or stored.get("train/objective") is not None):
             print(f"The run in {folder} has finished already. Raise train.steps to train it further.", flush=True)
             return _objective(stored) if job.ranked else None
-        sources, design = Sources(stored.tree["sources"], stored.tree["fingerprints"]), stored.tree["initial"]
+        sources, design = StoredInputs(stored.tree["sources"], stored.tree["fingerprints"]), stored.tree["initial"]
     config.check_inputs(sources)
 
     from shem.cli.hosting import open_session

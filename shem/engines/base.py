@@ -56,14 +56,15 @@ def untrimmed(trims: Mapping[str, Trim], samples: int) -> dict[str, np.ndarray]:
 class Results(NamedTuple):
     """One element for each row. The loss and the measures are NaN where they are missing, or the `status` is not 0.
 
-    `guides` has the same for the loss and each measure with a spec. Where that is missing, it may instead hold a value
+    `surrogates` has the same for the loss and each measure with a spec. Where that is missing, it may instead hold a
+    value
     that gets nearer to the limits as the design does, such as a time past the run's end.
     """
 
     loss: Any
     status: Any
     measures: Any
-    guides: Any
+    surrogates: Any
 
 
 class Outcome(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from shem.engines.base import Occasion, Rows
 from shem.errors import ShemError
-from shem.jaxpr.safe_derivatives import carefully
+from shem.jaxpr.safe_derivatives import with_safe_derivatives
 from shem.model.draws import Draw
 from shem.model.parameters.fabrication import Situation
 from shem.model.parameters.named import Parameters
@@ -43,7 +43,7 @@ class Conditions(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chip:
+class ChipBuilder:
     """One `row`, whose fields are single numbers."""
 
     parameters: Parameters
@@ -84,7 +84,7 @@ class Chip:
             age = jnp.where(self.row.trimming, 0.0, age)
         situation = Situation(age, self._replaced(), self.row.codes or {}, nudges or {})
         return self.parameters.fabricate(
-            design, self.conditions.mismatch, self.draw.fork("mismatch"), carefully, situation
+            design, self.conditions.mismatch, self.draw.fork("mismatch"), with_safe_derivatives, situation
         )
 
     def input(self) -> PyTree:

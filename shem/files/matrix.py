@@ -6,7 +6,7 @@ import numpy as np
 
 from shem.errors import ShemError
 from shem.files.arrays import is_array_file, is_matlab, parse_arrays
-from shem.files.tables.plain import parse_sheet
+from shem.files.tables.plain import parse_plain_table
 from shem.files.text import unpack
 
 
@@ -22,7 +22,7 @@ def parse_matrix(data: bytes, name: str) -> Matrix:
     if is_array_file(data, name):
         values, left_out = _only_array(data, name), ""
     else:
-        sheet = parse_sheet(data, name)
+        sheet = parse_plain_table(data, name)
         values, left_out = sheet.numbers(list(sheet.headers)), sheet.left_out
         values = values[:, 0] if values.shape[1] == 1 else values
     extent = f"{' × '.join(map(str, values.shape)) or 1} values from {values.min():.4g} to {values.max():.4g}"

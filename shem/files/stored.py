@@ -11,7 +11,7 @@ from shem.errors import ShemError
 MAX_COPY_BYTES = 4 * 2**20  # every checkpoint writes the copies again
 
 
-class Sources:
+class StoredInputs:
     """Loads each input by its role. A stored run's `copies` take the place of the files that they came from.
 
     With the `fingerprints` of a run that is being resumed, data that have changed since are refused.

@@ -42,17 +42,17 @@ class _Value(NamedTuple):
     batched: bool
 
 
-def lanewise(function: Callable[..., Any], *arguments: Any) -> Any:
+def vmap_last(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.vmap(function, in_axes=-1, out_axes=-1)(*arguments)`."""
     leaves = jax.tree.leaves(arguments)
     width = leaves[0].shape[-1]
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane(arguments))
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*one_sample(arguments))
     results = _evaluate(traced, [_Value(leaf, True) for leaf in leaves], width)
     outputs, structure = jax.tree.flatten(shapes)
     return jax.tree.unflatten(structure, [_widen(a, out.shape, width) for a, out in zip(results, outputs, strict=True)])
 
 
-def one_lane(tree: Any) -> Any:
+def one_sample(tree: Any) -> Any:
     """The shapes of one sample of `tree`."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), tree)
 
@@ -139,6 +139,6 @@ def _with_custom_derivative(equation: JaxprEqn, arrays: list[Any]) -> list[Any]:
     def with_tangents(primals: tuple, tangents: tuple) -> tuple:
         return jax.jvp(lambda *values: bind(equation, values), primals, tangents)
 
-    function = jax.custom_jvp(partial(lanewise, jaxpr_as_fun(equation.params["call_jaxpr"])))
-    function.defjvp(partial(lanewise, with_tangents))
+    function = jax.custom_jvp(partial(vmap_last, jaxpr_as_fun(equation.params["call_jaxpr"])))
+    function.defjvp(partial(vmap_last, with_tangents))
     return function(*arrays)

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from shem.jaxpr.traced import Depends, Operation, Program
+from shem.jaxpr.traced import Depends, Operation, TracedFunction
 
 _UNBOUNDED = frozenset(("exp", "expm1", "sinh", "cosh", "log", "log1p", "sqrt", "rsqrt", "pow"))
 _careful = Primitive("careful")
@@ -106,7 +106,7 @@ ad.primitive_jvps[_careful] = _derivative
 ad.primitive_transposes[_careful] = _transposed
 
 
-def _is_unbounded(program: Program, operation: Operation, branching: bool) -> bool:
+def _is_unbounded(program: TracedFunction, operation: Operation, branching: bool) -> bool:
     """Dividing by a parameter is safe, unless a branch guards against its being 0."""
     if operation.name == "div" or (operation.name == "integer_pow" and operation.equation.params["y"] < 0):
         divisor = program.depends[operation.inputs[-1]]
@@ -114,10 +114,10 @@ def _is_unbounded(program: Program, operation: Operation, branching: bool) -> bo
     return operation.name in _UNBOUNDED
 
 
-class Care:
+class SafeDerivatives:
     """Applies a program's operations, carefully from the first whose value or slope is unbounded."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: TracedFunction) -> None:
         branching = any(operation.name == "select_n" for operation in program.operations)
         self.risky: set[int] = set()
         for operation in program.operations:
@@ -131,10 +131,12 @@ class Care:
         return operation.plain(operands)
 
 
-def carefully(function: Callable[..., Any], *arguments: Any, fixed: int = 0) -> Any:
+def with_safe_derivatives(function: Callable[..., Any], *arguments: Any, fixed: int = 0) -> Any:
     """`function(*arguments)`, with careful derivatives. The last `fixed` arguments are parameters and inputs."""
     roles = [Depends.STATE] * (len(arguments) - fixed) + [Depends.CHIP] * fixed
-    program = Program(function, arguments, roles)
+    program = TracedFunction(function, arguments, roles)
     numbers = [number for numbers in program.arguments for number in numbers]
     known = dict(zip(numbers, jax.tree.leaves(arguments), strict=True))
-    return jax.tree.unflatten(program.structure, program.run(program.results, known, Care(program), effects=True))
+    return jax.tree.unflatten(
+        program.structure, program.run(program.results, known, SafeDerivatives(program), effects=True)
+    )

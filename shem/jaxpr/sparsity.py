@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from shem.jaxpr.batching import ELEMENTWISE
-from shem.jaxpr.traced import Depends, Operation, Program
+from shem.jaxpr.traced import Depends, Operation, TracedFunction
 
 Marks = np.ndarray  # of Python's integers, which have any number of bits
 
@@ -47,7 +47,7 @@ def _merged(marks: Any, axes: Sequence[int] | None = None) -> Marks:
 class _Walk:
     """Follows the marks of so many `states` through a program."""
 
-    def __init__(self, program: Program, states: int) -> None:
+    def __init__(self, program: TracedFunction, states: int) -> None:
         self._program, self._states = program, states
 
     def results(self, known: dict[int, Marks]) -> list[Marks]:
@@ -114,7 +114,7 @@ class _Walk:
 
     def _of_call(self, called: Any, operands: list[Marks]) -> list[Marks]:
         shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in called.in_avals]
-        program = Program(jaxpr_as_fun(called), shapes, [Depends.STATE] * len(shapes))
+        program = TracedFunction(jaxpr_as_fun(called), shapes, [Depends.STATE] * len(shapes))
         known = {number: each for (number,), each in zip(program.arguments, operands, strict=True)}
         return _Walk(program, self._states).results(known)
 
@@ -151,7 +151,7 @@ def _numbered(shape: tuple[int, ...], first: int) -> np.ndarray:
     return np.arange(first, first + math.prod(shape), dtype=jnp.result_type(float)).reshape(shape)
 
 
-def coupling(program: Program, shapes: Sequence[tuple[int, ...]]) -> list[int]:
+def coupling(program: TracedFunction, shapes: Sequence[tuple[int, ...]]) -> list[int]:
     """For each element of the results, the mark of the second argument's elements on which it depends.
 
     Both have leaves of these `shapes`.

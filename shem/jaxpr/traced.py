@@ -32,7 +32,7 @@ class Operation(NamedTuple):
         return bind(self.equation, operands)
 
 
-class Program:
+class TracedFunction:
     """`function` on the shapes of its `arguments`, each of which stands for one of the `roles`."""
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Any], roles: Sequence[Depends]) -> None:
@@ -82,7 +82,7 @@ class Program:
 
     def _is_source(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> bool:
         """A source of any other time than the run's own takes the plain path."""
-        if equation.params["name"] != "corners_passed":
+        if equation.params["name"] != "breakpoints_passed":
             return False
         return inputs[0] in self._times and not self.depends_of(inputs[1:]) & Depends.VARYING
 

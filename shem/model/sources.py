@@ -1,6 +1,6 @@
 """Sources with corners, as in SPICE.
 
-A source is made of smooth segments. It finds its segment by `corners_passed`, which the solver recognises. So the
+A source is made of smooth segments. It finds its segment by `breakpoints_passed`, which the solver recognises. So the
 solver steps onto each corner of each chip, and holds the segment fixed within a step.
 """
 
@@ -25,7 +25,7 @@ def _whole_periods(t: Array, corners: Array, period: Array) -> Array:
 
 
 @jax.jit
-def corners_passed(
+def breakpoints_passed(
     t: Array, corners: Float[Array, "*shape count"], period: Float[Array, "*shape"] | None = None
 ) -> Int[Array, "*shape"]:
     """How many corners lie at or before `t`. They rise along their last axis, and repeat with the `period`."""
@@ -36,7 +36,7 @@ def corners_passed(
     return periods.astype(jnp.int32) * corners.shape[-1] + _passed_in_period(t, shifted)
 
 
-def next_corner(t: Array, corners: Array, period: Array | None = None) -> Float[Array, "*shape"]:
+def next_breakpoint(t: Array, corners: Array, period: Array | None = None) -> Float[Array, "*shape"]:
     """The first corner after `t`, or infinity. It is differentiable in the corners and the period."""
     if period is not None:
         # Rounding may put `t` in the period before its own, so the search covers two.
@@ -75,12 +75,12 @@ def pulse(
     rise, fall, width = (jnp.maximum(jnp.asarray(each, float), 0) for each in (rise, fall, width))
     offsets = jnp.stack(jnp.broadcast_arrays(0.0, rise, rise + width, rise + width + fall), axis=-1)
     if period is None:
-        passed = corners_passed(t, delay[..., None] + offsets)
+        passed = breakpoints_passed(t, delay[..., None] + offsets)
         elapsed = t - delay
     else:
         period = jnp.asarray(period, float)
         corners = delay[..., None] + jnp.minimum(offsets, period[..., None])
-        passed = corners_passed(t, corners, jnp.broadcast_to(period, corners.shape[:-1]))
+        passed = breakpoints_passed(t, corners, jnp.broadcast_to(period, corners.shape[:-1]))
         elapsed = t - delay - (passed >> 2) * period
     segment = passed & 3
     rising, falling = elapsed * _slope(1, rise), 1 - (elapsed - rise - width) * _slope(1, fall)
@@ -101,6 +101,6 @@ def pwl(t: ArrayLike, times: Any, values: Any) -> Array:
     padding = [(1, 1)] + [(0, 0)] * (values.ndim - 1)
     durations = jnp.diff(times).reshape(-1, *(1,) * (values.ndim - 1))
     slopes = jnp.pad(_slope(jnp.diff(values, axis=0), durations), padding)
-    passed = corners_passed(t, times)
+    passed = breakpoints_passed(t, times)
     before = jnp.maximum(passed - 1, 0)
     return values[before] + slopes[passed] * (t - times[before])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from shem.engines.ode.engine import Equations
+from shem.engines.ode.engine import OdeEngine
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Estimate, Score
 
@@ -51,8 +51,8 @@ def missed_feature_warning(experiment: MonteCarlo, design: Mapping[str, Any]) ->
     solver = experiment.resolved_solver
     if (
         experiment.solver.adaptive
-        or not isinstance(experiment.engine, Equations)
-        or not experiment.engine.rig.dynamics.hides_features
+        or not isinstance(experiment.engine, OdeEngine)
+        or not experiment.engine.programs.dynamics.hides_features
         or (solver.steps or 0) > _FINE_STEPS / 4
     ):
         return None

@@ -20,19 +20,19 @@ _ROWS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
-class Sheet:
+class CornerResults:
     """Each array is [corners, samples], with one corner where the task names none. `Results` explains them."""
 
     losses: np.ndarray
     status: np.ndarray
     measures: dict[str, np.ndarray]
-    guides: dict[str, np.ndarray]
+    surrogates: dict[str, np.ndarray]
     corners: tuple[str, ...]
     specs: Mapping[str, Spec]
     codes: dict[str, np.ndarray]  # [samples]
 
     @classmethod
-    def of(cls, results: Results, task: Task, rows: Rows) -> "Sheet":
+    def of(cls, results: Results, task: Task, rows: Rows) -> "CornerResults":
         """From the results for `rows_at_corners`."""
         count = max(1, len(task.corners))
 
@@ -43,20 +43,27 @@ class Sheet:
             by_corner(results.loss),
             results.status.reshape(count, -1),
             {name: by_corner(results.measures[name]) for name in task.reported},
-            {name: by_corner(values) for name, values in results.guides.items()},
+            {name: by_corner(values) for name, values in results.surrogates.items()},
             tuple(task.corners),
             task.specs,
             {name: codes.reshape(count, -1)[0] for name, codes in (rows.codes or {}).items()},
         )
 
-    def repeated(self, samples: int) -> "Sheet":
+    @property
+    def guides(self) -> dict[str, np.ndarray]:
+        """The `surrogates`, under their released name."""
+        return self.surrogates
+
+    def repeated(self, samples: int) -> "CornerResults":
         """Its one sample, that many times."""
 
         def each(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {name: array.repeat(samples, -1) for name, array in arrays.items()}
 
         losses, status = self.losses.repeat(samples, -1), self.status.repeat(samples, -1)
-        return Sheet(losses, status, each(self.measures), each(self.guides), self.corners, self.specs, each(self.codes))
+        return CornerResults(
+            losses, status, each(self.measures), each(self.surrogates), self.corners, self.specs, each(self.codes)
+        )
 
     def values(self, name: str) -> np.ndarray:
         """Of a measure, or of the loss."""
@@ -110,6 +117,6 @@ def trimmed(run: Run, index: np.ndarray, task: Task, trims: Mapping[str, Trim]) 
     return codes
 
 
-def sheet_of(run: Run, index: np.ndarray, task: Task, trims: Mapping[str, Trim]) -> Sheet:
+def simulate_at_corners(run: Run, index: np.ndarray, task: Task, trims: Mapping[str, Trim]) -> CornerResults:
     rows = rows_at_corners(index, task, trimmed(run, index, task, trims))
-    return Sheet.of(run(rows), task, rows)
+    return CornerResults.of(run(rows), task, rows)

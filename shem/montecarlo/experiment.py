@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from shem import notices
 from shem.engines import runtime
 from shem.engines.base import Engine, Occasion, Outcome, Rows, rows_at_corners
-from shem.engines.ode.compiled.programs import Rig
-from shem.engines.ode.engine import Equations
+from shem.engines.ode.compiled.programs import Programs
+from shem.engines.ode.engine import OdeEngine
 from shem.engines.solver import Solver
-from shem.engines.spice.engine import Ngspice
+from shem.engines.spice.engine import SpiceEngine
 from shem.engines.spice.system import NetlistSystem
 from shem.errors import ShemError, check_range, suggest
 from shem.model.draws import stream_key
@@ -26,7 +26,7 @@ from shem.model.parameters.named import Design
 from shem.model.parameters.space import Space, shaped_design
 from shem.model.system import System, checked_times
 from shem.model.task import Task
-from shem.montecarlo.corners import Sheet, check_corners_and_trims, sheet_of, trimmed
+from shem.montecarlo.corners import CornerResults, check_corners_and_trims, simulate_at_corners, trimmed
 from shem.montecarlo.statistics import Score
 
 
@@ -70,9 +70,9 @@ class MonteCarlo:
                     "its kind absolute."
                 )
         if isinstance(self.system, NetlistSystem):
-            return Ngspice(self.system, self.task, self.solver, self.gradient, self.flaws)
+            return SpiceEngine(self.system, self.task, self.solver, self.gradient, self.flaws)
         noisy = self.flaws.noise is not None and bool(self.system.noise or self.system.noises)
-        return Equations(Rig(self.system, self.task, self.solver, mismatched, noisy, self.chunk), self.gradient)
+        return OdeEngine(Programs(self.system, self.task, self.solver, mismatched, noisy, self.chunk), self.gradient)
 
     def replace(self, **changes: Any) -> "MonteCarlo":
         """A copy with other arguments. Another seed, age or strength of a flaw needs no new compilation."""
@@ -86,9 +86,9 @@ class MonteCarlo:
         return self.engine.noisy
 
     @property
-    def equations(self) -> Equations:
+    def equations(self) -> OdeEngine:
         """The engine, for what only differential equations offer: slopes, and the search over levels."""
-        assert isinstance(self.engine, Equations)
+        assert isinstance(self.engine, OdeEngine)
         return self.engine
 
     @property
@@ -125,15 +125,15 @@ class MonteCarlo:
         """The samples with these numbers."""
         run, trims = partial(self.engine.run, design, occasion), self.system.parameters.trims
         if self.engine.uniform:
-            return self.scored(sheet_of(run, index[:1], self.task, trims).repeated(len(index)))
-        return self.scored(sheet_of(run, index, self.task, trims))
+            return self.scored(simulate_at_corners(run, index[:1], self.task, trims).repeated(len(index)))
+        return self.scored(simulate_at_corners(run, index, self.task, trims))
 
     def score_each(self, designs: Design, occasion: Occasion) -> Score:
         """Training samples that are each built to a design of their own: a row of `designs`."""
         run, index = partial(self.engine.run_each, designs, occasion), np.arange(len(next(iter(designs.values()))))
-        return self.scored(sheet_of(run, index, self.task, self.system.parameters.trims))
+        return self.scored(simulate_at_corners(run, index, self.task, self.system.parameters.trims))
 
-    def scored(self, sheet: Sheet) -> Score:
+    def scored(self, sheet: CornerResults) -> Score:
         """A chip's loss is the mean over the corners. Without a loss, it is 1 for a chip that fails."""
         losses = 1.0 - sheet.passed() if self.task.loss is None else sheet.losses.mean(0)
         return Score(losses, status=sheet.status.max(0), sheet=sheet)

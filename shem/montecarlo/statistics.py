@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
-    from shem.montecarlo.corners import Sheet
+    from shem.montecarlo.corners import CornerResults
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _RUNAWAY = 1e6  # times the usual loss
@@ -79,10 +79,10 @@ class Score:
     samples: np.ndarray
     items: np.ndarray | None = None
     status: np.ndarray | None = None
-    sheet: "Sheet | None" = None
+    sheet: "CornerResults | None" = None
 
     @property
-    def chips(self) -> "Sheet":
+    def chips(self) -> "CornerResults":
         """The `sheet`, which every score of a simulation has."""
         assert self.sheet is not None
         return self.sheet

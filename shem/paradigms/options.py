@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from shem.errors import check_range
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 
 MAX_STATES = 4_000_000
 
@@ -30,7 +30,7 @@ class ParadigmOptions:
         """The numbers of steps and samples for which `auto` stands, by their config keys."""
         return {}
 
-    def check(self, sources: Sources) -> None:
+    def check(self, sources: StoredInputs) -> None:
         """Find mistakes in the user's files, as far as that needs no JAX."""
 
 

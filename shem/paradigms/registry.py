@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from shem.errors import ShemError, check_choice, suggest
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 
 if TYPE_CHECKING:
     from shem.paradigms.study import Study
@@ -35,4 +35,4 @@ def load_study(paradigm: str, **options: Any) -> "Study":
     kind = part(paradigm, "options").Options
     for name in options.keys() - kind.__dataclass_fields__.keys():
         raise ShemError(f"'{name}' is no option of {paradigm}. {suggest(name, kind.__dataclass_fields__)}")
-    return part(paradigm, "study").build(kind(**options), Sources())
+    return part(paradigm, "study").build(kind(**options), StoredInputs())

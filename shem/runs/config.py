@@ -11,7 +11,7 @@ import yaml
 
 from shem.engines.solver import Solver
 from shem.errors import ShemError, check_choice, check_range
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.files.text import read_bytes
 from shem.model.flaws import MAX_SAMPLES, Flaws
 from shem.paradigms import registry
@@ -159,7 +159,7 @@ class Config:
         design = self.design and str(Path(self.design).expanduser().absolute())
         return dataclasses.replace(self, paradigm=self.paradigm | paths, design=design)
 
-    def check_inputs(self, sources: Sources) -> None:
+    def check_inputs(self, sources: StoredInputs) -> None:
         """Refuse a missing file, unless the run has a copy, and whatever the paradigm can find wrong with one."""
         for option in dataclasses.fields(self.options) if not sources.copies else ():
             path = self.paths().get(option.name)

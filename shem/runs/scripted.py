@@ -15,7 +15,7 @@ import yaml
 from shem import notices
 from shem.engines import runtime
 from shem.errors import ShemError
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.model.parameters.named import same_design
 from shem.model.parameters.space import Space
 from shem.montecarlo.experiment import MonteCarlo
@@ -62,7 +62,7 @@ def run_experiment(
     if stored is not None:
         _check_settings(stored, config)
         _check_start(stored, initial, given=design is not None)
-    sources, study = Sources(), Study(experiment.system, experiment.task, pictures=pictures_of(experiment.system))
+    sources, study = StoredInputs(), Study(experiment.system, experiment.task, pictures=pictures_of(experiment.system))
     session = Session(config, sources, config.text(), observer, (study, experiment))
     with notices.heard_by(session), contextlib.closing(session.experiment.engine):
         marks = identity.marks_of(session.experiment)

@@ -40,7 +40,7 @@ def to_tree(state: State) -> dict[str, Any]:
         "diverged": state.diverged,
         "rounds": state.rounds,
         "searched": state.searched or {},
-        "slope_fault": state.slope_fault,
+        "slope_fault": state.gradient_fault,
         "perturbation": state.perturbation,
         "starts": starts,
     }
@@ -74,6 +74,6 @@ def from_tree(tree: Mapping[str, Any]) -> State:
         diverged=int(tree["diverged"]),
         rounds=int(tree["rounds"]),
         searched=searched,
-        slope_fault=str(tree.get("slope_fault", "")),
+        gradient_fault=str(tree.get("slope_fault", "")),
         perturbation=float(tree.get("perturbation", 0.0)),
     )

@@ -35,7 +35,7 @@ class State:
     diverged: int = 0  # starts that were given up
     rounds: int = 0
     searched: Design | None = None
-    slope_fault: str = ""  # what the check of the gradient has found, and when
+    gradient_fault: str = ""  # what the check of the gradient has found, and when
     perturbation: float = 0.0  # its size, once the gradient comes from perturbed designs
 
     @property

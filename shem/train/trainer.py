@@ -17,7 +17,7 @@ from shem.model.parameters.space import Raw, Space
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import Divergence
 from shem.train.gradients import gradient_check
-from shem.train.objectives.objective import Objective, SlopeNotFinite, Steered
+from shem.train.objectives.objective import GradientNotFinite, Objective, Steered
 from shem.train.optimizers.gradient_descent import Update
 from shem.train.optimizers.level_search import LevelSearch, check_search
 from shem.train.selection import Selection
@@ -175,7 +175,7 @@ class Trainer:
 
         try:
             return attempt()
-        except SlopeNotFinite:
+        except GradientNotFinite:
             if self.experiment.gradient != "auto":
                 raise
         self._distrust_slopes("its slope is not finite")
@@ -186,8 +186,10 @@ class Trainer:
         state = self.state
         if self.gradient == "perturbation":
             state.perturbation = self.objective.perturbation.choose_size(raw, state.step)
-        elif self.training.check_gradient and not state.slope_fault:
-            checker = gradient_check.Audit(self.objective.slopes, self.space, self.training, self.experiment.seed)
+        elif self.training.check_gradient and not state.gradient_fault:
+            checker = gradient_check.GradientCheck(
+                self.objective.slopes, self.space, self.training, self.experiment.seed
+            )
             if fault := checker.fault(raw, state.step):
                 self._distrust_slopes(fault)
 
@@ -199,18 +201,18 @@ class Trainer:
             state.perturbation = self.objective.perturbation.choose_size(raws[0], state.step)
             for start, raw in zip(state.starts, raws, strict=True):
                 start.raw, start.moments = raw, self._update.blank()
-        state.slope_fault = (
+        state.gradient_fault = (
             f"At step {state.step + 1}, a single trajectory does not describe the expected loss: {fault}."
         )
-        self.tell_of_slopes()
+        self.warn_of_gradient_fault()
 
-    def tell_of_slopes(self) -> None:
+    def warn_of_gradient_fault(self) -> None:
         """Say what the check of the gradient has found, if anything."""
-        if self.state.slope_fault and self.state.perturbation:
-            notices.warn(f"{self.state.slope_fault} From there on, training uses gradient=perturbation.")
-        elif self.state.slope_fault:
+        if self.state.gradient_fault and self.state.perturbation:
+            notices.warn(f"{self.state.gradient_fault} From there on, training uses gradient=perturbation.")
+        elif self.state.gradient_fault:
             notices.warn(
-                f"{self.state.slope_fault} gradient={self.experiment.gradient} may lead training astray. Choose "
+                f"{self.state.gradient_fault} gradient={self.experiment.gradient} may lead training astray. Choose "
                 "gradient=auto or perturbation."
             )
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from shem.model.parameters.named import Design, same_design
-from shem.montecarlo.corners import Sheet
+from shem.montecarlo.corners import CornerResults
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Estimate, Score, Yield, tail_mean
-from shem.train.objectives.yields import Walls, aim_for
+from shem.train.objectives.yields import Constraints, aim_for
 from shem.train.settings import Training
 
 # A design that misses the target yield ranks behind any loss: it gets this times one plus its share of failures.
@@ -18,15 +18,15 @@ _CLEARLY = 3  # standard errors
 _MOST_FAILURES, _MOST_GROWTH = 200, 20  # to which the samples grow, where a yield is too near the target to tell
 
 
-def _failing(sheet: Sheet) -> float:
+def _failing(sheet: CornerResults) -> float:
     """The share of chips that fail. Ties, as at 0 and 1, go to the design that is further inside its limits."""
-    walls, passed = Walls.of(sheet), sheet.passed()
-    typical, spread = walls.typical_and_spread()
-    scales = walls.scales[:, None]
+    constraints, passed = Constraints.of(sheet), sheet.passed()
+    typical, spread = constraints.typical_and_spread()
+    scales = constraints.scales[:, None]
     if passed.any():
         badness = (typical / np.maximum(spread, 1e-6 * scales)).max()
     else:
-        badness = np.log1p(np.maximum(typical, 0) / scales).sum() + 100 * np.isnan(walls.excess).mean()
+        badness = np.log1p(np.maximum(typical, 0) / scales).sum() + 100 * np.isnan(constraints.excess).mean()
     return float(1 - passed.mean() + (math.atan(badness / 10) / math.pi + 0.5) / len(passed) / 100)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import shem
 from shem.circuit.export.behavioural import netlist
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.circuit.options import Options
 
 
@@ -17,7 +17,7 @@ def read(tmp_path):
 
     def parse(text, **options):
         (tmp_path / "net.yaml").write_text(text, encoding="utf-8")
-        return Options(str(tmp_path / "net.yaml"), **options).load(Sources())
+        return Options(str(tmp_path / "net.yaml"), **options).load(StoredInputs())
 
     return parse
 

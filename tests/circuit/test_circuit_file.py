@@ -12,9 +12,9 @@ from scipy.integrate import solve_ivp
 import shem
 from shem.circuit.entry import Entry
 from shem.circuit.lowering.equations import lower
-from shem.circuit.named_files import Beside
+from shem.circuit.named_files import NamedFiles
 from shem.circuit.reader import read_circuit
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.files.structured import parse_yaml
 
 FULL = """
@@ -44,7 +44,7 @@ RK4 = shem.Solver("rk4", 64)
 
 def lowered(text):
     root = Entry(parse_yaml(text.encode(), "rc.yaml"), "rc.yaml")
-    return lower(read_circuit(root, Beside(Path(__file__).parent, Sources())))
+    return lower(read_circuit(root, NamedFiles(Path(__file__).parent, StoredInputs())))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import shem
 from shem.files import stored
-from shem.model.data.splits import Rows, split_rows
+from shem.model.data.splits import Examples, split_rows
 from shem.model.draws import Draw
 
 NET = """
@@ -33,7 +33,7 @@ def write(path, numbers, kinds=("cat", "dog", "eel")):
 @given(st.integers(20, 3000), st.sets(st.sampled_from(["test", "validation"])))
 def test_rows_never_mix_and_none_is_lost(count, given_too):
     def rows(first):
-        return Rows(first + np.arange(count)[:, None], first + np.arange(count))
+        return Examples(first + np.arange(count)[:, None], first + np.arange(count))
 
     files = {name: rows(count * place) for place, name in enumerate(["train", *sorted(given_too)])}
     splits, _, doubts = split_rows(files)

@@ -3,14 +3,14 @@
 import pytest
 
 from shem.errors import ShemError
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.circuit.options import Options
 
 
 def load(folder, table, state, column):
     (folder / "a.csv").write_text(table)
     (folder / "a.yaml").write_text(f"targets: a.csv\nstates: {{{state}: {{drift: 1}}}}\nloss: ({state} - {column})**2")
-    return Options(file=str(folder / "a.yaml")).load(Sources())
+    return Options(file=str(folder / "a.yaml")).load(StoredInputs())
 
 
 @pytest.mark.parametrize(("state", "column"), [("v", "out"), ("v", "out_Y"), ("out", "out_Y")])
@@ -36,4 +36,4 @@ def test_limits(tmp_path, section, item, count):
     items = "".join(f"  x{index}: {item}\n" for index in range(count))
     (tmp_path / "a.yaml").write_text(f"readout: 1\nloss: v\nstates: {{v: {{drift: 1}}}}\n{section}:\n{items}")
     with pytest.raises(ShemError, match=f"{section}.* the limit of"):
-        Options(file=str(tmp_path / "a.yaml")).load(Sources())
+        Options(file=str(tmp_path / "a.yaml")).load(StoredInputs())

@@ -7,7 +7,7 @@ import scipy.io
 from shem import notices
 from shem.errors import ShemError
 from shem.files.datasets.images import read_images
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.cnn import data
 from shem.paradigms.cnn.options import Options
 
@@ -70,8 +70,8 @@ def test_the_study_passes_its_keys_and_says_what_it_read(tmp_path):
     notes, path = [], tmp_path / "a.npy"
     np.save(path, IMAGES[:, :5].reshape(30, 40))
     with notices.heard_by(Listener()):
-        found = data.load(Options(data=str(path), layout="rows", height=5, width=8), Sources())
+        found = data.load(Options(data=str(path), layout="rows", height=5, width=8), StoredInputs())
     np.testing.assert_array_equal(found["all"], IMAGES[:, :5])
     assert notes == [f"Read {path}: 30 images of 5 × 8 pixels."]
     with pytest.raises(ShemError, match=r"paradigm\.height"):
-        Options(data=str(path), layout="rows").check(Sources())
+        Options(data=str(path), layout="rows").check(StoredInputs())

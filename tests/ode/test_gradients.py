@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import shem
-from shem.jaxpr.batching import lanewise
+from shem.jaxpr.batching import vmap_last
 from shem.jaxpr.hoisting import hoist
 from shem.paradigms.stencil import neighbour_sum
 
@@ -89,7 +89,7 @@ INDEX = np.array([[2, 0], [2, 1]])
 def test_lanewise_is_vmap(function):
     arguments = tuple(jnp.asarray(np.random.default_rng(0).normal(size=shape)) for shape in ((3, 4, 4), 4))
     found = []
-    for mapped in (lambda *a: lanewise(function, *a), jax.vmap(function, -1, -1)):
+    for mapped in (lambda *a: vmap_last(function, *a), jax.vmap(function, -1, -1)):
         value, pull_back = jax.vjp(jax.jit(mapped), *arguments)
         found.append([value, *pull_back(jnp.cos(value))])
     for ours, plain in zip(*found, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import shem
-from shem.jaxpr.safe_derivatives import carefully
+from shem.jaxpr.safe_derivatives import with_safe_derivatives
 
 EDGES = """
 readout: [2, 4]
@@ -92,8 +92,10 @@ def test_careful_slopes_have_their_closed_form(use, precision):
         (lambda x: jnp.maximum(x, 0.0) ** 0.5, root),
     ]
     for function, expected in cases:
-        forward = jax.jit(lambda x, f=function: jax.jvp(lambda x: carefully(f, x), (x,), (jnp.ones_like(x),))[1])(x)
-        reverse = jax.jit(jax.grad(lambda x, f=function: carefully(f, x).sum()))(x)
+        forward = jax.jit(
+            lambda x, f=function: jax.jvp(lambda x: with_safe_derivatives(f, x), (x,), (jnp.ones_like(x),))[1]
+        )(x)
+        reverse = jax.jit(jax.grad(lambda x, f=function: with_safe_derivatives(f, x).sum()))(x)
         np.testing.assert_allclose([forward, reverse], [expected, expected], rtol=1e-3, atol=1e-4)
 
 

@@ -14,7 +14,7 @@ from shem.engines.ode.linalg.jacobian import Sparse
 from shem.engines.ode.linalg.sparse import Elimination
 from shem.engines.ode.methods.rosenbrock import Rodas
 from shem.jaxpr.sparsity import coupling, states_in
-from shem.jaxpr.traced import Depends, Program
+from shem.jaxpr.traced import Depends, TracedFunction
 
 ORDER = np.array([3, 3, 0, 5, 1, 2])
 BAND = np.eye(6, k=1) - 2 * np.eye(6, k=-2)
@@ -46,9 +46,9 @@ def entries_of(matrix):
 
 def found_and_true(function):
     x = np.random.default_rng(0).uniform(0.1, 1, 6)
-    program = Program(lambda t, x, p: function(x, p), (0.0, x, 1.0), (Depends.TIME, Depends.STATE, Depends.CHIP))
+    traced = TracedFunction(lambda t, x, p: function(x, p), (0.0, x, 1.0), (Depends.TIME, Depends.STATE, Depends.CHIP))
     slopes = jax.jit(jax.jacfwd(function))(x, 2.5)
-    return list(map(states_in, coupling(program, [(6,)]))), entries_of(slopes)
+    return list(map(states_in, coupling(traced, [(6,)]))), entries_of(slopes)
 
 
 @pytest.mark.parametrize("name", UNDERSTOOD)
@@ -123,7 +123,7 @@ def test_a_network_and_its_gradient(build, gradient, slopes):
     parameters = {"g": shem.AnalogTrainable(1, (0.5, 2))}
     system = shem.System(parameters, lambda t, x, p, u: p["g"] * (matrix @ x), start, 0.05)
     experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y[2]), shem.Solver("stiff"), gradient=gradient)
-    assert experiment.equations.rig.dynamics.jacobian.core <= len(matrix) / 3
+    assert experiment.equations.programs.dynamics.jacobian.core <= len(matrix) / 3
     end = expm(0.05 * matrix) @ start
     value, found = slopes(experiment)
     assert (value, found["g"]) == pytest.approx((end[2], 0.05 * (matrix @ end)[2]), rel=1e-4)
@@ -164,7 +164,7 @@ def test_a_charge_pump_with_a_balance_agrees_with_scipy(circuit, slopes):
         return nodes(20e-6, v)[-1] * load / (1e3 + load) + v[1]
 
     experiment = circuit(PUMP)
-    assert isinstance(experiment.equations.rig.dynamics.jacobian, Sparse)
+    assert isinstance(experiment.equations.programs.dynamics.jacobian, Sparse)
     value, found = slopes(experiment)
     assert value == pytest.approx(loss(1e-9, 1e5), rel=1e-4)
     assert found["C"] == pytest.approx((loss(1.001e-9, 1e5) - loss(0.999e-9, 1e5)) / 2e-12, rel=5e-3)

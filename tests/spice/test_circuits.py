@@ -6,7 +6,7 @@ from scipy import stats
 
 import shem
 from shem import ShemError, ShemWarning
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.circuit.options import Options
 
 DIVIDER = "Divider\n.param top=1k half={top/2} unused=1\nV1 in 0 1\nR1 in out {2*half}\nR2 out 0 1k\n.op\n"
@@ -76,7 +76,7 @@ def first(experiment, design=None):
 def test_a_mistake_is_named_without_ngspice(files, text, message):
     more = "R3 out 0 {agauss(1,1,1)}\nV2 a 0 SIN(0 1 1)\nV3 b 0 DC 0 SIN(0 1 1)\n.tran 1 2\n.meas ac g max v(out)\n"
     with pytest.raises(ShemError, match=message):
-        Options(file=files(DIVIDER + more, f"loss: v(out)\n{text}")).check(Sources())
+        Options(file=files(DIVIDER + more, f"loss: v(out)\n{text}")).check(StoredInputs())
 
 
 def test_a_dividers_yield_has_its_closed_form_and_the_same_chips_on_any_number_of_cores(bench, use):

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from shem.engines.spice.measuring.waveform import MEASURES, Guide, Trace
+from shem.engines.spice.measuring.waveform import MEASURES, Surrogate, Trace
 
 TIMES = np.sort(np.r_[0, np.random.default_rng(0).uniform(0, 10, 20_000), 10])
 RISE, SINE = Trace(TIMES, 1 - np.exp(-TIMES)), Trace(TIMES, 1 + np.sin(2 * np.pi * 1.3 * TIMES - 1))
@@ -35,12 +35,12 @@ RISE, SINE = Trace(TIMES, 1 - np.exp(-TIMES)), Trace(TIMES, 1 + np.sin(2 * np.pi
 )
 def test_each_measure_matches_its_closed_form(name, trace, arguments, value):
     found = MEASURES[name](trace, *arguments)
-    assert (math.nan if isinstance(found, Guide) else found) == pytest.approx(value, rel=1e-5, nan_ok=True)
+    assert (math.nan if isinstance(found, Surrogate) else found) == pytest.approx(value, rel=1e-5, nan_ok=True)
 
 
 def test_a_missing_time_guides_towards_occurring():
     for far, near in ((RISE.crossing(3), RISE.crossing(2)), (RISE.settling(3, 0.1), RISE.settling(2, 0.1))):
-        assert (type(far), type(near)) == (Guide, Guide)
+        assert (type(far), type(near)) == (Surrogate, Surrogate)
         assert far > near > 10
 
 

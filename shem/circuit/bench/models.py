@@ -7,17 +7,17 @@ import numpy as np
 
 from shem.engines.spice.netlist.bench import Bench
 from shem.errors import ShemError
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.files.text import read_bytes
 
 _ROLE = "netlist includes"
 
 
-def open_bench(path: Path, dialect: str, sources: Sources) -> Bench:
+def open_bench(path: Path, dialect: str, sources: StoredInputs) -> Bench:
     return Bench(path, sources.model("netlist", lambda: read_bytes(path)), dialect)
 
 
-def changed_models(bench: Bench, sources: Sources) -> list[str]:
+def changed_models(bench: Bench, sources: StoredInputs) -> list[str]:
     """The included files that differ from those of the stored run. A run that is being resumed is refused."""
     now = bench.files.fingerprints
     before = json.loads(sources.model(_ROLE, lambda: json.dumps(now, indent=1).encode()))

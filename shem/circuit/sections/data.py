@@ -9,7 +9,7 @@ from shem.circuit.entry import Entry
 from shem.circuit.expressions.shapes import constant_term
 from shem.circuit.scope import INPUT, PARAMETER, Scope
 from shem.files.datasets.labelled import parse_labelled
-from shem.model.data.splits import Rows, split_rows
+from shem.model.data.splits import Examples, split_rows
 
 _ROLES = {"all": "data", "train": "data", "validation": "validation data", "test": "test data"}
 
@@ -50,7 +50,9 @@ def read_data(scope: Scope) -> Data | None:
     with section.blamed():
         files = {split: (scope.files.labelled(_ROLES[split], name), name) for split, name in named.items()}
         found = parse_labelled(files, label)
-        splits, note, doubts = split_rows({key: Rows(each.features, each.labels) for key, each in found.splits.items()})
+        splits, note, doubts = split_rows(
+            {key: Examples(each.features, each.labels) for key, each in found.splits.items()}
+        )
     scope.notes += [found.description, note]
     scope.warnings += doubts
     labels = np.unique(np.concatenate([rows.labels for rows in splits.values()]))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from shem.engines.ode.compiled.programs import Rig
+from shem.engines.ode.compiled.programs import Programs
 from shem.errors import ShemError
 
 
@@ -19,17 +19,17 @@ def _callbacks(jaxpr: Jaxpr, has_own_slope: bool = False) -> Iterator[tuple[Any,
             yield from _callbacks(inner, has_own_slope or name.startswith("custom_jvp"))
 
 
-def has_slopes(rig: Rig) -> bool:
+def is_differentiable(programs: Programs) -> bool:
     """Whether the system can be differentiated. A callback that cannot run on many chips at once is refused."""
-    system, dynamics = rig.system, rig.dynamics
+    system, dynamics = programs.system, programs.dynamics
 
     def everything(t: Any, x: Any, p: Any, u: Any) -> Any:
-        kick = rig.gridded_noise and system.kick(
+        kick = programs.gridded_noise and system.kick(
             t, x, p, u, jax.numpy.ones(len(system.noise)), jax.numpy.ones(system.processes(x))
         )
         return system.drift(t, x, p, u), system.output(t, x, p, u), kick
 
-    found = list(_callbacks(jax.make_jaxpr(everything)(0.0, dynamics.shapes, *rig.shapes).jaxpr))
+    found = list(_callbacks(jax.make_jaxpr(everything)(0.0, dynamics.shapes, *programs.shapes).jaxpr))
     for equation, _ in found:
         if equation.primitive.name == "io_callback":
             raise ShemError(
@@ -39,7 +39,7 @@ def has_slopes(rig: Rig) -> bool:
         if equation.params["vmap_method"] is None:
             raise ShemError('pure_callback must be able to run on many chips: give it vmap_method="sequential".')
     differentiable = all(has_own_slope for _, has_own_slope in found)
-    if not differentiable and (rig.solver.method.implicit or dynamics.balanced.any() or system.start == "steady"):
+    if not differentiable and (programs.solver.method.implicit or dynamics.balanced.any() or system.start == "steady"):
         raise ShemError(
             "solver=stiff, balances and operating points need the equations' slopes, which pure_callback does not "
             "have. Give it a jax.custom_jvp, or choose solver=tsit5."

@@ -11,11 +11,11 @@ from shem import notices
 from shem.engines import runtime
 from shem.engines.base import Engine, Occasion, Outcome, Results, Rows
 from shem.engines.chips import Conditions
-from shem.engines.ode.autotune.tuner import Calibration
-from shem.engines.ode.callbacks import has_slopes
+from shem.engines.ode.autotune.tuner import Tuner
+from shem.engines.ode.callbacks import is_differentiable
 from shem.engines.ode.compiled.plan import Plan
-from shem.engines.ode.compiled.programs import Rig
-from shem.engines.ode.failures import advice
+from shem.engines.ode.compiled.programs import Programs
+from shem.engines.ode.failures import explain_failure
 from shem.engines.ode.items import items_of
 from shem.engines.solver import Solver
 from shem.errors import ShemError
@@ -29,46 +29,46 @@ def _carry_out(plan: Plan, work: Callable[[Plan], Results]) -> Results:
     return plan.carry_out(lambda plan: (results := work(plan), results.status))[0]
 
 
-class Equations(Engine):
-    def __init__(self, rig: Rig, gradient: str) -> None:
-        system, solver = rig.system, rig.solver
-        self.rig, self.parameters, self.noisy = rig, system.parameters, rig.noisy
+class OdeEngine(Engine):
+    def __init__(self, programs: Programs, gradient: str) -> None:
+        system, solver = programs.system, programs.solver
+        self.programs, self.parameters, self.noisy = programs, system.parameters, programs.noisy
         solver.check(
             gradient,
-            noisy=rig.noisy,
+            noisy=programs.noisy,
             offers_laplace=system.laplace is not None,
             precision=runtime.precision(),
-            balanced=system.balance is not None and bool(rig.dynamics.balanced.any()),
+            balanced=system.balance is not None and bool(programs.dynamics.balanced.any()),
         )
-        if rig.dynamics.measured and not solver.stepping:
+        if programs.dynamics.measured and not solver.stepping:
             raise ShemError(f"solver={solver.name} takes no steps, which a Measure follows. Choose solver=auto.")
-        rig.dynamics.equation.check(solver.method, gradient)
-        self._has_slopes = has_slopes(rig)
-        self._calibration = Calibration(rig, gradient == "adjoint", self._has_slopes)
+        programs.dynamics.equation.check(solver.method, gradient)
+        self._is_differentiable = is_differentiable(programs)
+        self._tuner = Tuner(programs, gradient == "adjoint", self._is_differentiable)
 
     @property
     def uniform(self) -> bool:
-        return self.rig.uniform
+        return self.programs.uniform
 
     @property
     def halves(self) -> bool:
-        return self.rig.solver.stepping
+        return self.programs.solver.stepping
 
     @property
     def plan(self) -> Plan:
         """How training simulates at its start."""
-        return self._calibration.plan
+        return self._tuner.plan
 
     def likely_plan(self) -> Plan | None:
-        return self._calibration.likely_plan()
+        return self._tuner.likely_plan()
 
     def plan_near(self, design: Design) -> Plan:
         """How training simulates at this design."""
-        return self._calibration.plan_near(design)
+        return self._tuner.plan_near(design)
 
     def plan_for(self, design: Design) -> Plan:
         """How this design is tested. Whatever may keep its results from being right is given as a warning."""
-        plan = self._calibration.plan_for(design)
+        plan = self._tuner.plan_for(design)
         for doubt in plan.doubts:
             notices.warn(doubt)
         return plan
@@ -78,36 +78,36 @@ class Equations(Engine):
 
     def gradient(self, asked: str) -> str:
         """In the stepping engine, forward mode compiles and runs faster as long as the trainables are few."""
-        if not self._has_slopes and asked not in ("auto", "perturbation"):
+        if not self._is_differentiable and asked not in ("auto", "perturbation"):
             raise ShemError(
                 f"gradient={asked} needs the equations' slopes, which pure_callback does not have. Give it a "
                 "jax.custom_jvp, or choose gradient=perturbation."
             )
-        if asked != "auto" or not self._has_slopes:
-            return asked if self._has_slopes else "perturbation"
+        if asked != "auto" or not self._is_differentiable:
+            return asked if self._is_differentiable else "perturbation"
         count = sum(raw.size for raw in Space(self.parameters.trainables).raw.values())
         if count > _FEW_TRAINABLES:
             return "backprop"
-        return "forward" if self._calibration.always_marches or self.rig.controls(self.plan) else "backprop"
+        return "forward" if self._tuner.always_uses_adaptive_loop or self.programs.controls(self.plan) else "backprop"
 
     def remedy(self, status: np.ndarray | None) -> str:
-        return advice(self.rig, self.plan.solver, status)
+        return explain_failure(self.programs, self.plan.solver, status)
 
     def items(self, occasion: Occasion, samples: int) -> np.ndarray | None:
-        return items_of(self.rig, occasion.key, occasion.split, samples)
+        return items_of(self.programs, occasion.key, occasion.split, samples)
 
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
         plan = self.plan_for(design) if occasion.final else self.plan_near(design)
         return _carry_out(
-            plan.halved() if occasion.halved else plan, lambda plan: self.rig.score(plan, design, occasion, rows)
+            plan.halved() if occasion.halved else plan, lambda plan: self.programs.score(plan, design, occasion, rows)
         )
 
     def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
         plan = self.plan_near({name: each[0] for name, each in designs.items()})
-        return _carry_out(plan, lambda plan: self.rig.score_each(plan, designs, occasion, rows))
+        return _carry_out(plan, lambda plan: self.programs.score_each(plan, designs, occasion, rows))
 
     def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:
-        system, conditions = self.rig.system, self.rig.conditions(occasion)
+        system, conditions = self.programs.system, self.programs.conditions(occasion)
         read_at = system.readout if times is None else times
         (y, p, u), status = self.plan_for(design).carry_out(
             lambda plan: self._simulate(plan, design, conditions, rows, read_at)
@@ -117,22 +117,22 @@ class Equations(Engine):
     def _simulate(
         self, plan: Plan, design: Design, conditions: Conditions, rows: Rows, times: np.ndarray
     ) -> tuple[tuple, np.ndarray]:
-        rig = self.rig
-        chunk = replace(rig.chunk_for(plan, "test", len(rows.sample), times=times), measuring=None)
+        programs = self.programs
+        chunk = replace(programs.chunk_for(plan, "test", len(rows.sample), times=times), measuring=None)
         purpose = (times.shape, times.tobytes())
-        if chunk.simulator.marches and not chunk.by_chip:
-            marched = rig.follow(plan, "test", design, conditions, rows, times)
+        if chunk.integrator.uses_adaptive_loop and not chunk.by_chip:
+            trajectory = programs.follow(plan, "test", design, conditions, rows, times)
 
             def read(design: Design, conditions: Conditions, row: Rows, states: Array) -> tuple:
-                p, u = rig.chip(design, conditions, row, "test")
-                return chunk.simulator.output(jax.vmap(rig.dynamics.tree)(states), p, u), p, u
+                p, u = programs.chip(design, conditions, row, "test")
+                return chunk.integrator.output(jax.vmap(programs.dynamics.tree)(states), p, u), p, u
 
-            reader = rig.jitted(("read", *purpose), lambda: jax.vmap(read, (None, None, 0, -1)))
-            return jax.device_get(reader(design, conditions, rows, marched.states)), np.asarray(marched.status)
+            reader = programs.jitted(("read", *purpose), lambda: jax.vmap(read, (None, None, 0, -1)))
+            return jax.device_get(reader(design, conditions, rows, trajectory.states)), np.asarray(trajectory.status)
 
         def function(shared: tuple, rows: Rows, _: Array) -> tuple[tuple, tuple]:
             return chunk.run(lambda _: shared[0], shared[1], rows)[:4], ()
 
-        kernel = rig.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: chunk.kernel(function))
-        found = kernel((design, conditions._replace(controls=rig.controls(plan, times))), rows)[0]
+        kernel = programs.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: chunk.kernel(function))
+        found = kernel((design, conditions._replace(controls=programs.controls(plan, times))), rows)[0]
         return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), found[:3]), found[3]

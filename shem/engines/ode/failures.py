@@ -5,14 +5,14 @@ import numpy as np
 
 from shem.engines import runtime
 from shem.engines.base import UNSTABLE
-from shem.engines.ode.compiled.programs import Rig
+from shem.engines.ode.compiled.programs import Programs
 from shem.engines.ode.equations.controls import MOST_STOPS
 from shem.engines.ode.equations.status import Cause, cause_of, culprit_of
 from shem.engines.solver import Solver
 
 
-def _state_name(rig: Rig, number: int) -> str:
-    for path, leaf in jax.tree.leaves_with_path(rig.dynamics.shapes):
+def _state_name(programs: Programs, number: int) -> str:
+    for path, leaf in jax.tree.leaves_with_path(programs.dynamics.shapes):
         if number < leaf.size:
             element = "".join(f"[{each}]" for each in np.unravel_index(number, leaf.shape))
             return f"{jax.tree_util.keystr(path, simple=True) or 'x'}{element}"
@@ -40,13 +40,13 @@ def _solver_advice(given: Solver, used: Solver, cause: Cause) -> str:
     )
 
 
-def advice(rig: Rig, used: Solver, status: np.ndarray | None) -> str:
+def explain_failure(programs: Programs, used: Solver, status: np.ndarray | None) -> str:
     """The same for differential equations."""
     failures = np.zeros(0, int) if status is None else status[status != 0]
     commonest = int(np.bincount(failures).argmax()) if len(failures) else int(Cause.NOT_FINITE)
     cause, culprit = Cause(cause_of(commonest)), culprit_of(commonest)
     if cause == Cause.EVENTS_PILE_UP:
-        name = rig.system.events[culprit].name
+        name = programs.system.events[culprit].name
         return (
             f"The event {f'{name!r}' if name else f'number {culprit + 1}'} piles up: it fires again and again without "
             "time passing. Make it reset the state further from its condition, or add a condition that ends it."
@@ -61,7 +61,7 @@ def advice(rig: Rig, used: Solver, status: np.ndarray | None) -> str:
     if cause == Cause.BAD_PERIOD:
         return "The period of a pulse or a clock was not above 0. Narrow its bounds, or make its mismatch lognormal."
     if cause in (Cause.NO_BALANCE, Cause.BALANCE_UNDECIDED, Cause.NO_OPERATING_POINT):
-        name = _state_name(rig, culprit)
+        name = _state_name(programs, culprit)
         undecided = "a balance must decide its own state directly (index 1)"
         return {
             Cause.NO_BALANCE: f"No solution was found for the balance of '{name}'. Give it a better `initial`, and "
@@ -71,10 +71,13 @@ def advice(rig: Rig, used: Solver, status: np.ndarray | None) -> str:
             Cause.NO_OPERATING_POINT: f"No single operating point was found for '{name}'. Give it a better `initial`, "
             "or a leak if it floats or integrates, or leave out `start: steady`.",
         }[cause]
-    if cause == Cause.STEP_TOO_SHORT and rig.dynamics.balanced.any():
-        names = " or ".join(f"'{_state_name(rig, number)}'" for number in np.flatnonzero(rig.dynamics.balanced)[:4])
+    if cause == Cause.STEP_TOO_SHORT and programs.dynamics.balanced.any():
+        names = " or ".join(
+            f"'{_state_name(programs, number)}'" for number in np.flatnonzero(programs.dynamics.balanced)[:4]
+        )
         return (
             f"The balance of {names} may have ceased to have a solution on the way, as a latch's does where it flips. "
-            f"Give that state a drift, with a small capacitance. Otherwise: {_solver_advice(rig.solver, used, cause)}"
+            f"Give that state a drift, with a small capacitance. Otherwise: "
+            f"{_solver_advice(programs.solver, used, cause)}"
         )
-    return _solver_advice(rig.solver, used, cause)
+    return _solver_advice(programs.solver, used, cause)

@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from shem.engines.ode.compiled.programs import Rig
+from shem.engines.ode.compiled.programs import Programs
 from shem.model.draws import Draw
 
 _FEWEST_ITEMS = 10  # fewer are a list of cases to cover, and no sample of a population
 _AT_ONCE = 4096
 
 
-def items_of(rig: Rig, key: np.ndarray, split: str, samples: int) -> np.ndarray | None:
+def items_of(programs: Programs, key: np.ndarray, split: str, samples: int) -> np.ndarray | None:
     """A number for each sample's item, or None if none is reused."""
-    item, sample = rig.task.item, rig.task.sample
-    if sample is None or (item is None and not rig.reads_index):
+    item, sample = programs.task.item, programs.task.sample
+    if sample is None or (item is None and not programs.reads_index):
         return None
 
     def number(key: Array, position: Array) -> Array:
@@ -28,7 +28,7 @@ def items_of(rig: Rig, key: np.ndarray, split: str, samples: int) -> np.ndarray 
         mixed = (words ^ (words >> 15)) * Draw(key, 0).bits(len(words))
         return (mixed ^ (mixed >> 13)).sum()
 
-    numbers = rig.jitted(("items", split), lambda: jax.vmap(number, (None, 0)))
+    numbers = programs.jitted(("items", split), lambda: jax.vmap(number, (None, 0)))
     positions = np.arange(_AT_ONCE, dtype=np.int32)
     found = np.concatenate([numbers(key, first + positions) for first in range(0, samples, _AT_ONCE)])[:samples]
     different = len(np.unique(found))

@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from shem.engines.base import Occasion, Rows
-from shem.engines.chips import Chip, Conditions
+from shem.engines.chips import ChipBuilder, Conditions
 from shem.model.draws import stream_key
 from shem.model.flaws import Flaws
 from shem.model.parameters.named import Design, Parameters
@@ -53,7 +53,7 @@ class Fabricator:
         self._parameters, self._task, self._mismatched = parameters, task, mismatched
 
         def build(design: Design, conditions: Conditions, row: Rows, split: str) -> tuple:
-            chip = Chip(parameters, task, conditions, row, split)
+            chip = ChipBuilder(parameters, task, conditions, row, split)
             return chip.values(design), chip.input(), 1 + chip.draw.fork("netlist").integers(_SEEDS)
 
         self._build = jax.jit(

@@ -15,8 +15,8 @@ from shem.engines.spice import checks
 from shem.engines.spice.chips import Built, Fabricator, across_hosts, blocks, repeated
 from shem.engines.spice.decks import Decks
 from shem.engines.spice.measuring.evaluation import measured
-from shem.engines.spice.measuring.simulation import Chip
-from shem.engines.spice.measuring.waveform import Guide
+from shem.engines.spice.measuring.simulation import ChipSimulation
+from shem.engines.spice.measuring.waveform import Surrogate
 from shem.engines.spice.netlist.deck import NEXT_DRAW
 from shem.engines.spice.netlist.probes import sources_for
 from shem.engines.spice.ngspice.worker import Failure, Worker
@@ -40,7 +40,7 @@ class _OwnSolver(Solver):
         pass
 
 
-class Ngspice(Engine):
+class SpiceEngine(Engine):
     """Rows that are the same chip are simulated once."""
 
     tolerated = 0.5
@@ -116,10 +116,10 @@ class Ngspice(Engine):
             jobs.append(Job(deck, values[row].tolist() + more, seed if random else 1, built.row(row), noisy))
         return jobs
 
-    def _chip(self, worker: Worker, job: Job) -> Chip:
-        return Chip(worker, self._probes, job.noisy)
+    def _chip(self, worker: Worker, job: Job) -> ChipSimulation:
+        return ChipSimulation(worker, self._probes, job.noisy)
 
-    def _simulated(self, read: Callable[[Chip, Job], Any], jobs: list[Job]) -> list[Any]:
+    def _simulated(self, read: Callable[[ChipSimulation, Job], Any], jobs: list[Job]) -> list[Any]:
         """What `read` makes of each chip, or its Failure."""
 
         def on_worker(worker: Worker, job: Job) -> tuple[Any, float | None]:
@@ -139,7 +139,7 @@ class Ngspice(Engine):
             notices.warn(checks.UNEVEN_DRAWS)
         self._told_of_draws = True
 
-    def _measured(self, chip: Chip, job: Job) -> list[float]:
+    def _measured(self, chip: ChipSimulation, job: Job) -> list[float]:
         p, u = job.about
         return measured(chip, self._functions, p, u, self._driven)
 
@@ -159,7 +159,7 @@ class Ngspice(Engine):
         built = self._fabricator.nominal(design, Rows(np.zeros_like(corners), corners if self.task.corners else None))
         jobs = self._jobs(built, occasion.flaws)
 
-        def summary(chip: Chip, job: Job) -> tuple[bytes, str]:
+        def summary(chip: ChipSimulation, job: Job) -> tuple[bytes, str]:
             found = self._measured(chip, job) + [chip.results.get(each.name, 0) for each in job.deck.meas]
             found += [values.sum() for plot in chip.plots.values() for values in plot.vectors.values()]
             return np.array(found, float).tobytes(), chip.worker.output
@@ -178,7 +178,7 @@ class Ngspice(Engine):
             if isinstance(found, Failure):
                 lines[key] = [found.fault, *[math.nan] * (2 * count)]
             else:
-                lines[key] = [0, *(math.nan if isinstance(each, Guide) else each for each in found), *found]
+                lines[key] = [0, *(math.nan if isinstance(each, Surrogate) else each for each in found), *found]
         return np.array([lines[key] for key in keys], float)
 
     def _results(self, design_of: Callable[[np.ndarray], Design], occasion: Occasion, rows: Rows) -> Results:
@@ -190,11 +190,11 @@ class Ngspice(Engine):
 
         status, *columns = across_hosts(table, rows, 1 + 2 * len(self._functions)).T
         values = dict(zip(self._functions, columns, strict=False))
-        guides = dict(zip(self._functions, columns[len(values) :], strict=True))
+        surrogates = dict(zip(self._functions, columns[len(values) :], strict=True))
         nothing = np.where(status == 0, 0.0, np.nan)
-        loss, guide = values.pop(LOSS, nothing), guides.get(LOSS, nothing)
-        guides = {name: guides[name] for name in self.task.specs} | {LOSS: guide}
-        return Results(loss, status.astype(np.int32), values, guides)
+        loss, surrogate = values.pop(LOSS, nothing), surrogates.get(LOSS, nothing)
+        surrogates = {name: surrogates[name] for name in self.task.specs} | {LOSS: surrogate}
+        return Results(loss, status.astype(np.int32), values, surrogates)
 
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
         return self._results(lambda samples: repeated(design, len(samples)), occasion, rows)
@@ -203,7 +203,7 @@ class Ngspice(Engine):
         return self._results(lambda samples: {k: np.asarray(v)[samples] for k, v in designs.items()}, occasion, rows)
 
     def observed(
-        self, read: Callable[[Chip], Any], design: Design, occasion: Occasion, rows: Rows
+        self, read: Callable[[ChipSimulation], Any], design: Design, occasion: Occasion, rows: Rows
     ) -> tuple[list, Built]:
         """What `read` makes of each chip, or None where it failed."""
         built = self._fabricator.built(repeated(design, len(rows.sample)), occasion, rows)
@@ -213,7 +213,7 @@ class Ngspice(Engine):
     def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:
         """`y` has each probe at the end of the analysis, or at the `times`."""
 
-        def read(chip: Chip) -> dict[str, Any]:
+        def read(chip: ChipSimulation) -> dict[str, Any]:
             names = [*self.system.probes, *(chip.ends if self.system.keeps_all else ())]
             if times is None:
                 return {name: chip.ends[name] for name in names}

@@ -5,12 +5,12 @@ import numpy as np
 from shem.errors import ShemError
 from shem.files.datasets.layout import Evidence, is_square
 from shem.files.datasets.splits import names_labels
-from shem.files.tables.plain import Sheet, parse_sheet
+from shem.files.tables.plain import PlainTable, parse_plain_table
 
 
 def pixels_in_table(data: bytes, name: str, layout: str, size: tuple[int, int] | None) -> tuple[np.ndarray, Evidence]:
     """The table without its labels."""
-    sheet = parse_sheet(data, name, numbered_header=True)
+    sheet = parse_plain_table(data, name, numbered_header=True)
     columns, rows = list(sheet.headers), len(sheet.grid.lines)
     ends = dict.fromkeys((columns[0], columns[-1]))
     labels = [index for index in ends if names_labels(sheet.headers[index]) or not sheet.grid.has_numbers(index)]
@@ -27,7 +27,7 @@ def pixels_in_table(data: bytes, name: str, layout: str, size: tuple[int, int] |
     return sheet.numbers(pixels), Evidence(label_counts=frozenset([rows] if labels else []))
 
 
-def _label_column(sheet: Sheet, name: str) -> int:
+def _label_column(sheet: PlainTable, name: str) -> int:
     """Of the first column and the last, one is a corner of the images, which is nearly always background."""
 
     def commonest_share(column: int) -> float:

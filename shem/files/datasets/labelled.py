@@ -14,7 +14,7 @@ from shem.files.datasets.splits import SPLITS
 from shem.files.limits import MAX_LABEL_LENGTH
 from shem.files.numbers import is_missing, is_plain, looks_like_number
 from shem.files.tables.cells import Grid
-from shem.files.tables.plain import parse_sheet
+from shem.files.tables.plain import parse_plain_table
 from shem.files.text import listed, shorten, unpack
 
 _LABEL_HEADER = re.compile(r"(?i)labels?|class|target|y")
@@ -22,14 +22,14 @@ _SUMMARY = re.compile(r"(?i)(grand )?totals?:?|sum:?|mean:?|average:?")
 
 
 @dataclass(frozen=True)
-class Rows:
+class LabelledRows:
     features: np.ndarray  # [rows, n], unscaled: float32 where that holds them exactly, and otherwise float64
     labels: np.ndarray  # [rows], float64
 
 
 @dataclass(frozen=True)
 class Labelled:
-    splits: dict[str, Rows]  # those of "train", "validation" and "test" that are defined, or else "all"
+    splits: dict[str, LabelledRows]  # those of "train", "validation" and "test" that are defined, or else "all"
     classes: tuple[str, ...]  # the text for which each number stands; empty where the labels were numbers
     description: str
 
@@ -55,7 +55,7 @@ def parse_labelled(files: Mapping[str, tuple[bytes, str]], label: str | None = N
     first = next(iter(parts.values()))
     labels, classes = _numbered([part.labels for part in parts.values()])
     splits = {
-        split: Rows(_compact(_aligned(part, first)), numbers)
+        split: LabelledRows(_compact(_aligned(part, first)), numbers)
         for (split, part), numbers in zip(parts.items(), labels, strict=True)
     }
     names = listed(dict.fromkeys(name for _, name in files.values()))
@@ -63,7 +63,7 @@ def parse_labelled(files: Mapping[str, tuple[bytes, str]], label: str | None = N
 
 
 def _table(data: bytes, name: str, label: str | None) -> Part:
-    sheet = parse_sheet(data, name, header=None if label in ("first", "last") else label, numbered_header=True)
+    sheet = parse_plain_table(data, name, header=None if label in ("first", "last") else label, numbered_header=True)
     column = _label_column(sheet.headers, label, name)
     others = [index for index in sheet.headers if index != column]
     if not others:
@@ -160,7 +160,7 @@ def _compact(features: np.ndarray) -> np.ndarray:
     return single if np.array_equal(single, features) else np.ascontiguousarray(features, np.float64)
 
 
-def _describe(splits: dict[str, Rows], classes: tuple[str, ...], first: Part) -> str:
+def _describe(splits: dict[str, LabelledRows], classes: tuple[str, ...], first: Part) -> str:
     counts = listed(f"{len(rows.labels):,} {split}".removesuffix(" all") for split, rows in splits.items())
     low = min(rows.features.min() for rows in splits.values())
     high = max(rows.features.max() for rows in splits.values())

@@ -19,7 +19,7 @@ _COMMENT = re.compile(rf"(?![#*%][,;|])(?:{COMMENT.pattern})")
 
 
 @dataclass(frozen=True)
-class Sheet:
+class PlainTable:
     grid: Grid
     headers: dict[int, str]  # the grid's columns that hold data; each is "" where the file has no header
     left_out: str  # words for a description, if a column of row numbers or names was left out
@@ -32,7 +32,9 @@ class Sheet:
         return values
 
 
-def parse_sheet(data: bytes, name: str, *, header: str | None = None, numbered_header: bool = False) -> Sheet:
+def parse_plain_table(
+    data: bytes, name: str, *, header: str | None = None, numbered_header: bool = False
+) -> PlainTable:
     """`header` is a word that marks the header. With `numbered_header`, so does a row 0, 1, 2, …, as pandas writes."""
     text = decode(data, name, MAX_TABLE_BYTES)
     delimiter = _delimiter([line for line in last_lines(text) if not _COMMENT.match(line)])
@@ -54,8 +56,8 @@ def parse_sheet(data: bytes, name: str, *, header: str | None = None, numbered_h
         del columns[min(columns)]
     first = min(columns)
     if headers and len(columns) > 1 and columns[first] != header and _names_rows(grid, first, columns[first]):
-        return Sheet(grid, dict(list(columns.items())[1:]), f"; left out column {first + 1}, which names the rows")
-    return Sheet(grid, columns, "")
+        return PlainTable(grid, dict(list(columns.items())[1:]), f"; left out column {first + 1}, which names the rows")
+    return PlainTable(grid, columns, "")
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -15,7 +15,7 @@ from shem import notices
 from shem.errors import ShemError, check_range
 from shem.model.data import piecewise
 from shem.model.data.piecewise import Lines, Readouts
-from shem.model.sources import corners_passed
+from shem.model.sources import breakpoints_passed
 from shem.model.values import as_numbers
 
 _SCATTER_PAIRS = 16
@@ -30,7 +30,7 @@ def source_of(lines: Lines) -> Callable[[Any], Array]:
 
     def source(t: Any) -> Array:
         t = jnp.asarray(t, float)
-        piece = corners_passed(t, jnp.asarray(times))
+        piece = breakpoints_passed(t, jnp.asarray(times))
         return jnp.asarray(starts)[piece] + jnp.asarray(slopes)[piece] * (t - jnp.asarray(origins)[piece])
 
     return source

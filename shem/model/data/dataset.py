@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from shem import notices
 from shem.errors import ShemError
-from shem.model.data.splits import Rows, Splits, split_rows
+from shem.model.data.splits import Examples, Splits, split_rows
 from shem.model.draws import Draw
 from shem.model.task import Loss, Task
 from shem.model.values import as_numbers
@@ -25,8 +25,8 @@ def _compact(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _checked(name: str, features: ArrayLike, labels: ArrayLike) -> Rows:
-    rows = Rows(as_numbers(features, f"The {name}features"), as_numbers(labels, f"The {name}labels"))
+def _checked(name: str, features: ArrayLike, labels: ArrayLike) -> Examples:
+    rows = Examples(as_numbers(features, f"The {name}features"), as_numbers(labels, f"The {name}labels"))
     if not (rows.features.ndim and rows.labels.ndim and 0 < len(rows.labels) == len(rows.features)):
         raise ShemError(
             f"The {name}features and labels need the same rows along their first axis, but they have the shapes "
@@ -74,7 +74,7 @@ class Dataset:
         return dataset
 
     def _keep(self, splits: Splits) -> None:
-        self.splits = {name: Rows(*map(_compact, rows)) for name, rows in splits.items()}
+        self.splits = {name: Examples(*map(_compact, rows)) for name, rows in splits.items()}
 
     @property
     def test_rows(self) -> int:

@@ -11,27 +11,27 @@ _FEWEST_ROWS = 20  # fewer are a list of cases, such as a truth table, and no sa
 _COMPARED_ROWS = 1024
 
 
-class Rows(NamedTuple):
+class Examples(NamedTuple):
     features: np.ndarray
     labels: np.ndarray
 
-    def take(self, numbers: np.ndarray | slice) -> "Rows":
-        return Rows(self.features[numbers], self.labels[numbers])
+    def take(self, numbers: np.ndarray | slice) -> "Examples":
+        return Examples(self.features[numbers], self.labels[numbers])
 
 
-Splits = dict[str, Rows]  # "train", "validation" and "test"
+Splits = dict[str, Examples]  # "train", "validation" and "test"
 
 
-def _shuffled(rows: Rows) -> Rows:
+def _shuffled(rows: Examples) -> Examples:
     """The same whatever the seed, so that runs share their test rows. NumPy keeps this generator's numbers for good."""
     return rows.take(np.random.RandomState(0).permutation(len(rows.labels)))
 
 
-def _held_out(rows: Rows, count: int) -> tuple[Rows, Rows]:
+def _held_out(rows: Examples, count: int) -> tuple[Examples, Examples]:
     return rows.take(slice(count)), rows.take(slice(count, None))
 
 
-def _repeated_share(test: Rows, train: Rows) -> float:
+def _repeated_share(test: Examples, train: Examples) -> float:
     """Of the test rows, how many are training rows too. Only rows with the same sum need to be compared."""
     some = test.features[:_COMPARED_ROWS].reshape(min(_COMPARED_ROWS, len(test.labels)), -1).astype(np.float64)
     flat = train.features.reshape(len(train.labels), -1)
@@ -40,11 +40,11 @@ def _repeated_share(test: Rows, train: Rows) -> float:
     return float(np.mean([hash(row.tobytes()) in seen for row in some]))
 
 
-def split_rows(given: Mapping[str, Rows]) -> tuple[Splits, str, list[str]]:
+def split_rows(given: Mapping[str, Examples]) -> tuple[Splits, str, list[str]]:
     """All three splits, from those that are `given` or from "all"; a sentence that says so; and any doubts."""
     splits = {"train" if name == "all" else name: _shuffled(rows) for name, rows in given.items()}
     if "train" not in splits:
-        splits = {"train": Rows(*map(np.concatenate, zip(*splits.values(), strict=True)))}
+        splits = {"train": Examples(*map(np.concatenate, zip(*splits.values(), strict=True)))}
     doubts, count = [], len(splits["train"].labels)
     if "test" in splits and _repeated_share(splits["test"], splits["train"]) > 0.1:
         doubts.append("Many test rows are training rows too, so the test overrates the design on new data.")

@@ -9,7 +9,7 @@ from shem.circuit.bench.models import changed_models
 from shem.circuit.export import behavioural
 from shem.circuit.export.sized import sized_netlist
 from shem.errors import ShemError
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.circuit.options import Options
 
 
@@ -20,7 +20,7 @@ def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping,
             "A circuit written in Python has no netlist, since its equations are code. Write it as a .yaml circuit "
             "file, or export the design with --format json or csv."
         )
-    circuit = options.load(Sources(sources))
+    circuit = options.load(StoredInputs(sources))
     if not isinstance(circuit, NetlistCircuit):
         return behavioural.netlist(circuit, design)
-    return sized_netlist(circuit, design, changed_models(circuit.bench, Sources(sources)))
+    return sized_netlist(circuit, design, changed_models(circuit.bench, StoredInputs(sources)))

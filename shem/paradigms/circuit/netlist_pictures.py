@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from shem import MonteCarlo, NetlistSystem, System
-from shem.engines.spice.engine import Ngspice
-from shem.engines.spice.measuring.simulation import Chip
+from shem.engines.spice.engine import SpiceEngine
+from shem.engines.spice.measuring.simulation import ChipSimulation
 from shem.paradigms.circuit.pictures import pictures, waveforms
 from shem.paradigms.study import Designs
 
@@ -27,7 +27,7 @@ def pictures_of(system: System | NetlistSystem) -> Callable[[MonteCarlo, Designs
 
 
 def netlist_pictures(experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
-    assert isinstance(experiment.engine, Ngspice)
+    assert isinstance(experiment.engine, SpiceEngine)
     drawn = _traces(experiment, experiment.engine, designs)
     if drawn is None:
         return {}
@@ -47,7 +47,7 @@ class _Drawn(NamedTuple):
     traces: dict[str, dict[str, np.ndarray]]
 
 
-def _traces(experiment: MonteCarlo, engine: Ngspice, designs: Designs) -> _Drawn | None:
+def _traces(experiment: MonteCarlo, engine: SpiceEngine, designs: Designs) -> _Drawn | None:
     """At the first corner. None where there is no transient, and no sweep of a single source."""
     system, netlist = engine.system, engine.system.bench.netlist
     analysis = netlist.analyses.get("tran") or netlist.analyses.get("dc")
@@ -58,7 +58,7 @@ def _traces(experiment: MonteCarlo, engine: Ngspice, designs: Designs) -> _Drawn
     )
     wanted = [*system.probes, *re.findall(r"\bv\([\w.]+\)", " ".join(measured))]
 
-    def read(chip: Chip) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def read(chip: ChipSimulation) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         scale, vectors = chip.swept
         known = [name for name in wanted if name in system.probes or name in vectors]
         names = known or [

@@ -11,12 +11,12 @@ from shem.circuit.bench.models import changed_models, open_bench
 from shem.circuit.bench.reader import names_a_netlist, read_netlist_circuit
 from shem.circuit.description import Circuit
 from shem.circuit.entry import Entry
-from shem.circuit.named_files import Beside
+from shem.circuit.named_files import NamedFiles
 from shem.circuit.reader import read_circuit
 from shem.circuit.sections.data import with_label
 from shem.circuit.sections.defaults import split_defaults
 from shem.errors import ShemError
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.files.structured import parse_yaml
 from shem.files.text import read_bytes
 from shem.paradigms.options import ParadigmOptions, path_or
@@ -57,24 +57,24 @@ class Options(ParadigmOptions):
         roles = {"file": copies, "data": ("data", "validation data", "targets"), "test_data": ("test data",)}
         return {role: copy for role, copy in copies.items() if not any(role in roles[key] for key in keys)}
 
-    def check(self, sources: Sources) -> None:
+    def check(self, sources: StoredInputs) -> None:
         if not self.is_python:
             self.load(sources)
 
-    def load(self, sources: Sources) -> Circuit | NetlistCircuit:
+    def load(self, sources: StoredInputs) -> Circuit | NetlistCircuit:
         """The circuit file, read and checked."""
         if "circuit" not in sources.parsed:
             text = sources.model("circuit", lambda: read_bytes(self.path))
             root, _ = split_defaults(Entry(parse_yaml(text, str(self.path)), str(self.path)))
             root = root if self.label is None else with_label(root, self.label)
-            files = Beside(self.path.parent, sources, {"data": self.data, "test data": self.test_data})
+            files = NamedFiles(self.path.parent, sources, {"data": self.data, "test data": self.test_data})
             if names_a_netlist(root):
                 sources.parsed["circuit"] = self._load_netlist(root, files, sources)
             else:
                 sources.parsed["circuit"] = read_circuit(root, files, self.set)
         return sources.parsed["circuit"]
 
-    def _load_netlist(self, root: Entry, files: Beside, sources: Sources) -> NetlistCircuit:
+    def _load_netlist(self, root: Entry, files: NamedFiles, sources: StoredInputs) -> NetlistCircuit:
         if self.data or self.test_data:
             raise ShemError(f"{self.path} names a netlist, which reads no paradigm.data or paradigm.test_data.")
         circuit = read_netlist_circuit(

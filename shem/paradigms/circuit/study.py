@@ -13,7 +13,7 @@ from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.lowering.equations import lower
 from shem.circuit.lowering.netlist import lower_netlist
 from shem.errors import ShemError
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.files.text import read_bytes
 from shem.paradigms.circuit.netlist_pictures import netlist_pictures, pictures_of
 from shem.paradigms.circuit.options import Options
@@ -21,7 +21,7 @@ from shem.paradigms.circuit.pictures import pictures
 from shem.paradigms.study import Study
 
 
-def build(options: Options, sources: Sources) -> Study:
+def build(options: Options, sources: StoredInputs) -> Study:
     if options.is_python:
         system, task = _run_python(options.path, sources)
         return Study(system, task, pictures=pictures_of(system))
@@ -35,7 +35,7 @@ def build(options: Options, sources: Sources) -> Study:
     return Study(*lower(circuit), pictures=partial(pictures, [*circuit.states, *circuit.signals]))
 
 
-def _run_python(path: Path, sources: Sources) -> tuple[System | NetlistSystem, Task]:
+def _run_python(path: Path, sources: StoredInputs) -> tuple[System | NetlistSystem, Task]:
     """The file is the user's own program. The arrays at its top level count as its data."""
     module = ModuleType("shem_circuit")
     module.__file__ = str(path)

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from shem import notices
 from shem.files.datasets.images import describe_images
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.cnn.options import Options
 
 Images = Float[np.ndarray, "count height width"]
@@ -30,7 +30,7 @@ def shapes(height: int, width: int) -> Images:
     return np.where(inside, np.float32(1), np.float32(-1))
 
 
-def load(options: Options, sources: Sources) -> dict[str, Images]:
+def load(options: Options, sources: StoredInputs) -> dict[str, Images]:
     """The source's own splits, or "all"."""
     if options.data == "shapes":
         return {"all": shapes(options.height, options.width)}

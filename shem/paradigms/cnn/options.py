@@ -9,7 +9,7 @@ from shem.errors import check_choice, check_range
 from shem.files.datasets.download import caltech_path
 from shem.files.datasets.images import read_images
 from shem.files.datasets.layout import LAYOUTS
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.options import MAX_STATES, FlawLevels, path_or
 
 READOUT = 1.5
@@ -32,11 +32,11 @@ class Options(FlawLevels):
         check_range("paradigm.width", self.width, 1)
         check_range("paradigm.height × paradigm.width", self.height * self.width, 1, MAX_STATES)
 
-    def check(self, sources: Sources) -> None:
+    def check(self, sources: StoredInputs) -> None:
         if self.data not in ("shapes", "caltech"):
             self.images(sources)
 
-    def images(self, sources: Sources) -> dict[str, np.ndarray]:
+    def images(self, sources: StoredInputs) -> dict[str, np.ndarray]:
         """Those that `data` names, by split."""
         if "images" not in sources.parsed:
             path = caltech_path() if self.data == "caltech" else Path(self.data)

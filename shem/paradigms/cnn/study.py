@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from shem import Draw, MonteCarlo, Task
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.cnn import data
 from shem.paradigms.cnn.model import ideal_edges, network
 from shem.paradigms.cnn.options import Options
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SHOWN = 6
 
 
-def build(options: Options, sources: Sources) -> Study:
+def build(options: Options, sources: StoredInputs) -> Study:
     found = data.load(options, sources)
     sources.large_data("images", options.data, found)
     splits = data.split(found)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from shem import Draw, MonteCarlo, Task, notices
 from shem.files.datasets.patterns import describe_patterns, read_patterns
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.montecarlo.statistics import Estimate, tail_mean
 from shem.paradigms.figures import TITLES, image_grid
 from shem.paradigms.obc.model import edges_of, hebbian, network
@@ -31,7 +31,7 @@ def fold(phase: Any) -> Any:
     return abs((phase + 1) % 2 - 1)
 
 
-def build(options: Options, sources: Sources) -> Study:
+def build(options: Options, sources: StoredInputs) -> Study:
     path = Path(__file__).with_name("digits.txt") if options.patterns == "digits" else Path(options.patterns)
     patterns = sources.small_data("patterns", path, lambda: read_patterns(path, options.layout))
     if options.patterns != "digits":

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from shem import MonteCarlo, Task
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.paradigms.figures import TITLES, label_with_prefixes, panels
 from shem.paradigms.study import Designs, Study
 from shem.paradigms.tln import puf
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _TIMES = np.linspace(0, READOUT, 257)[1:]
 
 
-def build(options: Options, sources: Sources) -> Study:
+def build(options: Options, sources: StoredInputs) -> Study:
     return Study(
         stars(options),
         puf.i2o_task(options, options.challenges),

@@ -25,7 +25,7 @@ class Trained(NamedTuple):
 
     training: Training
     gradient: str
-    slope_fault: str
+    gradient_fault: str
     losses: list[float]
 
 
@@ -45,7 +45,7 @@ def warn_of_divergence(experiment: MonteCarlo, score: Score, where: str) -> None
 
 def _likely_cause(experiment: MonteCarlo, trained: Trained) -> str:
     training, task, part = trained.training, experiment.task, max(1, len(trained.losses) // 5)
-    if trained.slope_fault and trained.gradient != "perturbation":
+    if trained.gradient_fault and trained.gradient != "perturbation":
         return "its gradient did not describe the loss. Choose gradient=auto or perturbation"
     if np.mean(trained.losses[-part:]) > np.mean(trained.losses[:part]) and not training.validates:
         return "the training loss rose too. Lower optimizer.learning_rate, or raise train.batch_size"

@@ -48,7 +48,7 @@ def run_training(
     with session.writing(folder, resuming=config.resume is not None):
         try:
             save("running")
-            trainer.tell_of_slopes()
+            trainer.warn_of_gradient_fault()
             _loop(session, trainer, save)
             _finish(session, trainer, trainer.chosen(), ranked)
         except Interrupted:
@@ -100,7 +100,7 @@ def _finish(session: Session, trainer: Trainer, choice: Choice, ranked: bool) ->
     tree["train"]["chosen_step"] = choice.step
     if ranked:
         tree["train"]["objective"] = trainer.validate(choice.design)
-    trained = Trained(training, trainer.gradient, state.slope_fault, start.losses)
+    trained = Trained(training, trainer.gradient, state.gradient_fault, start.losses)
     session.finish({"initial": trainer.space.initial, "final": choice.design}, tree, trained)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from shem import notices
 from shem.engines import runtime
 from shem.errors import ShemError
-from shem.files.stored import Sources
+from shem.files.stored import StoredInputs
 from shem.measures.measure import Spec
 from shem.model.parameters.named import Design
 from shem.model.parameters.space import Space
@@ -47,7 +47,7 @@ class Session(notices.Listener):
     def __init__(
         self,
         config: Config,
-        sources: Sources,
+        sources: StoredInputs,
         text: str,
         observer: Observer,
         own: tuple[Study, MonteCarlo] | None = None,

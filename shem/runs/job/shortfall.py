@@ -8,7 +8,7 @@ from shem.model.parameters.named import Design
 from shem.model.parameters.trainables import Trainable
 from shem.montecarlo.statistics import Score
 from shem.prefixes import si
-from shem.train.objectives.yields import Walls
+from shem.train.objectives.yields import Constraints
 
 _NEAR_LIMIT = 0.1  # of the limit's own size
 
@@ -19,14 +19,14 @@ def _listed(items: list[str]) -> str:
 
 def _tight_specs(score: Score, target: float) -> Iterator[str]:
     """Those that fail too often, and those that pass only just, and so hold the design back."""
-    sheet, walls = score.chips, Walls.of(score.chips)
-    typical, spread = walls.typical_and_spread()
-    near = (typical + 3 * spread > -_NEAR_LIMIT * walls.scales[:, None]).any(1)
+    sheet, constraints = score.chips, Constraints.of(score.chips)
+    typical, spread = constraints.typical_and_spread()
+    near = (typical + 3 * spread > -_NEAR_LIMIT * constraints.scales[:, None]).any(1)
     for name in sheet.specs:
         share, missing = sheet.passed(name).mean(), np.isnan(sheet.values(name)).any(0).mean()
         if share < target:
             yield f"'{name}' (met by {share:.1%}{f', and missing on {missing:.1%}' if missing else ''})"
-        elif near[np.array(walls.names) == name].any():
+        elif near[np.array(constraints.names) == name].any():
             yield f"'{name}' (near its limit)"
 
 

@@ -23,7 +23,7 @@ from shem.model.parameters.space import Raw, Space
 from shem.model.parameters.trainables import AnalogTrainable
 from shem.model.system import checked_times
 from shem.model.task import LOSS
-from shem.montecarlo.corners import Sheet
+from shem.montecarlo.corners import CornerResults
 from shem.montecarlo.experiment import MonteCarlo
 from shem.train.settings import Training
 
@@ -41,11 +41,11 @@ class Sloped(NamedTuple):
 class Linearised(NamedTuple):
     """A batch, and the function from weights to the gradient of the weighted sum of its guides."""
 
-    sheet: Sheet
+    sheet: CornerResults
     pull_back: Callable[[Weights], Raw]
 
 
-class Slopes:
+class Autodiff:
     """Training follows the task's surrogate and its early readout, where it has them.
 
     The weights of a yield are known only once the batch has been seen. Forward mode then keeps each sample's slopes,
@@ -54,13 +54,13 @@ class Slopes:
 
     def __init__(self, experiment: MonteCarlo, space: Space, training: Training) -> None:
         self._experiment, self._space, self._training = experiment, space, training
-        self._engine, self._rig = experiment.equations, experiment.equations.rig
+        self._engine, self._programs = experiment.equations, experiment.equations.programs
         early = experiment.task.train_readout
         self._times = None if early is None else checked_times(early)
         self._kernels: dict[tuple, Kernel] = {}
         self._controls: WeakKeyDictionary[Plan, Controls | None] = WeakKeyDictionary()
         analog = all(isinstance(each, AnalogTrainable) for each in space.trainables.values())
-        self._uniform = self._rig.uniform and analog
+        self._uniform = self._programs.uniform and analog
         self._by_guides = training.objective == "yield"
         self._keeps_slopes = self._by_guides and experiment.resolved_gradient == "forward"
 
@@ -70,7 +70,7 @@ class Slopes:
             batch = self._training.samples
             gradient = self._experiment.resolved_gradient if differentiated else None
             samples = int(np.ceil(batch * self._training.tail)) if differentiated else batch
-            chunk = self._rig.chunk_for(plan, "train", samples, gradient, self._times, alike=self._uniform)
+            chunk = self._programs.chunk_for(plan, "train", samples, gradient, self._times, alike=self._uniform)
 
             def function(shared: tuple, rows: Rows, weight: Any) -> tuple:
                 if not differentiated:
@@ -85,19 +85,19 @@ class Slopes:
         plan = self._engine.likely_plan() if runtime.cores() > 1 and jax.process_count() == 1 else None
         if plan is not None and (self._keeps_slopes or not self._by_guides):
             weights = None if self._keeps_slopes else {LOSS: np.ones(1)}
-            self.kernel(plan).compile_ahead(self._shared(raw, 0, plan), self._rig.pilot_rows(1), weights)
+            self.kernel(plan).compile_ahead(self._shared(raw, 0, plan), self._programs.pilot_rows(1), weights)
 
     def _shared(self, raw: Raw, step: int, plan: Plan) -> tuple:
         if plan not in self._controls:
-            self._controls[plan] = self._rig.controls(plan, self._times)
-        conditions = self._rig.conditions(self._occasion(step))._replace(controls=self._controls[plan])
+            self._controls[plan] = self._programs.controls(plan, self._times)
+        conditions = self._programs.conditions(self._occasion(step))._replace(controls=self._controls[plan])
         return raw, self._training.gumbel.temperature(step, self._training.steps), conditions
 
     def _occasion(self, step: int) -> Occasion:
         return self._experiment.occasion("train", step, first=step * self._training.samples)
 
     def _rows(self, raw: Raw, step: int, index: np.ndarray) -> Rows:
-        design = self._space.decode(raw) if self._rig.system.parameters.trims else {}
+        design = self._space.decode(raw) if self._programs.system.parameters.trims else {}
         return self._experiment.rows(design, index[:1] if self._uniform else index, self._occasion(step))
 
     def _run(
@@ -113,8 +113,8 @@ class Slopes:
 
         return self._engine.plan_near(self._space.decode(raw)).carry_out(work)[0]
 
-    def _sheet(self, results: Results, rows: Rows, samples: int) -> Sheet:
-        sheet = Sheet.of(results, self._experiment.task, rows)
+    def _sheet(self, results: Results, rows: Rows, samples: int) -> CornerResults:
+        sheet = CornerResults.of(results, self._experiment.task, rows)
         return sheet.repeated(samples) if self._uniform else sheet
 
     def _for_rows(self, weights: np.ndarray) -> np.ndarray:
@@ -153,7 +153,7 @@ class Slopes:
                     for name, each in by_row.items()
                 ]
                 return self._unfrozen({key: np.sum([part[key] for part in parts], axis=0) for key in raw})
-            whole = {name: by_row.get(name, 0.0 * counted) for name in results.guides}
+            whole = {name: by_row.get(name, 0.0 * counted) for name in results.surrogates}
             return self._unfrozen(self._run(raw, step, *jax.tree.map(itemgetter(counted), (rows, whole)))[2])
 
         return Linearised(self._sheet(results, rows, len(index)), pull_back)
@@ -167,20 +167,20 @@ class Slopes:
         return chunk.results(chunk.task.surrogate or chunk.task.loss, chunk.run(design_of, conditions, rows))
 
     def _with_slopes(self, chunk: Chunk, shared: tuple, rows: Rows, _: Any) -> tuple[tuple, Any]:
-        def guides(raw: Any) -> tuple[Any, Results]:
+        def surrogates(raw: Any) -> tuple[Any, Results]:
             results = self._results(chunk, (raw, *shared[1:]), rows)
-            return results.guides, results
+            return results.surrogates, results
 
-        slopes, results = _forward(guides, shared[0])
+        slopes, results = _forward(surrogates, shared[0])
         return (results, slopes), ()
 
     def _with_gradient(self, chunk: Chunk, shared: tuple, rows: Rows, weights: dict) -> tuple[tuple, Any]:
         def total(raw: Any) -> tuple[Array, Results]:
             results = self._results(chunk, (raw, *shared[1:]), rows)
-            values = results.guides if self._by_guides else {LOSS: results.loss}
+            values = results.surrogates if self._by_guides else {LOSS: results.loss}
             return jnp.stack([values[name] @ each for name, each in weights.items()]).sum(), results
 
-        forward = chunk.simulator.gradient == "forward"
+        forward = chunk.integrator.gradient == "forward"
         gradient, results = _forward(total, shared[0]) if forward else jax.grad(total, has_aux=True)(shared[0])
         return (results, ()), gradient
 

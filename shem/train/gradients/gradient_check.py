@@ -15,7 +15,7 @@ from shem.model.draws import stream_key
 from shem.model.parameters.space import Raw, Space
 from shem.model.task import LOSS
 from shem.montecarlo.statistics import Estimate
-from shem.train.gradients.autodiff import Slopes
+from shem.train.gradients.autodiff import Autodiff
 from shem.train.settings import Training
 
 _LENGTHS = (0.03, 0.12, 0.5)  # to each side, in the normalised parameters; a longer one where the loss does not move
@@ -33,8 +33,8 @@ class _Point(NamedTuple):
     slope: float  # along the whole line
 
 
-class Audit:
-    def __init__(self, slopes: Slopes, space: Space, training: Training, seed: int) -> None:
+class GradientCheck:
+    def __init__(self, slopes: Autodiff, space: Space, training: Training, seed: int) -> None:
         self._slopes, self._space, self._seed = slopes, space, seed
         self._index, self._by_guides = np.arange(training.batch_size), training.objective == "yield"
         # A straight-through slope is an estimate by design, and no derivative.
@@ -82,8 +82,8 @@ class Audit:
             return {LOSS: point(found.losses, found.gradient)}
         sheet, pull_back = self._slopes.linearised(raw, step, self._index)
         return {
-            name: point(sheet.values(name).mean(0), pull_back({name: np.isfinite(guide) / guide.size}))
-            for name, guide in sheet.guides.items()
+            name: point(sheet.values(name).mean(0), pull_back({name: np.isfinite(surrogate) / surrogate.size}))
+            for name, surrogate in sheet.surrogates.items()
         }
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from shem.model.draws import stream_key
 from shem.model.parameters.space import Raw, Space
-from shem.montecarlo.corners import Sheet
+from shem.montecarlo.corners import CornerResults
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Score
 from shem.train.settings import Training
@@ -33,7 +33,7 @@ class Pairs(NamedTuple):
         """Of a sum over the samples, from how much more each one's term is on the first side."""
         return {name: np.tensordot(change, each, 1) for name, each in self.weights.items()}
 
-    def middle(self) -> Sheet:
+    def middle(self) -> CornerResults:
         """Midway between the two sides, which to second order is the design itself."""
         first, second = self.first.chips, self.second.chips
 
@@ -45,7 +45,7 @@ class Pairs(NamedTuple):
             losses=(first.losses + second.losses) / 2,
             status=np.maximum(first.status, second.status),
             measures=means(first.measures, second.measures),
-            guides=means(first.guides, second.guides),
+            surrogates=means(first.surrogates, second.surrogates),
         )
 
 
@@ -84,8 +84,8 @@ class Perturbation:
         changes, needed = [first.samples - second.samples], [True]
         if self._training.objective == "yield":
             sheet = first.chips
-            changes = [sheet.guides[name] - second.chips.guides[name] for name in sheet.guides]
-            needed = [name in sheet.specs and sheet.passed(name).mean() < 0.5 for name in sheet.guides]
+            changes = [sheet.surrogates[name] - second.chips.surrogates[name] for name in sheet.surrogates]
+            needed = [name in sheet.specs and sheet.passed(name).mean() < 0.5 for name in sheet.surrogates]
         finite = [change[np.isfinite(change)] for change in changes]
         return np.array([np.sqrt(np.mean(each**2)) / size if each.size else 0.0 for each in finite]), np.array(needed)
 

@@ -10,7 +10,7 @@ from shem.model.task import LOSS
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import Divergence, remedy
 from shem.montecarlo.statistics import Estimate, tail_weights
-from shem.train.gradients.autodiff import Linearised, Slopes, Weights
+from shem.train.gradients.autodiff import Autodiff, Linearised, Weights
 from shem.train.gradients.perturbation import Pairs, Perturbation
 from shem.train.objectives import yields
 from shem.train.settings import Training
@@ -30,7 +30,7 @@ class Steered(NamedTuple):
     steering: yields.Steering
 
 
-class SlopeNotFinite(Divergence):
+class GradientNotFinite(Divergence):
     """The losses were finite, but their gradient was not."""
 
 
@@ -38,11 +38,11 @@ def _from_pairs(pairs: Pairs) -> Linearised:
     first, second = pairs.first.chips, pairs.second.chips
 
     def pull_back(weights: Weights) -> Raw:
-        terms = np.array([each * (first.guides[name] - second.guides[name]) for name, each in weights.items()])
+        terms = np.array([each * (first.surrogates[name] - second.surrogates[name]) for name, each in weights.items()])
         change = np.nansum(terms, (0, 1))
         if list(weights) != [LOSS] or LOSS in first.specs:
             # A chip that is lost on one side alone counts as much as the largest change of any other.
-            lost = [np.isnan([side.guides[name] for name in first.specs]).any((0, 1)) for side in (first, second)]
+            lost = [np.isnan([side.surrogates[name] for name in first.specs]).any((0, 1)) for side in (first, second)]
             change += (abs(change).max() or 1.0) * (lost[0].astype(float) - lost[1])
         return pairs.gradient(change)
 
@@ -60,8 +60,8 @@ class Objective:
         self._experiment, self._space, self._training = experiment, space, training
 
     @cached_property
-    def slopes(self) -> Slopes:
-        return Slopes(self._experiment, self._space, self._training)
+    def slopes(self) -> Autodiff:
+        return Autodiff(self._experiment, self._space, self._training)
 
     @cached_property
     def perturbation(self) -> Perturbation:
@@ -81,7 +81,7 @@ class Objective:
         at_bound = self._space.blocked(raw)
         gradient, steering = yields.direction(batch, steering, allowed, at_bound, adapting=step >= training.steps / 4)
         self._check_finite(gradient, step, len(status) - failed)
-        value = Estimate.of_finite(score.samples if score.finite.size else batch.sheet.guides[LOSS]).value
+        value = Estimate.of_finite(score.samples if score.finite.size else batch.sheet.surrogates[LOSS]).value
         return Steered(Batch(value, gradient, failed), float(batch.sheet.passed().mean()), steering)
 
     def loss_direction(self, raw: Raw, step: int, size: float) -> Raw:
@@ -108,7 +108,7 @@ class Objective:
     def _check_finite(self, gradient: Raw, step: int, sound: int) -> None:
         if bad := [name for name, part in gradient.items() if not np.isfinite(part).all()]:
             also = ", or gradient=checkpoint" if self._experiment.gradient == "adjoint" else ""
-            raise SlopeNotFinite(
+            raise GradientNotFinite(
                 f"The gradient of {', '.join(bad)} was not finite at step {step + 1}, though {sound} of "
                 f"{self._training.samples} losses were. Look for a function with an infinite slope, or choose "
                 f"gradient=perturbation{also}."

@@ -18,7 +18,7 @@ import numpy as np
 
 from shem.model.parameters.space import Raw
 from shem.model.task import LOSS
-from shem.montecarlo.corners import Sheet
+from shem.montecarlo.corners import CornerResults
 from shem.train.gradients.autodiff import Linearised, Weights
 
 _USUAL_TEST, _LEAST_AIM = 4096, 0.8
@@ -43,7 +43,7 @@ class Steering:
     factor: float = 1.0
 
 
-class Walls(NamedTuple):
+class Constraints(NamedTuple):
     """How far each chip is past each limit at each corner. It is NaN where a measure has not even a guide."""
 
     names: list[str]
@@ -52,17 +52,17 @@ class Walls(NamedTuple):
     excess: np.ndarray
 
     @classmethod
-    def of(cls, sheet: Sheet) -> "Walls":
+    def of(cls, sheet: CornerResults) -> "Constraints":
         names, scales, signs, excess = [], [], [], []
         for name, spec in sheet.specs.items():
-            guide, missing = sheet.guides[name], np.isnan(sheet.values(name))
+            surrogate, missing = sheet.surrogates[name], np.isnan(sheet.values(name))
             for side, limit in spec.limits.items():
                 # A missing measure fails on either side, so its guide is led towards the limit.
-                sign = np.where(missing, np.sign(guide - limit), 1.0 if side == "max" else -1.0)
+                sign = np.where(missing, np.sign(surrogate - limit), 1.0 if side == "max" else -1.0)
                 names.append(name)
                 scales.append(max(map(abs, spec.limits.values())) or 1.0)
                 signs.append(sign)
-                excess.append(sign * (guide - limit))
+                excess.append(sign * (surrogate - limit))
         return cls(names, np.array(scales), np.array(signs), np.array(excess))
 
     def typical_and_spread(self) -> tuple[np.ndarray, np.ndarray]:
@@ -74,27 +74,29 @@ class Walls(NamedTuple):
         return typical, (high - low) / 2
 
 
-def _penalty_slopes(walls: Walls, widths: np.ndarray) -> np.ndarray:
+def _penalty_slopes(constraints: Constraints, widths: np.ndarray) -> np.ndarray:
     """Of the batch's penalty in each excess, up to a positive factor."""
-    scaled = np.nan_to_num(walls.excess / widths[..., None], nan=_LOST).clip(-300, 1e100)
+    scaled = np.nan_to_num(constraints.excess / widths[..., None], nan=_LOST).clip(-300, 1e100)
     rising = np.exp(-np.logaddexp(0, -scaled))
     return rising / (1 + np.logaddexp(0, scaled).sum((0, 1))) / widths[..., None]
 
 
-def _widths(walls: Walls, steering: Steering) -> tuple[np.ndarray, Steering]:
-    typical, spread = walls.typical_and_spread()
+def _widths(constraints: Constraints, steering: Steering) -> tuple[np.ndarray, Steering]:
+    typical, spread = constraints.typical_and_spread()
     movement = np.zeros_like(typical)
     if steering.typical.shape == typical.shape:
         movement = steering.movement + _FORGETTING * (abs(typical - steering.typical) - steering.movement)
     distance = abs(typical) * np.where(typical > 0, _OF_SHORTFALL, _OF_MARGIN)
     widths = np.maximum.reduce([_OF_SPREAD * spread, distance, movement])
-    widths = np.where(widths > 0, widths, 1e-3 * walls.scales[:, None])
+    widths = np.where(widths > 0, widths, 1e-3 * constraints.scales[:, None])
     return widths, replace(steering, typical=typical, movement=movement)
 
 
-def _by_guide(walls: Walls, slopes: np.ndarray) -> Weights:
+def _by_guide(constraints: Constraints, slopes: np.ndarray) -> Weights:
     weights: Weights = {}
-    for name, each in zip(walls.names, np.where(np.isnan(walls.excess), 0, slopes * walls.signs), strict=True):
+    for name, each in zip(
+        constraints.names, np.where(np.isnan(constraints.excess), 0, slopes * constraints.signs), strict=True
+    ):
         weights[name] = weights.get(name, 0) + each
     return weights
 
@@ -121,7 +123,7 @@ def _blended(of_loss: Raw, of_penalty: Raw, multiple: float, at_bound: Raw) -> R
 
 def of_loss(batch: Linearised) -> Raw:
     """The direction in which the loss rises, of unit length."""
-    return _unit(batch.pull_back({LOSS: np.isfinite(batch.sheet.guides[LOSS]).astype(float)}))
+    return _unit(batch.pull_back({LOSS: np.isfinite(batch.sheet.surrogates[LOSS]).astype(float)}))
 
 
 def direction(
@@ -131,9 +133,9 @@ def direction(
 
     `at_bound` is 1 or -1 for a raw number at its upper or lower bound.
     """
-    sheet, walls = batch.sheet, Walls.of(batch.sheet)
-    widths, steering = _widths(walls, steering)
-    of_penalty = batch.pull_back(_by_guide(walls, _penalty_slopes(walls, widths)))
+    sheet, constraints = batch.sheet, Constraints.of(batch.sheet)
+    widths, steering = _widths(constraints, steering)
+    of_penalty = batch.pull_back(_by_guide(constraints, _penalty_slopes(constraints, widths)))
     failing = ~sheet.passed()
     if allowed is None:
         return _unit(of_penalty), steering

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array
 
 from shem.engines.base import Rows
-from shem.engines.ode.engine import Equations
+from shem.engines.ode.engine import OdeEngine
 from shem.errors import ShemError
-from shem.jaxpr.batching import lanewise
+from shem.jaxpr.batching import vmap_last
 from shem.model.draws import Draw
 from shem.model.parameters.named import Design
 from shem.model.parameters.space import Space
@@ -33,7 +33,7 @@ def check_search(experiment: MonteCarlo, training: Training) -> None:
         "corners": experiment.task.corners,
         "trims": experiment.system.parameters.trims,
         "a yield": training.objective == "yield" or experiment.task.loss is None,
-        "a netlist": not isinstance(experiment.engine, Equations),
+        "a netlist": not isinstance(experiment.engine, OdeEngine),
     }
     for what, present in obstacles.items():
         if present and training.search.rounds:
@@ -55,7 +55,7 @@ class LevelSearch:
         self._chance = min(0.5, _MOVED_PER_SAMPLE / max(count, 1))
         self._index = np.arange(training.enough(training.search.samples))
         self._plan = experiment.equations.plan  # a probe that fails under it is left out
-        self._chunk = experiment.equations.rig.chunk_for(self._plan, "train", len(self._index))
+        self._chunk = experiment.equations.programs.chunk_for(self._plan, "train", len(self._index))
         self._kernel = self._chunk.kernel(self._probe, "the search over levels")
 
     @property
@@ -98,7 +98,7 @@ class LevelSearch:
         change = jnp.where(weight > 0, change, 0)
         moments = jnp.stack([weight, change, change**2], axis=-1)
         return (), {
-            name: (made.astype(float) @ moments, moments.sum(0)) for name, made in lanewise(moves_of, index).items()
+            name: (made.astype(float) @ moments, moments.sum(0)) for name, made in vmap_last(moves_of, index).items()
         }
 
     def round(self, design: Design, number: int) -> Design:
@@ -126,11 +126,11 @@ class LevelSearch:
             positions = np.add.outer(self._moves(name), choice.position(design[name]))
             legal[name] = (positions >= 0) & (positions < len(choice.levels)) & self._free[name]
             targets[name] = choice.levels[positions.clip(0, len(choice.levels) - 1)]
-        rig, occasion = (
-            self._experiment.equations.rig,
+        programs, occasion = (
+            self._experiment.equations.programs,
             self._experiment.occasion("train", number, number * len(index), "search"),
         )
-        conditions = rig.conditions(occasion)._replace(controls=rig.controls(self._plan))
+        conditions = programs.conditions(occasion)._replace(controls=programs.controls(self._plan))
         shared = (design, targets, legal, float(threshold), conditions)
         ranked = []
         for name, (moments, overall) in self._kernel(shared, index)[1].items():

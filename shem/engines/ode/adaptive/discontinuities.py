@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from shem.engines.ode.equations.controls import blur, is_double
-from shem.engines.ode.equations.dynamics import Chip, Dynamics
+from shem.engines.ode.equations.controls import is_double, time_resolution
+from shem.engines.ode.equations.dynamics import ChipConstants, Dynamics
 from shem.engines.ode.equations.formula import Held
 from shem.engines.ode.equations.status import Cause, status_of
 from shem.engines.ode.linalg import newton
-from shem.jaxpr.safe_derivatives import carefully
-from shem.model.sources import corners_passed
+from shem.jaxpr.safe_derivatives import with_safe_derivatives
+from shem.model.sources import breakpoints_passed
 
 _MOST_FLIPS = 8  # of one switch, within an instant
 
@@ -40,48 +40,48 @@ def first_failure(*statuses: Array) -> Array:
     return jnp.asarray(found, jnp.int32)
 
 
-def free(moment: Array) -> Held:
-    """Sources as they are just after `moment`, and switches as their levels say."""
-    return Held(lax.stop_gradient(moment) + blur(moment), None)
+def free(t_norm: Array) -> Held:
+    """Sources as they are just after `t_norm`, and switches as their levels say."""
+    return Held(lax.stop_gradient(t_norm) + time_resolution(t_norm), None)
 
 
 def _solved(
-    dynamics: Dynamics, chip: Chip, sizes: Array, moment: Array, y: Array, unknown: np.ndarray, wanted: Array
+    dynamics: Dynamics, chip: ChipConstants, sizes: Array, t_norm: Array, y: Array, unknown: np.ndarray, wanted: Array
 ) -> newton.Root:
     def equations(given: tuple, y: Array) -> Array:
-        chip, moment = given
-        return dynamics.rate(chip, free(moment), moment, y * sizes) / sizes
+        chip, t_norm = given
+        return dynamics.rate(chip, free(t_norm), t_norm, y * sizes) / sizes
 
-    return newton.solve(equations, (chip, moment), y, unknown, wanted)
+    return newton.solve(equations, (chip, t_norm), y, unknown, wanted)
 
 
 def _balance(
-    dynamics: Dynamics, chip: Chip, sizes: Array, moment: Array, y: Array, jumped: Array
+    dynamics: Dynamics, chip: ChipConstants, sizes: Array, t_norm: Array, y: Array, jumped: Array
 ) -> tuple[Array, Array]:
     if not dynamics.balanced.any():
         return y, jnp.int32(0)
-    root = _solved(dynamics, chip, sizes, moment, y, dynamics.balanced, jumped)
+    root = _solved(dynamics, chip, sizes, t_norm, y, dynamics.balanced, jumped)
     cause = jnp.where(root.flat, status_of(Cause.BALANCE_UNDECIDED, root.culprit), 0)
     return root.state, jnp.where(root.found, cause, status_of(Cause.NO_BALANCE, root.culprit)).astype(jnp.int32)
 
 
-def _read(dynamics: Dynamics, chip: Chip, moment: Array, x: Array) -> tuple[Array, list[Array]]:
+def _read(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array) -> tuple[Array, list[Array]]:
     """The modes, and the events' conditions."""
-    chip, moment, x = lax.stop_gradient((chip, moment, x))
-    modes = lax.optimization_barrier(dynamics.modes(dynamics.levels(chip, free(moment), moment, x)))
-    return modes, dynamics.conditions(chip, free(moment)._replace(modes=modes), moment, x)
+    chip, t_norm, x = lax.stop_gradient((chip, t_norm, x))
+    modes = lax.optimization_barrier(dynamics.modes(dynamics.levels(chip, free(t_norm), t_norm, x)))
+    return modes, dynamics.conditions(chip, free(t_norm)._replace(modes=modes), t_norm, x)
 
 
-def _reread(dynamics: Dynamics, chip: Chip, moment: Array, x: Array, logic: Logic) -> Logic:
-    modes, conditions = _read(dynamics, chip, moment, x)
+def _reread(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array, logic: Logic) -> Logic:
+    modes, conditions = _read(dynamics, chip, t_norm, x)
     due = [old | (now & ~before) for old, now, before in zip(logic.due, conditions, logic.conditions, strict=True)]
     return logic._replace(modes=modes, conditions=conditions, due=due, flips=logic.flips + (modes != logic.modes))
 
 
-def begin(dynamics: Dynamics, chip: Chip, sizes: Array) -> tuple[Array, Logic, Array]:
+def begin(dynamics: Dynamics, chip: ChipConstants, sizes: Array) -> tuple[Array, Logic, Array]:
     """The state at time 0 in units of its `sizes`, the logic, and the status."""
     system, zero, always = dynamics.system, jnp.zeros(()), jnp.array(True)
-    y = dynamics.vector(carefully(system.initial, chip.p, chip.u)) / sizes
+    y = dynamics.vector(with_safe_derivatives(system.initial, chip.p, chip.u)) / sizes
     status = jnp.where(jnp.isfinite(y).all(), 0, status_of(Cause.NOT_FINITE))
     if system.start == "steady":
         root = _solved(dynamics, chip, sizes, zero, y, np.ones(dynamics.count, bool), always)
@@ -95,7 +95,7 @@ def begin(dynamics: Dynamics, chip: Chip, sizes: Array) -> tuple[Array, Logic, A
         modes=modes,
         conditions=conditions,
         due=[jnp.zeros_like(each) for each in conditions],
-        ticks=[corners_passed(-blur(zero), *lax.stop_gradient(clock)) for clock in chip.clocks],
+        ticks=[breakpoints_passed(-time_resolution(zero), *lax.stop_gradient(clock)) for clock in chip.clocks],
         flips=jnp.zeros(dynamics.switches, jnp.int32),
         instant=zero,
         last_event=jnp.int32(-1),
@@ -103,53 +103,53 @@ def begin(dynamics: Dynamics, chip: Chip, sizes: Array) -> tuple[Array, Logic, A
     return y, logic, first_failure(status, unperiodic, unsolved)
 
 
-def overdue(chip: Chip, moment: Array, logic: Logic) -> Array:
+def overdue(chip: ChipConstants, t_norm: Array, logic: Logic) -> Array:
     """Whether an event is waiting at this moment, as one does that another has set off, or a clock at time 0."""
     waiting = logic.pending
-    for ticks, passed in zip(logic.ticks, _ticks(chip, moment), strict=True):
+    for ticks, passed in zip(logic.ticks, _ticks(chip, t_norm), strict=True):
         waiting |= passed > ticks
     return waiting
 
 
-def _ticks(chip: Chip, moment: Array) -> list[Array]:
-    return [corners_passed(free(moment).anchor, *lax.stop_gradient(clock)) for clock in chip.clocks]
+def _ticks(chip: ChipConstants, t_norm: Array) -> list[Array]:
+    return [breakpoints_passed(free(t_norm).anchor, *lax.stop_gradient(clock)) for clock in chip.clocks]
 
 
-def _fire(dynamics: Dynamics, chip: Chip, moment: Array, x: Array, logic: Logic) -> tuple[Array, Logic]:
-    ticks = _ticks(chip, moment)
+def _fire(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array, logic: Logic) -> tuple[Array, Logic]:
+    ticks = _ticks(chip, t_norm)
     by_condition, by_clock = (
         iter(logic.due),
         iter([now > before for now, before in zip(ticks, logic.ticks, strict=True)]),
     )
     state, last = dynamics.tree(x), logic.last_event
     # A reset sees a source as it is just after the moment.
-    t = (moment + blur(moment)) * dynamics.span
+    t = (t_norm + time_resolution(t_norm)) * dynamics.span
     for number, event in enumerate(dynamics.system.events):
         fired = next(by_clock if event.when is None else by_condition)
-        state = carefully(partial(dynamics.system.after, event, fired), t, state, chip.p, chip.u, fixed=2)
+        state = with_safe_derivatives(partial(dynamics.system.after, event, fired), t, state, chip.p, chip.u, fixed=2)
         last = jnp.where(fired.any(), jnp.int32(number), last)
     done = logic._replace(due=[jnp.zeros_like(each) for each in logic.due], ticks=ticks, last_event=last)
     return dynamics.vector(state), done
 
 
 def jump(
-    dynamics: Dynamics, chip: Chip, sizes: Array, moment: Array, y: Array, logic: Logic, jumped: Array
+    dynamics: Dynamics, chip: ChipConstants, sizes: Array, t_norm: Array, y: Array, logic: Logic, jumped: Array
 ) -> tuple[Array, Logic, Array]:
-    """The state, the logic and the status after a step that ends at `moment`, on a corner or a crossing if `jumped`."""
-    now = lax.stop_gradient(moment)
+    """The state, the logic and the status after a step that ends at `t_norm`, on a corner or a crossing if `jumped`."""
+    now = lax.stop_gradient(t_norm)
     later = now - logic.instant > (1e-10 if is_double() else 4e-6)
     logic = logic._replace(
         flips=jnp.where(later, 0, logic.flips),
         instant=jnp.where(later, now, logic.instant),
         last_event=jnp.where(later, -1, logic.last_event),
     )
-    y, status = _balance(dynamics, chip, sizes, moment, y, jumped)
-    logic = _reread(dynamics, chip, moment, y * sizes, logic)
+    y, status = _balance(dynamics, chip, sizes, t_norm, y, jumped)
+    logic = _reread(dynamics, chip, t_norm, y * sizes, logic)
     if dynamics.system.events:
         before = y * sizes
-        after, logic = _fire(dynamics, chip, moment, before, logic)
-        y, unsolved = _balance(dynamics, chip, sizes, moment, after / sizes, jumped)
-        logic, status = _reread(dynamics, chip, moment, y * sizes, logic), first_failure(status, unsolved)
+        after, logic = _fire(dynamics, chip, t_norm, before, logic)
+        y, unsolved = _balance(dynamics, chip, sizes, t_norm, after / sizes, jumped)
+        logic, status = _reread(dynamics, chip, t_norm, y * sizes, logic), first_failure(status, unsolved)
     if dynamics.switches:
         pile_up = status_of(Cause.EVENTS_PILE_UP, logic.last_event)
         cause = jnp.where(logic.last_event >= 0, pile_up, status_of(Cause.SWITCH_CHATTERS))

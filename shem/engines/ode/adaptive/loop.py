@@ -21,10 +21,10 @@ from shem.engines.ode.adaptive.discontinuities import first_failure
 from shem.engines.ode.adaptive.step import Discrete, Smooth, Stepping
 from shem.engines.ode.adaptive.step_size import Pace, Tolerance, judge
 from shem.engines.ode.equations.controls import MOST_STOPS, Controls
-from shem.engines.ode.equations.online import Memory
+from shem.engines.ode.equations.online import OnlineState
 from shem.engines.ode.equations.status import Cause, status_of
 from shem.engines.solver import CHECKPOINTS
-from shem.jaxpr.batching import lanewise
+from shem.jaxpr.batching import vmap_last
 from shem.model.draws import Draw
 
 TANGENTS = "tangents"  # the name of the axis over which forward mode is mapped
@@ -34,14 +34,14 @@ _STEPS_PER_MARK = 64  # that come on top of max_steps for each stop, crossing an
 _FEW_SLOTS = 4
 
 
-class Marched(NamedTuple):
+class Trajectory(NamedTuple):
     states: Array  # [readouts, states, lanes], in physical units; NaN from a failure on
     status: Array
     steps: Array  # attempts, beyond the stops, crossings and intervals
     peaks: Array
-    moment: Array  # at which it ended
+    t_norm: Array  # at which it ended
     last: Array  # the state there
-    watched: list[Memory]
+    online_states: list[OnlineState]
 
 
 class _Carry(NamedTuple):
@@ -100,7 +100,7 @@ class _Loop:
         """An attempt of every chip, and its tangent if there is one."""
 
         def attempt(chips: Any, smooth: Smooth) -> tuple:
-            return lanewise(self._attempt, chips, smooth, carry.discrete, carry.pace.proposal, go)
+            return vmap_last(self._attempt, chips, smooth, carry.discrete, carry.pace.proposal, go)
 
         if perturbed is None:
             return (*attempt(chips, carry.smooth), None)
@@ -116,9 +116,9 @@ class _Loop:
         (_, estimate), attempt, tangent = tried
         if not self._stepping.method.adaptive:
             return jnp.ones_like(attempt.read), carry.pace
-        moment, start, *_ = carry.smooth
+        t_norm, start, *_ = carry.smooth
         tolerance, tangent_ratio = (
-            Tolerance(self._controls, carry.pace, start, estimate.end, moment, attempt.length),
+            Tolerance(self._controls, carry.pace, start, estimate.end, t_norm, attempt.length),
             None,
         )
         if tangent is not None and carry.tangent is not None:
@@ -126,7 +126,7 @@ class _Loop:
             with contextlib.suppress(NameError):  # a single tangent has no such axis
                 tangent_ratio = lax.pmax(tangent_ratio, TANGENTS)
         state_ratio = tolerance.of_state(estimate)
-        return judge(self._stepping.method, carry.pace, carry.smooth.moment, attempt, state_ratio, tangent_ratio)
+        return judge(self._stepping.method, carry.pace, carry.smooth.t_norm, attempt, state_ratio, tangent_ratio)
 
     def _commit(self, carry: _Carry, tried: tuple, accepted: Array, pace: Pace) -> _Carry:
         (smooth, _), attempt, tangent = tried
@@ -159,20 +159,20 @@ class _Loop:
             jnp.where(discrete.stops > MOST_STOPS, status_of(Cause.TOO_MANY_STOPS), 0),
         )
 
-    def _result(self, carry: _Carry) -> Marched:
+    def _result(self, carry: _Carry) -> Trajectory:
         status, pace, sizes = carry.discrete.status, carry.pace, self._controls.sizes[:, None]
-        return Marched(
+        return Trajectory(
             states=self._states(carry.saved and carry.saved[0], jnp.where(status == 0, carry.smooth.y, jnp.nan)),
             status=status,
             steps=pace.attempts - carry.discrete.marks,
             peaks=jnp.maximum(abs(pace.lowest), abs(pace.highest)) * sizes,
-            moment=lax.stop_gradient(carry.smooth.moment),
+            t_norm=lax.stop_gradient(carry.smooth.t_norm),
             last=lax.stop_gradient(carry.smooth.y) * sizes,
-            watched=carry.smooth.watched,
+            online_states=carry.smooth.online_states,
         )
 
     def _begin(self, chips: Any) -> tuple[Smooth, Discrete]:
-        return lanewise(lambda chip: self._stepping.begin(chip, self._controls), chips)
+        return vmap_last(lambda chip: self._stepping.begin(chip, self._controls), chips)
 
     def _begin_with_tangent(self, perturbed: _Perturbed) -> tuple[Smooth, Smooth, Discrete]:
         def begin(primals: list[Array]) -> tuple[Smooth, Discrete]:
@@ -187,19 +187,19 @@ class _Loop:
 
         return lax.while_loop(lambda carry: self._active(carry).any(), advance, carry)
 
-    def values(self, chips: Any) -> Marched:
+    def values(self, chips: Any) -> Trajectory:
         smooth, discrete = self._begin(chips)
         return self._result(self._run(chips, self._first(smooth, None, discrete, False), None))
 
-    def forward(self, perturbed: _Perturbed) -> tuple[Marched, Marched]:
+    def forward(self, perturbed: _Perturbed) -> tuple[Trajectory, Trajectory]:
         """With its tangent."""
         carry = self._run(None, self._first(*self._begin_with_tangent(perturbed), True), perturbed)
         assert carry.tangent is not None
-        marched, states = self._result(carry), self._states(carry.saved and carry.saved[1], carry.tangent.y)
-        still = jax.tree.map(jax.custom_derivatives.zero_from_primal, marched)
-        return marched, still._replace(states=states, watched=carry.tangent.watched)
+        trajectory, states = self._result(carry), self._states(carry.saved and carry.saved[1], carry.tangent.y)
+        still = jax.tree.map(jax.custom_derivatives.zero_from_primal, trajectory)
+        return trajectory, still._replace(states=states, online_states=carry.tangent.online_states)
 
-    def reversible(self, chips: Any, probe: _Perturbed | None, checkpoints: int) -> Marched:
+    def reversible(self, chips: Any, probe: _Perturbed | None, checkpoints: int) -> Trajectory:
         """Differentiable in reverse mode, from this many stored states."""
         import equinox.internal
 
@@ -227,12 +227,12 @@ class _Loop:
         return self._result(carry)
 
 
-def _forward_mode(stepping: Stepping) -> Callable[..., Marched]:
+def _forward_mode(stepping: Stepping) -> Callable[..., Trajectory]:
     @jax.custom_jvp
-    def run(chips: Any, controls: Controls, strengths: Array) -> Marched:
+    def run(chips: Any, controls: Controls, strengths: Array) -> Trajectory:
         return _Loop(stepping, controls._replace(halved=0), strengths).values(chips)
 
-    def with_tangents(primals: tuple, tangents: tuple) -> tuple[Marched, Marched]:
+    def with_tangents(primals: tuple, tangents: tuple) -> tuple[Trajectory, Trajectory]:
         chips, controls, strengths = primals
         given = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
         perturbed = _Perturbed(chips, [None if isinstance(each, SymbolicZero) else each for each in given])
@@ -242,7 +242,7 @@ def _forward_mode(stepping: Stepping) -> Callable[..., Marched]:
     return run
 
 
-def march(
+def integrate_adaptively(
     stepping: Stepping,
     gradient: str | None,
     controls: Controls,
@@ -251,11 +251,11 @@ def march(
     u: Any,
     draw: Draw,
     probe: Any,
-) -> Marched:
+) -> Trajectory:
     """A chunk of samples, on the last axis. `probe` is a tangent of `p`, for reverse mode under step control."""
 
     def prepare(p: Any) -> Any:
-        return lanewise(stepping.dynamics.chip, p, u, draw)
+        return vmap_last(stepping.dynamics.chip, p, u, draw)
 
     chips = prepare(p)
     if gradient is None:

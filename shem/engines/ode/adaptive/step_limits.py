@@ -72,15 +72,15 @@ class Pacing:
     """The gauges of one formula. `controlled` says whether the steps have error control."""
 
     def __init__(self, formula: Formula, controlled: bool) -> None:
-        self._formula, program = formula, formula.program
+        self._formula, traced = formula, formula.traced
 
         def timed(number: int) -> bool:
-            return program.depends[number] & Depends.VARYING == Depends.TIME
+            return traced.depends[number] & Depends.VARYING == Depends.TIME
 
         self.gauges: list[Gauge] = []
-        for operation in program.operations:
+        for operation in traced.operations:
             result: Any = operation.equation.outvars[0].aval if operation.outputs else None
-            of_time = program.depends_of(operation.inputs) & Depends.VARYING == Depends.TIME
+            of_time = traced.depends_of(operation.inputs) & Depends.VARYING == Depends.TIME
             if (of_time or operation.name == "div") and result and jnp.issubdtype(result.dtype, jnp.floating):
                 self.gauges += _gauges(operation, timed, result.size <= _MOST_TURNING)
         self.gauges = [gauge for gauge in self.gauges if not (controlled and gauge.uncontrolled)]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from shem.engines.ode.adaptive.step import Attempt, Estimate
-from shem.engines.ode.equations.controls import Controls, blur, is_double
+from shem.engines.ode.equations.controls import Controls, is_double, time_resolution
 from shem.engines.solver import Method
 
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 10.0
@@ -38,7 +38,7 @@ class Tolerance:
     floor from those that have.
     """
 
-    def __init__(self, controls: Controls, pace: Pace, start: Array, end: Array, moment: Array, length: Array) -> None:
+    def __init__(self, controls: Controls, pace: Pace, start: Array, end: Array, t_norm: Array, length: Array) -> None:
         self._rtol = controls.rtol
         end = jnp.where(jnp.isfinite(end), end, start)
         moved = jnp.maximum(pace.highest, end) - jnp.minimum(pace.lowest, end)
@@ -46,7 +46,7 @@ class Tolerance:
         floor = _FLOOR * jnp.clip(moved.max(0), 1e-12, 1)
         self._absolute = controls.atol * (moved + floor) + 16 * jnp.finfo(end.dtype).eps * size
         # No step is more exact than its own time, which matters where a state leaves 0 at a source's corner.
-        jitter = abs(end - start) * blur(moment) / jnp.maximum(16 * length, 32 * blur(moment))
+        jitter = abs(end - start) * time_resolution(t_norm) / jnp.maximum(16 * length, 32 * time_resolution(t_norm))
         self._of_state = self._absolute + controls.rtol * jnp.minimum(size, moved) + jitter
 
     def of_state(self, estimate: Estimate) -> Array:
@@ -71,15 +71,15 @@ class Tolerance:
 
 
 def judge(
-    method: Method, pace: Pace, moment: Array, attempt: Attempt, state_ratio: Array, tangent_ratio: Array | None
+    method: Method, pace: Pace, t_norm: Array, attempt: Attempt, state_ratio: Array, tangent_ratio: Array | None
 ) -> tuple[Array, Pace]:
     """Whether each attempt stands, and the pace after it."""
     ratio = state_ratio
     if tangent_ratio is not None:
         # A tangent jumps where the drift has a kink, so past some point a shorter step no longer lessens its error.
-        helps = attempt.length > (1e-12 if is_double() else 1e-5) * moment
+        helps = attempt.length > (1e-12 if is_double() else 1e-5) * t_norm
         ratio = jnp.maximum(ratio, jnp.where(helps, tangent_ratio, 0))
-    shortest = 2 * blur(moment)
+    shortest = 2 * time_resolution(t_norm)
     forced = (ratio > 1) & (attempt.length <= 1.1 * shortest)
     accepted = (ratio <= 1) | forced
     fitting = jnp.exp(jnp.log(ratio) / -method.error_order)  # XLA's pow takes one lane at a time

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shem.engines.ode.autotune.pilots import Flight
+from shem.engines.ode.autotune.pilots import PilotRun
 from shem.engines.ode.autotune.spectrum import Spectrum, Visits
-from shem.engines.ode.compiled.programs import Rig
+from shem.engines.ode.compiled.programs import Programs
 from shem.model.parameters.named import Design
 
 _EXPLICIT_REACH = 3.3  # the longest stable step of Tsit5, in time constants
@@ -36,23 +36,23 @@ def _stable_steps(eigenvalues: np.ndarray) -> float:
 class Stiffness:
     """Unless the stiff solver is `allowed`, nothing is stiff."""
 
-    def __init__(self, rig: Rig, spectrum: Spectrum, allowed: bool) -> None:
-        self._rig, self._spectrum = rig, spectrum
-        self.possible = allowed and rig.dynamics.count <= _MOST_STATES
+    def __init__(self, programs: Programs, spectrum: Spectrum, allowed: bool) -> None:
+        self._programs, self._spectrum = programs, spectrum
+        self.possible = allowed and programs.dynamics.count <= _MOST_STATES
         self._lookout: _Lookout | None = None
 
     @cached_property
     def _break_even(self) -> float:
         """A stiff step costs more as the system grows: a slope for each colour, and the elimination of the core."""
-        states = self._rig.dynamics.count
+        states = self._programs.dynamics.count
         if states <= _FEW_STATES:
             return _BREAK_EVEN
-        jacobian, dense = self._rig.dynamics.jacobian, (states / _FEW_STATES) ** 2
+        jacobian, dense = self._programs.dynamics.jacobian, (states / _FEW_STATES) ** 2
         return _BREAK_EVEN * min(dense, 3 + jacobian.colours / 4 + dense * (jacobian.core / states) ** 3)
 
     def _worth(self, otherwise: float = 1) -> float:
         """The explicit steps that are worth taking."""
-        return self._break_even * (_WITH_NOISE if self._rig.gridded_noise else otherwise)
+        return self._break_even * (_WITH_NOISE if self._programs.gridded_noise else otherwise)
 
     def pilot_patience(self) -> float:
         """The steps after which an explicit pilot gives up."""
@@ -65,23 +65,23 @@ class Stiffness:
     def shows_at_start(self, design: Design, x: np.ndarray, sizes: np.ndarray) -> bool:
         """In the initial state `x`."""
         eigenvalues = self._spectrum.eigenvalues([design], Visits(np.zeros(1), x[None]), sizes)
-        return _stable_steps(eigenvalues) > self._worth() * (_WITH_EVENTS if self._rig.system.events else 1)
+        return _stable_steps(eigenvalues) > self._worth() * (_WITH_EVENTS if self._programs.system.events else 1)
 
-    def held_back(self, design: Design, flight: Flight) -> bool:
+    def held_back(self, design: Design, trial: PilotRun) -> bool:
         """Whether explicit pilots took many steps, and stability was the reason."""
-        if flight.steps <= self._worth():
+        if trial.steps <= self._worth():
             return False
-        return _stable_steps(self._spectrum.eigenvalues([design], flight.visits, flight.sizes)) > flight.steps / 2
+        return _stable_steps(self._spectrum.eigenvalues([design], trial.visits, trial.sizes)) > trial.steps / 2
 
-    def keep_lookout(self, flight: Flight, eigenvalues: np.ndarray) -> None:
+    def record_stiffest_point(self, trial: PilotRun, eigenvalues: np.ndarray) -> None:
         """For `has_grown`. The `eigenvalues` are those of designs all over the bounds, on the pilots' way."""
         if not self.possible:
             return
-        most_steps = max(self._worth(_IN_TRAINING), 2 * flight.steps)
+        most_steps = max(self._worth(_IN_TRAINING), 2 * trial.steps)
         if _stable_steps(eigenvalues) > most_steps:
-            moments, states = flight.visits
-            stiffest = [int(eigenvalues.real.min((0, 2)).argmin()) % len(moments)]
-            self._lookout = _Lookout(Visits(moments[stiffest], states[stiffest]), flight.sizes, most_steps)
+            t_norms, states = trial.visits
+            stiffest = [int(eigenvalues.real.min((0, 2)).argmin()) % len(t_norms)]
+            self._lookout = _Lookout(Visits(t_norms[stiffest], states[stiffest]), trial.sizes, most_steps)
 
     def has_grown(self, design: Design) -> bool:
         """Whether training has reached a design for which the stiff solver would be the faster."""

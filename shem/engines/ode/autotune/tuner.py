@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from shem import notices
-from shem.engines.ode.autotune.pilots import Flight, Pilots
+from shem.engines.ode.autotune.pilots import PilotRun, Pilots
 from shem.engines.ode.autotune.spectrum import Spectrum
 from shem.engines.ode.autotune.stiffness import Stiffness
+from shem.engines.ode.compiled.integrator import Integrator
 from shem.engines.ode.compiled.plan import Plan
-from shem.engines.ode.compiled.programs import Rig
-from shem.engines.ode.compiled.simulator import Simulator
+from shem.engines.ode.compiled.programs import Programs
 from shem.engines.solver import METHODS, Solver
 from shem.model.parameters.named import Design, same_design
 
@@ -25,30 +25,30 @@ _DEAR_STEPS = 1000
 _KEPT_PLANS = 4
 
 
-class Calibration:
+class Tuner:
     """With `explicit_only`, an automatic solver never turns implicit."""
 
-    def __init__(self, rig: Rig, explicit_only: bool, has_slopes: bool) -> None:
-        self._rig, self._solver = rig, rig.solver
-        self._pilots = Pilots(rig)
-        self._spectrum = Spectrum(rig, by_differences=not has_slopes)
-        self._stiffness = Stiffness(rig, self._spectrum, allowed=has_slopes and not explicit_only)
-        self._is_noise_watched = rig.gridded_noise and bool(rig.dynamics.watches)
+    def __init__(self, programs: Programs, explicit_only: bool, is_differentiable: bool) -> None:
+        self._programs, self._solver = programs, programs.solver
+        self._pilots = Pilots(programs)
+        self._spectrum = Spectrum(programs, by_differences=not is_differentiable)
+        self._stiffness = Stiffness(programs, self._spectrum, allowed=is_differentiable and not explicit_only)
+        self._is_noise_watched = programs.gridded_noise and bool(programs.dynamics.online_measures)
         self._plans: dict[bytes, Plan] = {}
 
     @cached_property
     def plan(self) -> Plan:
         """For the starting design, and for wherever training may go from there."""
         if not self._solver.stepping or (self._solver.steps and not self._solver.adaptive):
-            return Plan(self._solver, np.ones(self._rig.dynamics.count))
+            return Plan(self._solver, np.ones(self._programs.dynamics.count))
         notices.note("piloting a few chips, to set up the solver")
-        generator, trainables = np.random.default_rng(0), self._rig.system.parameters.trainables
+        generator, trainables = np.random.default_rng(0), self._programs.system.parameters.trainables
         corners = [
             {name: trainable.decode(np.sign(trainable.random(generator))) for name, trainable in trainables.items()}
             for _ in range(min(_CORNERS, 4 ** min(4, sum(math.prod(each.shape) for each in trainables.values()))))
         ]
-        plan = self._calibrate(self._rig.declared, corners, None)
-        if self._rig.gridded_noise and (plan.solver.steps or 0) > _DEAR_STEPS and not self._solver.steps:
+        plan = self._calibrate(self._programs.declared, corners, None)
+        if self._programs.gridded_noise and (plan.solver.steps or 0) > _DEAR_STEPS and not self._solver.steps:
             notices.note(f"noise is drawn on {plan.solver.steps} intervals; a lower solver.steps would be faster")
         return plan
 
@@ -57,7 +57,7 @@ class Calibration:
 
         It keeps the start's grid, and so its noise, unless that is much too coarse.
         """
-        start, declared = self.plan, self._rig.declared
+        start, declared = self.plan, self._programs.declared
         if not self._solver.adaptive or same_design(declared, design):
             return start
         key = b"".join(np.asarray(design[name], np.float64).tobytes() for name in declared)
@@ -74,35 +74,35 @@ class Calibration:
         return plan
 
     def _calibrate(self, design: Design, corners: list[Design], start: Plan | None) -> Plan:
-        pilot, flight = self._fly(design, start)
-        eigenvalues = self._spectrum.eigenvalues([design, *corners], flight.visits, flight.sizes)
+        pilot, trial = self._fly(design, start)
+        eigenvalues = self._spectrum.eigenvalues([design, *corners], trial.visits, trial.sizes)
         name = self._solver.name
         if self._solver.automatic:
             name = pilot.solver.name
             if start is None:
-                self._stiffness.keep_lookout(flight, eigenvalues)
+                self._stiffness.record_stiffest_point(trial, eigenvalues)
         steps = self._solver.steps or self._grid_steps(name, eigenvalues)
         if start is not None and steps <= 2 * (start.solver.steps or 0):
             steps = start.solver.steps or steps
-        plan = Plan(replace(self._solver, name=name, steps=steps), flight.sizes)
+        plan = Plan(replace(self._solver, name=name, steps=steps), trial.sizes)
         if not self._solver.adaptive:
             return plan
-        plan = self._with_short_steps(plan, design, pilot, flight, eigenvalues[0])
-        if self._rig.gridded_noise:
-            plan = self._with_graded_noise(plan, design, flight, eigenvalues, start)
-        return self._with_stand_ins(plan, flight, eigenvalues) if self._solver.automatic else plan
+        plan = self._with_short_steps(plan, design, pilot, trial, eigenvalues[0])
+        if self._programs.gridded_noise:
+            plan = self._with_graded_noise(plan, design, trial, eigenvalues, start)
+        return self._with_stand_ins(plan, trial, eigenvalues) if self._solver.automatic else plan
 
     @property
-    def always_marches(self) -> bool:
+    def always_uses_adaptive_loop(self) -> bool:
         """Whether the plan will be for the stepping engine, whatever the pilots find."""
-        rig = self._rig
-        return self._solver.adaptive and not (rig.gridded_noise and rig.dynamics.count >= _MANY_STATES)
+        programs = self._programs
+        return self._solver.adaptive and not (programs.gridded_noise and programs.dynamics.count >= _MANY_STATES)
 
     def likely_plan(self) -> Plan | None:
         """One whose programs the real plan is likely to use, if the pilots have yet to fly."""
-        if "plan" in vars(self) or not self.always_marches:
+        if "plan" in vars(self) or not self.always_uses_adaptive_loop:
             return None
-        sizes, stiff = self._at_first_sight(self._rig.declared, None)
+        sizes, stiff = self._at_first_sight(self._programs.declared, None)
         return Plan(replace(self._solver, name="stiff" if stiff else "tsit5"), sizes)
 
     @property
@@ -113,13 +113,13 @@ class Calibration:
         """The states' sizes, and whether the system is stiff, as its initial state shows them."""
         x = self._spectrum.initial(design)
         sizes = np.where(np.isfinite(x) & (x != 0), abs(x), 1.0) if start is None else start.sizes
-        stiff = self._solver.method.implicit or bool(self._rig.dynamics.balanced.any())
+        stiff = self._solver.method.implicit or bool(self._programs.dynamics.balanced.any())
         if self._is_choice_open and not stiff:
             has_grown = start is not None and self.plan_near(design).solver.method.implicit
             stiff = has_grown or self._stiffness.shows_at_start(design, x, sizes)
         return sizes, stiff
 
-    def _fly(self, design: Design, start: Plan | None) -> tuple[Plan, Flight]:
+    def _fly(self, design: Design, start: Plan | None) -> tuple[Plan, PilotRun]:
         """The pilots' plan and flight. Where the choice is open, they fly explicitly until that proves a waste."""
         sizes, stiff = self._at_first_sight(design, start)
 
@@ -129,9 +129,9 @@ class Calibration:
 
         if not stiff:
             pilot = plan_of("tsit5", self._stiffness.pilot_patience() if self._is_choice_open else _PILOT_STEPS)
-            flight = self._pilots.fly(pilot, design)
-            if not (self._is_choice_open and self._stiffness.held_back(design, flight)):
-                return pilot, flight
+            trial = self._pilots.fly(pilot, design)
+            if not (self._is_choice_open and self._stiffness.held_back(design, trial)):
+                return pilot, trial
         pilot = plan_of("stiff", _PILOT_STEPS)
         return pilot, self._pilots.fly(pilot, design)
 
@@ -147,19 +147,19 @@ class Calibration:
         # Training may go anywhere within the bounds, but far corners must not make every step dear.
         leeway = 2 if method.adaptive else 16  # under step control, a tested design gets a finer grid if it needs one
         wanted = min(rates.max(), leeway * max(rates[0].max(), 1)) * method.steps_per_time_constant
-        if self._is_noise_watched and self._rig.system.noise:
+        if self._is_noise_watched and self._programs.system.noise:
             wanted = max(wanted, _WATCHED_NOISE * rates[0].max() * method.steps_per_time_constant)
         if not method.adaptive:
             wanted = max(wanted, rates.max())
         return 2 ** round(math.log2(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS)))
 
     def _with_short_steps(
-        self, plan: Plan, design: Design, pilot: Plan, flight: Flight, eigenvalues: np.ndarray
+        self, plan: Plan, design: Design, pilot: Plan, trial: PilotRun, eigenvalues: np.ndarray
     ) -> Plan:
         """Error control sees nothing of an oscillation that has yet to start, or of a feature that no step touches."""
         growing = np.where(eigenvalues.real > 10, abs(eigenvalues), 0).max(1)
         lasting = np.minimum.reduce([growing[:-2], growing[1:-1], growing[2:]]).max(initial=0)
-        if lasting > flight.steps:
+        if lasting > trial.steps:
             if 4 * lasting < self._solver.max_steps:
                 return replace(plan, longest=0.3 / lasting)
             doubt = (
@@ -167,7 +167,7 @@ class Calibration:
                 f"leave it. Start it further from that point, or set solver.max_steps above {4 * lasting:.0f}."
             )
             return replace(plan, doubts=(doubt,))
-        longest = self._pilots.longest_safe_step(pilot, design, flight)
+        longest = self._pilots.longest_safe_step(pilot, design, trial)
         if longest == pilot.longest:
             return plan
         doubt = (
@@ -178,15 +178,15 @@ class Calibration:
         return replace(plan, longest=longest, doubts=(doubt,))
 
     def _with_graded_noise(
-        self, plan: Plan, design: Design, flight: Flight, eigenvalues: np.ndarray, start: Plan | None
+        self, plan: Plan, design: Design, trial: PilotRun, eigenvalues: np.ndarray, start: Plan | None
     ) -> Plan:
         steps, rates = plan.solver.steps or 1, abs(eigenvalues)
         finest = 1 / (16 * rates.max()) if rates.max() > steps / 2 else math.inf
         if start is not None and start.finest <= 4 * finest:
             finest = start.finest
         unresolved = rates[0] > steps
-        read_between = self._rig.dynamics.switches or self._is_noise_watched
-        linear = not read_between and self._spectrum.is_linear(design, flight.visits, flight.sizes)
+        read_between = self._programs.dynamics.switches or self._is_noise_watched
+        linear = not read_between and self._spectrum.is_linear(design, trial.visits, trial.sizes)
         if not unresolved.any() or (linear and not (unresolved & _rings(eigenvalues[0])).any()):
             return replace(plan, finest=finest)
         doubt = (
@@ -197,20 +197,20 @@ class Calibration:
         )
         return replace(plan, finest=finest, doubts=(*plan.doubts, doubt))
 
-    def _with_stand_ins(self, plan: Plan, flight: Flight, eigenvalues: np.ndarray) -> Plan:
+    def _with_stand_ins(self, plan: Plan, trial: PilotRun, eigenvalues: np.ndarray) -> Plan:
         """An automatic choice is made on a few chips of one design, so each cheaper plan has a safer one behind it."""
-        solver, dynamics = plan.solver, self._rig.dynamics
+        solver, dynamics = plan.solver, self._programs.dynamics
         if solver.method.implicit:
             return plan
         if self._stiffness.possible:
-            patience = int(min(solver.max_steps, self._stiffness.patience(max(flight.steps, 1 / plan.longest))))
+            patience = int(min(solver.max_steps, self._stiffness.patience(max(trial.steps, 1 / plan.longest))))
             stiff = replace(plan, solver=replace(solver, name="stiff"))
             plan = replace(plan, solver=replace(solver, max_steps=patience), stand_in=stiff)
         even = replace(solver, name="rk4")
-        resolved = max(2 * abs(eigenvalues).max(), 4 * flight.steps, 1 / plan.longest) <= (solver.steps or 1)
-        if self._rig.gridded_noise and dynamics.count >= _MANY_STATES and resolved:
-            marches = Simulator(dynamics, even, None, dynamics.system.readout).marches
-            return plan if marches else replace(plan, solver=even, stand_in=plan)
+        resolved = max(2 * abs(eigenvalues).max(), 4 * trial.steps, 1 / plan.longest) <= (solver.steps or 1)
+        if self._programs.gridded_noise and dynamics.count >= _MANY_STATES and resolved:
+            uses_adaptive_loop = Integrator(dynamics, even, None, dynamics.system.readout).uses_adaptive_loop
+            return plan if uses_adaptive_loop else replace(plan, solver=even, stand_in=plan)
         return plan
 
 

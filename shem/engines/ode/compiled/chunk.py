@@ -13,16 +13,16 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from shem.engines.base import Results, Rows
-from shem.engines.chips import Chip, Conditions
-from shem.engines.ode.adaptive.loop import Marched
+from shem.engines.chips import ChipBuilder, Conditions
+from shem.engines.ode.adaptive.loop import Trajectory
+from shem.engines.ode.compiled.integrator import Integrator, Simulated, status_if_finite
 from shem.engines.ode.compiled.kernel import ChunkFunction, Kernel
-from shem.engines.ode.compiled.simulator import Simulated, Simulator, status_if_finite
 from shem.engines.ode.equations.controls import is_double
-from shem.engines.ode.equations.online import Presence, Reading
-from shem.engines.ode.measuring.passes import Measuring, Readings, measures_read, presence_of
+from shem.engines.ode.equations.online import Measurement, Presence
+from shem.engines.ode.measuring.passes import Measurements, Measuring, measures_read, presence_of
 from shem.errors import ShemError
-from shem.jaxpr.batching import lanewise
-from shem.jaxpr.safe_derivatives import carefully
+from shem.jaxpr.batching import vmap_last
+from shem.jaxpr.safe_derivatives import with_safe_derivatives
 from shem.model.draws import Draw
 from shem.model.system import System
 from shem.model.task import LOSS, Loss, Task
@@ -36,8 +36,8 @@ class Runs(NamedTuple):
     p: dict[str, Array]
     u: PyTree
     status: Array
-    readings: Readings
-    marched: Marched | None = None
+    readings: Measurements
+    trajectory: Trajectory | None = None
 
 
 class _Prepared(NamedTuple):
@@ -69,7 +69,7 @@ class Chunk:
     Without `measuring`, it takes no measures.
     """
 
-    simulator: Simulator
+    integrator: Integrator
     task: Task
     split: str
     lanes: int
@@ -77,7 +77,7 @@ class Chunk:
 
     @property
     def by_chip(self) -> bool:
-        return self.task.trials is not None or not self.simulator.solver.stepping
+        return self.task.trials is not None or not self.integrator.solver.stepping
 
     @property
     def width(self) -> int:
@@ -86,12 +86,12 @@ class Chunk:
 
     def kernel(self, function: ChunkFunction, purpose: str = "the simulation") -> Kernel:
         """Of a function that runs this chunk."""
-        return Kernel(function, self.width, purpose, self.simulator.marches)
+        return Kernel(function, self.width, purpose, self.integrator.uses_adaptive_loop)
 
     def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A function of one sample, on arguments that have the samples on their last axis."""
         if not self.by_chip:
-            return lanewise(function, *arguments)
+            return vmap_last(function, *arguments)
         return jax.tree.map(lambda leaf: leaf[..., None], function(*jax.tree.map(itemgetter((..., 0)), arguments)))
 
     def run(self, design_of: DesignOf, conditions: Conditions, rows: Rows) -> Runs:
@@ -103,42 +103,46 @@ class Chunk:
             y, status = self._one_chip(chip, conditions)
             readings = self.measuring.known_after(1, {}, y, [], (chip.p, chip.u, {}), None) if self.measuring else {}
             return jax.tree.map(lambda leaf: leaf[..., None], Runs(y, chip.p, chip.u, status, readings))
-        chips = lanewise(prepare, rows)
+        chips = vmap_last(prepare, rows)
         if self.measuring is None:
-            y, status, marched = self._simulate(self.simulator, chips, conditions)
-            return Runs(y, chips.p, chips.u, status, {}, marched)
+            y, status, trajectory = self._simulate(self.integrator, chips, conditions)
+            return Runs(y, chips.p, chips.u, status, {}, trajectory)
         return self._measured(self.measuring, chips, conditions)
 
-    def _simulate(self, simulator: Simulator, chips: _Prepared, conditions: Conditions) -> Simulated:
-        return simulator(chips.p, chips.u, chips.draw, conditions.noise, conditions.controls, chips.probe)
+    def _simulate(self, integrator: Integrator, chips: _Prepared, conditions: Conditions) -> Simulated:
+        return integrator(chips.p, chips.u, chips.draw, conditions.noise, conditions.controls, chips.probe)
 
     def _measured(self, measuring: Measuring, chips: _Prepared, conditions: Conditions) -> Runs:
         sizes = conditions.controls and conditions.controls.sizes
 
-        def known_after(number: int, readings: Readings, y: PyTree, marched: Marched | None) -> Readings:
-            def of_one(readings: Readings, y: PyTree, memories: list, chip: _Prepared) -> Readings:
+        def known_after(number: int, readings: Measurements, y: PyTree, trajectory: Trajectory | None) -> Measurements:
+            def of_one(readings: Measurements, y: PyTree, memories: list, chip: _Prepared) -> Measurements:
                 return measuring.known_after(number, readings, y, memories, (chip.p, chip.u, chip.changes), sizes)
 
-            return lanewise(of_one, readings, y, marched.watched if marched else [], chips)
+            return vmap_last(of_one, readings, y, trajectory.online_states if trajectory else [], chips)
 
         readings, passes = known_after(0, {}, None, None), []
         for number, dynamics in enumerate(measuring.passes, 1):
             informed = chips._replace(p=measuring.for_pass(number, chips.p, readings))
-            passes.append(self._simulate(replace(self.simulator, dynamics=dynamics), informed, conditions))
-            readings = known_after(number, readings, passes[0].y, passes[-1].marched)
+            passes.append(self._simulate(replace(self.integrator, dynamics=dynamics), informed, conditions))
+            readings = known_after(number, readings, passes[0].y, passes[-1].trajectory)
         status = jnp.stack([each.status for each in passes]).max(0)
-        return Runs(passes[0].y, chips.p, chips.u, status, readings, passes[0].marched)
+        return Runs(passes[0].y, chips.p, chips.u, status, readings, passes[0].trajectory)
 
     def _prepare(self, design_of: DesignOf, conditions: Conditions, row: Rows) -> _Prepared:
-        dynamics, system = self.simulator.dynamics, self.simulator.dynamics.system
-        chip = Chip(system.parameters, self.task, conditions, row, self.split)
+        dynamics, system = self.integrator.dynamics, self.integrator.dynamics.system
+        chip = ChipBuilder(system.parameters, self.task, conditions, row, self.split)
         design = design_of(chip.draw.fork("design"))
-        if self.simulator.gradient and self.simulator.marches and (dynamics.has_corners or dynamics.switches):
+        if (
+            self.integrator.gradient
+            and self.integrator.uses_adaptive_loop
+            and (dynamics.has_breakpoints or dynamics.switches)
+        ):
             # Stops that coincide are passed as one, which would credit each one's move to the other's trainable.
             nudge, direction = (1e-9 if is_double() else 2e-5), _irregular(system, lax.stop_gradient(design))
             design = {name: value + nudge * direction[name] for name, value in design.items()}
         p, u, draw, probe = chip.values(design), chip.input(), chip.draw_in_use.fork("noise"), None
-        if self.simulator.needs_probe:
+        if self.integrator.needs_probe:
             fixed = lax.stop_gradient(design)
             tangents = jax.jvp(chip.values, (fixed,), (_irregular(system, fixed),))[1]
             probe = {name: each for name, each in tangents.items() if each.dtype != jax.dtypes.float0}
@@ -146,9 +150,9 @@ class Chunk:
         return _Prepared(p if self.by_chip else with_noises(system, p, u, draw, conditions), u, draw, probe, changes)
 
     def _one_chip(self, chip: _Prepared, conditions: Conditions) -> tuple[PyTree, Array]:
-        simulator, system = self.simulator, self.simulator.dynamics.system
-        if not simulator.solver.stepping and system.laplace is not None:
-            y = system.laplace(chip.p, chip.u, simulator.solver, simulator.gradient or "forward")
+        integrator, system = self.integrator, self.integrator.dynamics.system
+        if not integrator.solver.stepping and system.laplace is not None:
+            y = system.laplace(chip.p, chip.u, integrator.solver, integrator.gradient or "forward")
             return y, status_if_finite(y)
         inputs = jax.tree.map(jnp.asarray, self.task.trials(chip.u) if self.task.trials else chip.u)
         trials = len(jax.tree.leaves(inputs)[0])
@@ -160,7 +164,7 @@ class Chunk:
             return chip._replace(p=with_noises(system, chip.p, u, draw, conditions), u=u, draw=draw)
 
         def group(numbers: Array) -> tuple[PyTree, Array]:
-            found = self._simulate(simulator, lanewise(trial, numbers), conditions)
+            found = self._simulate(integrator, vmap_last(trial, numbers), conditions)
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found.y), found.status
 
         # The loss needs every trial, so reverse mode simulates each group again, and holds only one at a time.
@@ -168,7 +172,7 @@ class Chunk:
         y, status = lax.map(jax.checkpoint(group, prevent_cse=False) if groups > 1 else group, numbers)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:trials], y), status.max()
 
-    def _loss(self, loss: Loss | None, y: PyTree, p: Any, u: Any, readings: Readings) -> Reading:
+    def _loss(self, loss: Loss | None, y: PyTree, p: Any, u: Any, readings: Measurements) -> Measurement:
         def total(known: dict, y: PyTree, p: Any, u: Any) -> Array:
             value = jnp.zeros(()) if loss is None else as_real(loss(y, p | known, u), "The loss")
             if value.size != 1:
@@ -179,22 +183,22 @@ class Chunk:
 
         known = {name: each.value for name, each in readings.items()}
         needs = measures_read(total, known, y, p, u)[0] if known else ()
-        value = carefully(total, known, y, p, u) if self.simulator.gradient else total(known, y, p, u)
-        return Reading(value, presence_of(needs, readings))
+        value = with_safe_derivatives(total, known, y, p, u) if self.integrator.gradient else total(known, y, p, u)
+        return Measurement(value, presence_of(needs, readings))
 
     def results(self, loss: Loss | None, runs: Runs) -> Results:
-        task, trims = self.task, self.simulator.dynamics.system.parameters.trims
+        task, trims = self.task, self.integrator.dynamics.system.parameters.trims
         kept = {*task.reported, *(trim.by for trim in trims.values())}
 
-        def score(y: PyTree, p: Any, u: Any, status: Array, readings: Readings) -> Results:
+        def score(y: PyTree, p: Any, u: Any, status: Array, readings: Measurements) -> Results:
             readings = readings | {LOSS: self._loss(loss, y, p, u, readings)}
 
             def value(name: str, worst: Presence) -> Array:
                 return jnp.where((status == 0) & (readings[name].presence <= worst), readings[name].value, jnp.nan)
 
-            guides = {name: value(name, Presence.GUIDED) for name in (LOSS, *task.specs) if task.specs}
+            surrogates = {name: value(name, Presence.SURROGATE) for name in (LOSS, *task.specs) if task.specs}
             return Results(
-                value(LOSS, Presence.PRESENT), status, {n: value(n, Presence.PRESENT) for n in sorted(kept)}, guides
+                value(LOSS, Presence.PRESENT), status, {n: value(n, Presence.PRESENT) for n in sorted(kept)}, surrogates
             )
 
         return self._each(score, *runs[:5])

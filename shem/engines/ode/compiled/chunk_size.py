@@ -3,8 +3,8 @@
 import math
 
 from shem.engines import runtime
+from shem.engines.ode.compiled.integrator import Integrator
 from shem.engines.ode.compiled.kernel import check_memory, device_count
-from shem.engines.ode.compiled.simulator import Simulator
 from shem.engines.ode.equations.dynamics import Dynamics
 from shem.engines.ode.linalg.dense import SMALL
 
@@ -38,17 +38,19 @@ def _implicit_lanes(dynamics: Dynamics) -> int:
     return _LAPACK_LANES * max(1, _IMPLICIT_NUMBERS // dynamics.count // _LAPACK_LANES)
 
 
-def lanes_for(simulator: Simulator, samples: int | None, most: int | None, chosen: int | None, corners: int = 1) -> int:
+def lanes_for(
+    integrator: Integrator, samples: int | None, most: int | None, chosen: int | None, corners: int = 1
+) -> int:
     """For this many `samples`, of which at `most` so many differ, unless the user has `chosen`."""
-    solver = simulator.solver
-    numbers = simulator.footprint() if solver.stepping else 1
+    solver = integrator.solver
+    numbers = integrator.footprint() if solver.stepping else 1
     lanes = _lanes(numbers, samples)
-    if simulator.marches and runtime.local_devices()[0].platform == "cpu":
+    if integrator.uses_adaptive_loop and runtime.local_devices()[0].platform == "cpu":
         # The same for any number of samples, so that the pilots, the validation and the test share a program.
         # Corners multiply the simulations, so wider chunks still leave as many to share among the cores.
         lanes = min(_lanes(numbers, None), _MARCHING_LANES * min(corners, _WIDEST))
         if solver.method.implicit:
-            lanes = min(lanes, _implicit_lanes(simulator.dynamics))
+            lanes = min(lanes, _implicit_lanes(integrator.dynamics))
     lanes = chosen or min(lanes, most or lanes)
     check_memory(4 * numbers * lanes)
     return lanes

@@ -87,13 +87,13 @@ class Kernel:
 
     The first result has the samples on its last axis. Padding has weight 0, and must add nothing to the second.
     The index and the weight may each be a tree of arrays, which have one element for each sample. A function
-    that `marches` runs the stepping engine.
+    that `uses_adaptive_loop` runs the stepping engine.
     """
 
     def __init__(
-        self, function: ChunkFunction, width: int, purpose: str = "the simulation", marches: bool = False
+        self, function: ChunkFunction, width: int, purpose: str = "the simulation", uses_adaptive_loop: bool = False
     ) -> None:
-        self._options = _CPU_OPTIONS | (_STEPPING_OPTIONS if marches else {})
+        self._options = _CPU_OPTIONS | (_STEPPING_OPTIONS if uses_adaptive_loop else {})
         self._function, self.width, self._purpose = function, width, purpose
         self._program: Any = None
         self._compiling: Future | None = None

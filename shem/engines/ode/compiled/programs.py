@@ -12,20 +12,20 @@ from jaxtyping import Array, PyTree
 
 from shem.engines import runtime
 from shem.engines.base import Occasion, Results, Rows, rows_at_corners, untrimmed
-from shem.engines.chips import Chip, Conditions
-from shem.engines.ode.adaptive.loop import Marched
+from shem.engines.chips import ChipBuilder, Conditions
+from shem.engines.ode.adaptive.loop import Trajectory
 from shem.engines.ode.compiled.chunk import Chunk, with_noises
 from shem.engines.ode.compiled.chunk_size import CACHE_NUMBERS, lanes_for
+from shem.engines.ode.compiled.integrator import Integrator
 from shem.engines.ode.compiled.kernel import Kernel, device_count
 from shem.engines.ode.compiled.plan import Plan
-from shem.engines.ode.compiled.simulator import Simulator
 from shem.engines.ode.equations.controls import Controls
 from shem.engines.ode.equations.dynamics import Dynamics
 from shem.engines.ode.equations.equation import Equation
 from shem.engines.ode.fixed_grid.grid import Grid
 from shem.engines.ode.measuring.passes import Measuring
 from shem.engines.solver import Solver
-from shem.jaxpr.traced import Depends, Program
+from shem.jaxpr.traced import Depends, TracedFunction
 from shem.model.draws import Draw, stream_key
 from shem.model.flaws import Flaws
 from shem.model.parameters.named import Design
@@ -40,11 +40,11 @@ _FEW_STATES = 8  # up to which the test's program also keeps the states for pilo
 
 class Scored(NamedTuple):
     results: Results | None
-    marched: Marched | None
+    trajectory: Trajectory | None
 
 
 @dataclass(frozen=True, eq=False)
-class Rig:
+class Programs:
     system: System
     task: Task
     solver: Solver
@@ -77,7 +77,7 @@ class Rig:
 
     def chip(self, design: Design, conditions: Conditions, row: Rows, split: str) -> tuple[dict[str, Array], PyTree]:
         """The parameters and input of one simulation: the first, where a sample has many trials."""
-        chip = Chip(self.system.parameters, self.single_task, conditions, row, split)
+        chip = ChipBuilder(self.system.parameters, self.single_task, conditions, row, split)
         p, u = chip.values(design), chip.input()
         return with_noises(self.system, p, u, chip.draw_in_use.fork("noise"), conditions), u
 
@@ -123,7 +123,7 @@ class Rig:
     @cached_property
     def uniform(self) -> bool:
         """Whether all samples are the same, so that one stands for all."""
-        chip = Program(self._chip_by_position, [np.int32(0)], [Depends.NOISE])
+        chip = TracedFunction(self._chip_by_position, [np.int32(0)], [Depends.NOISE])
         return not (self.noisy or chip.depends_of(chip.results))
 
     @cached_property
@@ -155,22 +155,22 @@ class Rig:
 
         Of samples that are `alike`, only one is simulated at each corner.
         """
-        simulator = Simulator(
+        integrator = Integrator(
             self.dynamics, plan.solver, gradient, self.system.readout if times is None else times, halved
         )
         corners = max(1, len(self.task.corners))
         most = corners if alike and not self.system.parameters.trims else None
         lanes = (
-            lanes_for(simulator, None, None, self.chunk)
+            lanes_for(integrator, None, None, self.chunk)
             if self.task.trials
-            else lanes_for(simulator, samples, most, self.chunk, corners)
+            else lanes_for(integrator, samples, most, self.chunk, corners)
         )
-        return Chunk(simulator, self.task, split, lanes, self.measuring if self.task.measures else None)
+        return Chunk(integrator, self.task, split, lanes, self.measuring if self.task.measures else None)
 
     def controls(self, plan: Plan, times: Any = None, slots: int = 0, halved: bool = False) -> Controls | None:
         """For a run that is read at `times`, in a program with room for that many `slots`."""
         times, solver, span = self.system.readout if times is None else times, plan.solver, self.dynamics.span
-        if not Simulator(self.dynamics, solver, None, times).marches:
+        if not Integrator(self.dynamics, solver, None, times).uses_adaptive_loop:
             return None
         padding = (0, max(0, slots - times.size))
         return Controls(
@@ -205,11 +205,13 @@ class Rig:
             return False
         if len(self.measuring.passes) > 1 or self.task.loss is None:
             return len(self.measuring.passes) == 1
-        simulator = Simulator(self.dynamics, self.solver, None, self.system.readout)
-        states = jax.tree.map(lambda leaf: leaf.update(shape=(simulator.times.size, *leaf.shape)), self.dynamics.shapes)
+        integrator = Integrator(self.dynamics, self.solver, None, self.system.readout)
+        states = jax.tree.map(
+            lambda leaf: leaf.update(shape=(integrator.times.size, *leaf.shape)), self.dynamics.shapes
+        )
 
         def loss_of(x: PyTree, p: Any, u: Any, loss: Any = self.task.loss) -> Any:
-            return loss(simulator.output(x, p, u), p | dict.fromkeys(self.task.measures, jax.numpy.ones(())), u)
+            return loss(integrator.output(x, p, u), p | dict.fromkeys(self.task.measures, jax.numpy.ones(())), u)
 
         try:
             return getattr(jax.eval_shape(loss_of, states, *self.shapes), "size", 0) == 1
@@ -229,9 +231,9 @@ class Rig:
 
         def function(shared: tuple, rows: Rows, _: Array) -> tuple[Scored, tuple]:
             runs = chunk.run(lambda _: shared[0], shared[1], rows)
-            return Scored(chunk.results(self.task.loss, runs), runs.marched if self._test_keeps_states else None), ()
+            return Scored(chunk.results(self.task.loss, runs), runs.trajectory if self._test_keeps_states else None), ()
 
-        steps = None if chunk.simulator.marches else plan.solver.steps
+        steps = None if chunk.integrator.uses_adaptive_loop else plan.solver.steps
         key = ("score", plan.solver.name, steps, split, halved, chunk.lanes)
         return self.kernel(key, lambda: chunk.kernel(function, "the test"))
 
@@ -250,7 +252,7 @@ class Rig:
 
     def follow(
         self, plan: Plan, split: str, design: Design, conditions: Conditions, rows: Rows, times: np.ndarray
-    ) -> Marched:
+    ) -> Trajectory:
         """The states of single simulations in the stepping engine, at any `times`."""
         slots, count = max(SLOTS, times.size), len(rows.sample)
         if self._test_keeps_states and slots == SLOTS:
@@ -262,19 +264,19 @@ class Rig:
             chunk = replace(self.chunk_for(plan, split, count, times=room), task=self.single_task, measuring=None)
 
             def function(shared: tuple, rows: Rows, _: Array) -> tuple[Scored, tuple]:
-                return Scored(None, chunk.run(lambda _: shared[0], shared[1], rows).marched), ()
+                return Scored(None, chunk.run(lambda _: shared[0], shared[1], rows).trajectory), ()
 
             key = ("follow", plan.solver.name, split, slots, chunk.lanes)
             kernel = self.kernel(key, lambda: chunk.kernel(function))
         shared = (design, conditions._replace(controls=self.controls(plan, times, slots)))
-        marched = kernel(shared, rows, keep=lambda each: each.marched)[0]
-        return marched._replace(states=marched.states[: times.size])
+        trajectory = kernel(shared, rows, keep=lambda each: each.trajectory)[0]
+        return trajectory._replace(states=trajectory.states[: times.size])
 
     @cached_property
     def reads_index(self) -> bool:
         """Whether the input depends on `draw.index` itself, and not only on random numbers."""
         sample = self.task.sample or (lambda draw: ())
-        program = Program(
+        traced = TracedFunction(
             lambda first: sample(Draw(stream_key(0, "test"), 0, first=first)), [np.int32(0)], [Depends.CHIP]
         )
-        return bool(program.depends_of(program.results))
+        return bool(traced.depends_of(traced.results))

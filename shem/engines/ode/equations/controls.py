@@ -28,7 +28,7 @@ def is_double() -> bool:
     return bool(jnp.result_type(float) == jnp.float64)
 
 
-def blur(moment: Array) -> Array:
+def time_resolution(t_norm: Array) -> Array:
     """Moments that are closer than this are one: rounding could have put them in either order."""
-    size = abs(jax.lax.stop_gradient(moment))
+    size = abs(jax.lax.stop_gradient(t_norm))
     return size * 2.0**-46 + 1e-30 if is_double() else size * 2.0**-21 + 1e-18

@@ -13,14 +13,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from shem.engines.ode.equations.equation import Equation
 from shem.engines.ode.equations.formula import Formula, Held, joined
-from shem.engines.ode.equations.online import Watch
+from shem.engines.ode.equations.online import OnlineMeasure
 from shem.engines.ode.linalg.jacobian import Jacobian, jacobian_for
 from shem.errors import ShemError
-from shem.jaxpr.traced import Depends, Operation, Program
+from shem.jaxpr.traced import Depends, Operation, TracedFunction
 from shem.model.draws import Draw
 
 
-class Chip(NamedTuple):
+class ChipConstants(NamedTuple):
     """One sample, with all that its simulation computes only once."""
 
     p: Any
@@ -29,7 +29,7 @@ class Chip(NamedTuple):
     invariants: list[list[Array]]  # for each formula
     sources: list[list[Array]]  # each one's corners, and its period if it has one
     clocks: list[list[Array]]  # the same
-    watched: list[list[Array]]  # each watch's arguments
+    online_states: list[list[Array]]  # each watch's arguments
 
 
 def _is_opaque(operation: Operation) -> bool:
@@ -42,7 +42,8 @@ def _is_opaque(operation: Operation) -> bool:
 class Dynamics:
     """`p` and `u` are the shapes of one sample's parameters and input. A *moment* is a time over the span.
 
-    The `watches` follow each run. They read earlier measures from `p`, under the keys `earlier`. Whatever is `measured`
+    The `online_measures` follow each run. They read earlier measures from `p`, under the keys `earlier`. Whatever is
+    `measured`
     runs in the stepping engine.
     """
 
@@ -51,12 +52,12 @@ class Dynamics:
         equation: Equation,
         p: Any,
         u: Any,
-        watches: Sequence[Watch] = (),
+        online_measures: Sequence[OnlineMeasure] = (),
         earlier: Sequence[str] = (),
         measured: bool = False,
     ) -> None:
         self.chip_shapes = (p, u)
-        self.watches, self.earlier, self.measured = watches, earlier, measured
+        self.online_measures, self.earlier, self.measured = online_measures, earlier, measured
         self.equation, self.system = equation, (system := equation.system)
         self.span = float(system.readout.max())
         self.shapes = x = jax.eval_shape(system.initial, p, u)
@@ -71,14 +72,14 @@ class Dynamics:
         if equation.processes:
             strengths, dw = (jax.ShapeDtypeStruct((n,), t.dtype) for n in (len(system.noise), equation.processes))
             self.formulas.append(Formula(self._kick, (t, x, strengths, dw, p, u), system.switches))
-        if watches:
+        if online_measures:
             self.formulas.append(Formula(self._terms, (t, x, p, u), of_states=True))
         ends = np.cumsum([formula.size for formula in self.formulas]).tolist()
         self.places = [slice(end - formula.size, end) for end, formula in zip(ends, self.formulas, strict=True)]
         self.switches = ends[-1]
 
     def _terms(self, *point: Any) -> list[list[Array]]:
-        return [watch.terms(*self.system.seen(*point)) for watch in self.watches]
+        return [measure.terms(*self.system.seen(*point)) for measure in self.online_measures]
 
     def _kick(self, t: Array, x: PyTree, strengths: Array, dw: Array, p: Any, u: Any) -> PyTree:
         return self.system.kick(t, x, p, u, strengths, dw)
@@ -90,7 +91,7 @@ class Dynamics:
         return found
 
     @property
-    def has_corners(self) -> bool:
+    def has_breakpoints(self) -> bool:
         clocked = len(self._conditional) < len(self.system.events)
         return clocked or self.system.breakpoints is not None or any(each.has_sources for each in self.formulas)
 
@@ -104,9 +105,9 @@ class Dynamics:
         """Whether the time passes through something that pacing cannot see into, such as a table or a loop."""
         return (
             any(
-                formula.program.depends_of(operation.inputs) & Depends.TIME and _is_opaque(operation)
+                formula.traced.depends_of(operation.inputs) & Depends.TIME and _is_opaque(operation)
                 for formula in self.formulas
-                for operation in formula.program.operations
+                for operation in formula.traced.operations
             )
             and self.system.breakpoints is None
         )
@@ -115,26 +116,26 @@ class Dynamics:
     def jacobian(self) -> Jacobian:
         """How the stiff solver takes that of `rate`."""
         shapes = [leaf.shape for leaf in jax.tree.leaves(self.shapes)]
-        kick = self.formulas[2].program if self.equation.multiplicative else None
-        return jacobian_for(self.balanced, self._drift.program, kick, shapes)
+        kick = self.formulas[2].traced if self.equation.multiplicative else None
+        return jacobian_for(self.balanced, self._drift.traced, kick, shapes)
 
     @cached_property
     def fixed_breakpoints(self) -> np.ndarray | None:
         """The declared breakpoints, if they are the same on every chip."""
         listed = self.system.breakpoints or (lambda p, u: ())
-        program = Program(lambda p, u: jnp.asarray(listed(p, u), float), self.chip_shapes, [Depends.CHIP] * 2)
-        if program.depends_of(program.results):
+        traced = TracedFunction(lambda p, u: jnp.asarray(listed(p, u), float), self.chip_shapes, [Depends.CHIP] * 2)
+        if traced.depends_of(traced.results):
             return None
         with jax.ensure_compile_time_eval():
-            return np.ravel(program.run(program.results, {}, Operation.plain)[0])
+            return np.ravel(traced.run(traced.results, {}, Operation.plain)[0])
 
     @cached_property
-    def shared_corners(self) -> np.ndarray:
+    def shared_breakpoints(self) -> np.ndarray:
         """The moments of the corners that all chips share, which are kept once."""
-        lists = [corners for formula in self.formulas for corners in formula.shared_corners()]
+        lists = [corners for formula in self.formulas for corners in formula.shared_breakpoints()]
         return np.unique(np.concatenate([np.zeros(0), *lists])) / self.span
 
-    def chip(self, p: Any, u: Any, draw: Draw) -> Chip:
+    def chip(self, p: Any, u: Any, draw: Draw) -> ChipConstants:
         p = dict.fromkeys(self.earlier, jnp.ones(())) | p
         invariants = [formula.invariants(p, u) for formula in self.formulas]
         sources = [each for pair in zip(self.formulas, invariants, strict=True) for each in pair[0].schedules(pair[1])]
@@ -146,8 +147,8 @@ class Dynamics:
         def as_moments(schedules: list) -> list[list[Array]]:
             return [[times / self.span for times in schedule if times is not None] for schedule in schedules]
 
-        watched = [watch.arguments(p, u) for watch in self.watches]
-        return Chip(p, u, draw, invariants, as_moments(sources), as_moments(clocks), watched)
+        online_states = [measure.arguments(p, u) for measure in self.online_measures]
+        return ChipConstants(p, u, draw, invariants, as_moments(sources), as_moments(clocks), online_states)
 
     def vector(self, tree: PyTree) -> Float[Array, " states"]:
         return joined(jax.tree.leaves(tree))
@@ -164,9 +165,11 @@ class Dynamics:
         """The part of `held` that belongs to one formula, in the system's own time."""
         return Held(held.anchor * self.span, None if held.modes is None else held.modes[self.places[number]])
 
-    def rate(self, chip: Chip, held: Held, moment: Array, x: Array, noise: tuple[Array, Array] | None = None) -> Array:
+    def rate(
+        self, chip: ChipConstants, held: Held, t_norm: Array, x: Array, noise: tuple[Array, Array] | None = None
+    ) -> Array:
         """The change of each state over a span, or its balance. `noise` is the strengths, and dW over a span."""
-        t, state = moment * self.span, self.tree(x)
+        t, state = t_norm * self.span, self.tree(x)
         drift = self._drift(chip.invariants[0], self.held(0, held), t, state)
         if noise is None:
             return self.vector(drift) * self.span
@@ -176,8 +179,8 @@ class Dynamics:
 
         return self.vector(self.equation.combine(drift, kick, state, self.span, noise[1]))
 
-    def levels(self, chip: Chip, held: Held, moment: Array, x: Array) -> Float[Array, " switches"]:
-        t, state = moment * self.span, self.tree(x)
+    def levels(self, chip: ChipConstants, held: Held, t_norm: Array, x: Array) -> Float[Array, " switches"]:
+        t, state = t_norm * self.span, self.tree(x)
         return joined(
             [
                 formula.levels(chip.invariants[number], self.held(number, held), t, state)
@@ -196,16 +199,16 @@ class Dynamics:
     def _switching(self) -> list[tuple[Formula, slice]]:
         return [(formula, place) for formula, place in zip(self.formulas, self.places, strict=True) if formula.size]
 
-    def conditions(self, chip: Chip, held: Held, moment: Array, x: Array) -> list[Bool[Array, "..."]]:
+    def conditions(self, chip: ChipConstants, held: Held, t_norm: Array, x: Array) -> list[Bool[Array, "..."]]:
         """Of the events that have one."""
-        results = self._when.program.results
-        return self._when.values(results, chip.invariants[1], self.held(1, held), moment * self.span, self.tree(x))
+        results = self._when.traced.results
+        return self._when.values(results, chip.invariants[1], self.held(1, held), t_norm * self.span, self.tree(x))
 
-    def terms(self, watch: int, chip: Chip, held: Held, moment: Array, x: Array) -> list[Array]:
+    def terms(self, measure: int, chip: ChipConstants, held: Held, t_norm: Array, x: Array) -> list[Array]:
         """What the watch of this number reads."""
         number = len(self.formulas) - 1
         formula = self.formulas[number]
-        results = jax.tree.unflatten(formula.program.structure, formula.program.results)[watch]
+        results = jax.tree.unflatten(formula.traced.structure, formula.traced.results)[measure]
         return formula.values(
-            results, chip.invariants[number], self.held(number, held), moment * self.span, self.tree(x)
+            results, chip.invariants[number], self.held(number, held), t_norm * self.span, self.tree(x)
         )

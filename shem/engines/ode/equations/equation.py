@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from shem.engines.solver import Method
 from shem.errors import ShemError
 from shem.jaxpr.hoisting import depends_on_first
-from shem.jaxpr.safe_derivatives import carefully
+from shem.jaxpr.safe_derivatives import with_safe_derivatives
 from shem.model.system import System
 
 
@@ -52,11 +52,11 @@ class Equation:
         """f dt + g dW, for one sample."""
 
         def kick(x: PyTree, dw: Array) -> PyTree:
-            return carefully(
+            return with_safe_derivatives(
                 lambda t, x, dw, p, u: self.system.kick(t, x, p, u, strengths, dw), t, x, dw, p, u, fixed=2
             )
 
-        return self.combine(carefully(self.system.drift, t, x, p, u, fixed=2), kick, x, dt, dw)
+        return self.combine(with_safe_derivatives(self.system.drift, t, x, p, u, fixed=2), kick, x, dt, dw)
 
     def combine(
         self, drift: PyTree, kick: Callable[[PyTree, Array], PyTree], x: PyTree, dt: Any, dw: Array | None

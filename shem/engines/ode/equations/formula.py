@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from shem.engines.ode.equations import switches
-from shem.jaxpr.safe_derivatives import Care
-from shem.jaxpr.traced import Depends, Known, Operation, Program
+from shem.jaxpr.safe_derivatives import SafeDerivatives
+from shem.jaxpr.traced import Depends, Known, Operation, TracedFunction
 
 _FEW_CORNERS = 16
 
@@ -56,59 +56,59 @@ class Formula:
 
     def __init__(self, function: Callable[..., Any], shapes: Sequence[Any], of_states: bool) -> None:
         roles = [Depends.TIME, Depends.STATE, *[Depends.NOISE] * (len(shapes) - 4), Depends.CHIP, Depends.CHIP]
-        self.program = program = Program(function, shapes, roles)
-        self._care = Care(program)
-        sources = [operation for operation in program.operations if operation.name == "corners"]
+        self.traced = traced = TracedFunction(function, shapes, roles)
+        self._care = SafeDerivatives(traced)
+        sources = [operation for operation in traced.operations if operation.name == "corners"]
         self._sources = [source for source in sources if not self._is_shared(source)]
         self._shared_sources = [source for source in sources if self._is_shared(source)]
         self._switches: dict[int, Switch] = {}  # by the number of the result
         self.size = 0  # the number of modes
-        for operation in program.operations:
-            depends, kind = program.depends_of(operation.inputs) & Depends.VARYING, switches.kind_of(operation)
+        for operation in traced.operations:
+            depends, kind = traced.depends_of(operation.inputs) & Depends.VARYING, switches.kind_of(operation)
             if kind and (depends == Depends.TIME or (of_states and depends and not depends & Depends.NOISE)):
                 result: Any = operation.equation.outvars[0].aval
                 place = slice(self.size, self.size + math.prod(result.shape))
                 self._switches[operation.outputs[0]] = Switch(operation, kind, place, result.shape)
                 self.size = place.stop
-        varying = [each for each in program.operations if self._varies(each)]
-        used = [number for operation in varying for number in operation.inputs] + program.results
-        self._invariants = [number for number in dict.fromkeys(used) if program.depends[number] == Depends.CHIP]
+        varying = [each for each in traced.operations if self._varies(each)]
+        used = [number for operation in varying for number in operation.inputs] + traced.results
+        self._invariants = [number for number in dict.fromkeys(used) if traced.depends[number] == Depends.CHIP]
 
     def _varies(self, operation: Operation) -> bool:
-        return bool(operation.equation.effects or self.program.depends_of(operation.inputs) & Depends.VARYING)
+        return bool(operation.equation.effects or self.traced.depends_of(operation.inputs) & Depends.VARYING)
 
     def _is_shared(self, source: Operation) -> bool:
         """Whether its corners are many and the same for all chips, as a measured waveform's are."""
         corners: Any = source.equation.invars[1].aval
         long_list = len(source.inputs) == 2 and corners.ndim == 1 and corners.size > _FEW_CORNERS
-        return long_list and not self.program.depends_of(source.inputs[1:])
+        return long_list and not self.traced.depends_of(source.inputs[1:])
 
     @property
     def has_sources(self) -> bool:
         return bool(self._sources or self._shared_sources)
 
-    def shared_corners(self) -> list[np.ndarray]:
+    def shared_breakpoints(self) -> list[np.ndarray]:
         """Of the sources that are left out of each chip's `schedules`."""
         with jax.ensure_compile_time_eval():
             numbers = [source.inputs[1] for source in self._shared_sources]
-            return [np.asarray(corners) for corners in self.program.run(numbers, {}, Operation.plain)]
+            return [np.asarray(corners) for corners in self.traced.run(numbers, {}, Operation.plain)]
 
     def timed(self) -> np.ndarray:
         """For each mode, whether the time alone decides it."""
         marks = np.zeros(self.size, bool)
         for number, switch in self._switches.items():
-            marks[switch.place] = not self.program.depends[number] & Depends.STATE
+            marks[switch.place] = not self.traced.depends[number] & Depends.STATE
         return marks
 
     def invariants(self, p: Any, u: Any) -> list[Array]:
         """All that it computes from a chip's parameters and input alone, and so only once."""
-        numbers = [*self.program.arguments[-2], *self.program.arguments[-1]]
-        return self.program.run(self._invariants, dict(zip(numbers, jax.tree.leaves((p, u)), strict=True)), self._care)
+        numbers = [*self.traced.arguments[-2], *self.traced.arguments[-1]]
+        return self.traced.run(self._invariants, dict(zip(numbers, jax.tree.leaves((p, u)), strict=True)), self._care)
 
     def schedules(self, invariants: list[Array]) -> list[list[Array]]:
         """Each source's corners, and its period if it has one."""
         known = dict(zip(self._invariants, invariants, strict=True))
-        return [self.program.run(source.inputs[1:], known, self._care) for source in self._sources]
+        return [self.traced.run(source.inputs[1:], known, self._care) for source in self._sources]
 
     def values(
         self,
@@ -124,7 +124,7 @@ class Formula:
         If it is `lenient`, a root or logarithm of a negative number is that of 0.
         """
         known: Known = dict(zip(self._invariants, invariants, strict=True))
-        for arguments, value in zip(self.program.arguments, varying, strict=False):
+        for arguments, value in zip(self.traced.arguments, varying, strict=False):
             known.update(zip(arguments, jax.tree.leaves(value), strict=True))
 
         def apply(operation: Operation, operands: list[Any]) -> Sequence[Any]:
@@ -135,21 +135,21 @@ class Formula:
                 return self._care(operation, _in_domain(operation, operands) if lenient else operands)
             return [switches.held_result(operation, operands, held.modes[switch.place].reshape(switch.shape))]
 
-        return self.program.run(numbers, known, apply, effects)
+        return self.traced.run(numbers, known, apply, effects)
 
     def __call__(self, invariants: list[Array], held: Held, *varying: Any) -> Any:
         guarded = bool(self._switches and self._care.risky and held.modes is not None)
-        results = self.values(self.program.results, invariants, held, *varying, effects=True, lenient=guarded)
+        results = self.values(self.traced.results, invariants, held, *varying, effects=True, lenient=guarded)
         if guarded:
             # A held branch is followed a little past its end, where it may have no value: where(v > 0, sqrt(v), 0). It
             # goes on from its last value there, since a jump within the step would spoil the switch's own term. What
             # has no value in the branch that is really taken stays an error.
-            free = self.values(self.program.results, invariants, held._replace(modes=None), *varying)
+            free = self.values(self.traced.results, invariants, held._replace(modes=None), *varying)
             results = [
                 jnp.where(jnp.isnan(kept) | jnp.isnan(other), other, kept)
                 for kept, other in zip(results, free, strict=True)
             ]
-        return jax.tree.unflatten(self.program.structure, results)
+        return jax.tree.unflatten(self.traced.structure, results)
 
     def levels(self, invariants: list[Array], held: Held, t: Array, x: Any) -> Float[Array, " switches"]:
         numbers = [number for switch in self._switches.values() for number in switch.operation.inputs]

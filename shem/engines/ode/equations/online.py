@@ -14,30 +14,30 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from shem.engines.ode.equations.controls import blur
+from shem.engines.ode.equations.controls import time_resolution
 
-Memory = dict[str, Array]
+OnlineState = dict[str, Array]
 
 
 class Presence(IntEnum):
-    """Whether a measure has occurred. The value of one that is `GUIDED` still says which way it lies."""
+    """Whether a measure has occurred. The value of one that is `SURROGATE` still says which way it lies."""
 
     PRESENT = 0
-    GUIDED = 1
+    SURROGATE = 1
     LOST = 2
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     value: Array
     presence: Array
 
 
-def reading(value: Array, present: Any, guide: Any = None) -> Reading:
+def measurement(value: Array, present: Any, surrogate: Any = None) -> Measurement:
     """Its value is always finite, so that it spoils no gradient."""
-    value = value if guide is None else jnp.where(present, value, guide)
-    presence = jnp.where(present, Presence.PRESENT, Presence.LOST if guide is None else Presence.GUIDED)
+    value = value if surrogate is None else jnp.where(present, value, surrogate)
+    presence = jnp.where(present, Presence.PRESENT, Presence.LOST if surrogate is None else Presence.SURROGATE)
     presence = jnp.where(jnp.isfinite(value), presence, Presence.LOST).astype(jnp.int32)
-    return Reading(jnp.where(presence == Presence.LOST, 1.0, value), presence)
+    return Measurement(jnp.where(presence == Presence.LOST, 1.0, value), presence)
 
 
 def ratio(top: Array, bottom: Array) -> Array:
@@ -45,7 +45,7 @@ def ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
-class Passage(NamedTuple):
+class StepView(NamedTuple):
     """One step as a watch sees it. It runs from `start` to `end`, which are the places 0 and `reach`."""
 
     start: Array
@@ -58,7 +58,7 @@ class Passage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Watch(ABC):
+class OnlineMeasure(ABC):
     """`signal` is a function of (t, x, p, u), and `arguments(p, u)` gives a list of numbers."""
 
     signal: Callable[..., Array]
@@ -69,29 +69,31 @@ class Watch(ABC):
         return [self.signal(t, x, p, u)]
 
     @abstractmethod
-    def begin(self, terms: Callable[[], list[Array]]) -> Memory: ...
+    def begin(self, terms: Callable[[], list[Array]]) -> OnlineState: ...
 
     @abstractmethod
-    def follow(self, memory: Memory, arguments: list[Array], passage: Passage) -> tuple[Memory, Array]:
+    def follow(self, memory: OnlineState, arguments: list[Array], step_view: StepView) -> tuple[OnlineState, Array]:
         """The memory after a step, and the step's error as a share of the signal's range."""
 
     @abstractmethod
-    def result(self, memory: Memory, arguments: list[Array]) -> Reading: ...
+    def result(self, memory: OnlineState, arguments: list[Array]) -> Measurement: ...
 
 
-class At(Watch):
-    def begin(self, terms: Callable[[], list[Array]]) -> Memory:
+class At(OnlineMeasure):
+    def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
         return {"value": jnp.zeros(())}
 
-    def follow(self, memory: Memory, arguments: list[Array], passage: Passage) -> tuple[Memory, Array]:
-        moment = arguments[0] / self.span
-        inside = (moment >= passage.start - blur(moment)) & (moment < passage.end - blur(moment))
-        place = jnp.where(inside, ratio(moment - passage.start, passage.length), 0)
-        value = jnp.where(inside, passage.within(place)[0], memory["value"])
+    def follow(self, memory: OnlineState, arguments: list[Array], step_view: StepView) -> tuple[OnlineState, Array]:
+        t_norm = arguments[0] / self.span
+        inside = (t_norm >= step_view.start - time_resolution(t_norm)) & (
+            t_norm < step_view.end - time_resolution(t_norm)
+        )
+        place = jnp.where(inside, ratio(t_norm - step_view.start, step_view.length), 0)
+        value = jnp.where(inside, step_view.within(place)[0], memory["value"])
         # At the end of a step this holds only until the next, which gives the value its slope in time.
-        at_end = abs(moment - passage.end) <= blur(moment)
-        return {"value": jnp.where(at_end, passage.after()[0], value)}, jnp.zeros(())
+        at_end = abs(t_norm - step_view.end) <= time_resolution(t_norm)
+        return {"value": jnp.where(at_end, step_view.after()[0], value)}, jnp.zeros(())
 
-    def result(self, memory: Memory, arguments: list[Array]) -> Reading:
-        moment = arguments[0] / self.span
-        return reading(memory["value"], (moment >= 0) & (moment <= 1 + blur(moment)))
+    def result(self, memory: OnlineState, arguments: list[Array]) -> Measurement:
+        t_norm = arguments[0] / self.span
+        return measurement(memory["value"], (t_norm >= 0) & (t_norm <= 1 + time_resolution(t_norm)))

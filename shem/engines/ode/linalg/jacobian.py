@@ -14,7 +14,7 @@ from jaxtyping import Array
 from shem.engines.ode.linalg.dense import SMALL, Solve, factor
 from shem.engines.ode.linalg.sparse import Elimination, take
 from shem.jaxpr.sparsity import coupling, states_in
-from shem.jaxpr.traced import Program
+from shem.jaxpr.traced import TracedFunction
 
 _MOST_STATES = 16_384  # whose couplings are looked for
 _MOST_SHARE, _MOST_PER_STATE = 1 / 3, 64  # of entries, in a matrix that counts as sparse
@@ -84,13 +84,15 @@ class Sparse:
 Jacobian = Dense | Sparse
 
 
-def jacobian_for(balanced: np.ndarray, drift: Program, kick: Program | None, shapes: Sequence[tuple]) -> Jacobian:
+def jacobian_for(
+    balanced: np.ndarray, drift: TracedFunction, kick: TracedFunction | None, shapes: Sequence[tuple]
+) -> Jacobian:
     """`kick` is the noise, where that depends on the state. The state's leaves have these `shapes`."""
     states = len(balanced)
     if not SMALL < states <= _MOST_STATES:
         return Dense(states)
     most = min(_MOST_SHARE * states, _MOST_PER_STATE) * states
-    marks = [coupling(program, shapes) for program in (drift, kick) if program is not None]
+    marks = [coupling(traced, shapes) for traced in (drift, kick) if traced is not None]
     if sum(mark.bit_count() for each in marks for mark in each) > most:
         return Dense(states)
     rows = list(map(states_in, marks[0]))

@@ -15,17 +15,17 @@ from jaxtyping import Array
 from shem import notices
 from shem.engines.ode.equations.dynamics import Dynamics
 from shem.engines.ode.equations.equation import Equation
-from shem.engines.ode.equations.online import At, Memory, Presence, Reading, Watch, reading
+from shem.engines.ode.equations.online import At, Measurement, OnlineMeasure, OnlineState, Presence, measurement
 from shem.engines.ode.measuring import timers, windows
 from shem.engines.ode.measuring.small_signal import OperatingPoint
 from shem.errors import ShemError, suggest
-from shem.jaxpr.safe_derivatives import carefully
-from shem.jaxpr.traced import Depends, Program
+from shem.jaxpr.safe_derivatives import with_safe_derivatives
+from shem.jaxpr.traced import Depends, TracedFunction
 from shem.measures.measure import SMALL_SIGNAL, Measure
 from shem.model.task import Task
 from shem.model.values import as_real
 
-Readings = dict[str, Reading]
+Measurements = dict[str, Measurement]
 
 _HYSTERESIS = 0.25
 
@@ -50,13 +50,15 @@ def _numbers(measure: Measure, name: str, p: Any, u: Any, defaults: tuple = (Non
 def measures_read(function: Callable[..., Any], names: Iterable[str], *arguments: Any) -> tuple[set[str], bool]:
     """Which of the measures `function(measures, *arguments)` depends on, and whether it does on its first argument."""
     ordered, scalar = sorted(names), jax.ShapeDtypeStruct((), jnp.result_type(float))
-    program = Program(function, [dict.fromkeys(ordered, scalar), *arguments], [Depends.CHIP] * (1 + len(arguments)))
-    used = {number for operation in program.operations for number in operation.inputs} | set(program.results)
-    read = {name for name, number in zip(ordered, program.arguments[0], strict=True) if number in used}
-    return read, bool(used.intersection(program.arguments[1]))
+    traced = TracedFunction(
+        function, [dict.fromkeys(ordered, scalar), *arguments], [Depends.CHIP] * (1 + len(arguments))
+    )
+    used = {number for operation in traced.operations for number in operation.inputs} | set(traced.results)
+    read = {name for name, number in zip(ordered, traced.arguments[0], strict=True) if number in used}
+    return read, bool(used.intersection(traced.arguments[1]))
 
 
-def presence_of(names: Iterable[str], readings: Mapping[str, Reading]) -> Array:
+def presence_of(names: Iterable[str], readings: Mapping[str, Measurement]) -> Array:
     return reduce(jnp.maximum, (readings[name].presence for name in sorted(names)), jnp.int32(Presence.PRESENT))
 
 
@@ -79,13 +81,15 @@ def _with_means(measures: Mapping[str, Any], span: float) -> dict[str, Any]:
     return found
 
 
-def _computed(name: str, function: Any, known: dict, y: Any, p: Any, u: Any) -> tuple[Reading, frozenset[str]]:
+def _computed(name: str, function: Any, known: dict, y: Any, p: Any, u: Any) -> tuple[Measurement, frozenset[str]]:
     """A measure that is a function of (y, p, u), and the `known` measures on which it depends."""
 
     def value(known: dict, y: Any, p: Any, u: Any) -> Array:
         return _one_number(function(y, p | known, u), name)
 
-    return reading(carefully(value, known, y, p, u), True), frozenset(measures_read(value, known, y, p, u)[0])
+    return measurement(with_safe_derivatives(value, known, y, p, u), True), frozenset(
+        measures_read(value, known, y, p, u)[0]
+    )
 
 
 def _is_watched(measure: Any) -> bool:
@@ -154,7 +158,7 @@ class Measuring:
         if stimulus in p:
             self._system.parameters.check_traceable(stimulus, f"The measure '{name}'")
 
-    def _watch(self, name: str) -> Watch:
+    def _watch(self, name: str) -> OnlineMeasure:
         measure, needs = self._entries[name].measure, self._entries[name].needs
 
         def shown(p: Any) -> Any:
@@ -167,7 +171,7 @@ class Measuring:
             lambda p, u: _numbers(measure, name, shown(p), u, (0.0, self._span)),
             self._span,
         )
-        watches: dict[str, Callable[[], Watch]] = {
+        online_measures: dict[str, Callable[[], OnlineMeasure]] = {
             "at": lambda: At(*common),
             "highest": lambda: windows.Peak(*common, 1),
             "lowest": lambda: windows.Peak(*common, -1),
@@ -176,7 +180,7 @@ class Measuring:
             "settling": lambda: timers.Settling(*common),
             "frequency": lambda: timers.Frequency(*common, _HYSTERESIS * self._noisy),
         }
-        return watches.get(measure.kind, lambda: windows.Integral(*common, measure.kind))()
+        return online_measures.get(measure.kind, lambda: windows.Integral(*common, measure.kind))()
 
     @property
     def stimuli(self) -> list[str]:
@@ -184,21 +188,21 @@ class Measuring:
         named = {getattr(entry.measure, "stimulus", None) for entry in self._entries.values()}
         return [name for name in self._shapes[0] if name in named]
 
-    def for_pass(self, number: int, p: Any, readings: Readings) -> Any:
+    def for_pass(self, number: int, p: Any, readings: Measurements) -> Any:
         """The parameters, with the earlier measures that this pass reads."""
         earlier = self.passes[number - 1].earlier
         return p | {_key(name): each.value for name, each in readings.items() if _key(name) in earlier}
 
     def known_after(
-        self, number: int, readings: Readings, y: Any, memories: list[Memory], chip: tuple, sizes: Any
-    ) -> Readings:
+        self, number: int, readings: Measurements, y: Any, memories: list[OnlineState], chip: tuple, sizes: Any
+    ) -> Measurements:
         """One sample's `readings`, and those that this many passes make known.
 
         The `chip` is its parameters, its input, and the parameters' change for each of the `stimuli`.
         """
         readings, (p, u, _) = dict(readings), chip
-        watches = self.passes[number - 1].watches if number else []
-        watched = dict(zip(self._watched_in(number), zip(watches, memories, strict=True), strict=True))
+        online_measures = self.passes[number - 1].online_measures if number else []
+        online_states = dict(zip(self._watched_in(number), zip(online_measures, memories, strict=True), strict=True))
         y = jax.tree.map(jnp.zeros_like, self._output_shapes()) if number == 0 and self.measured else y
         point = None
         for name, entry in self._entries.items():
@@ -206,18 +210,18 @@ class Measuring:
                 continue
             measure, needs = entry.measure, entry.needs
             known = {each: readings[each].value if each in readings else jnp.ones(()) for each in self._before(name)}
-            if name in watched:
-                watch, memory = watched[name]
-                found = watch.result(memory, watch.arguments(self.for_pass(number, p, readings), u))
+            if name in online_states:
+                online, memory = online_states[name]
+                found = online.result(memory, online.arguments(self.for_pass(number, p, readings), u))
             elif isinstance(measure, Measure):
                 point = point or OperatingPoint(self._system, self._system.without_noises(p), u, sizes)
                 found = self._small_signal(name, point, known, chip)
             else:
                 found, needs = _computed(name, measure, known, y, p, u)
-            readings[name] = Reading(found.value, jnp.maximum(found.presence, presence_of(needs, readings)))
+            readings[name] = Measurement(found.value, jnp.maximum(found.presence, presence_of(needs, readings)))
         return readings
 
-    def _small_signal(self, name: str, point: OperatingPoint, known: dict, chip: tuple) -> Reading:
+    def _small_signal(self, name: str, point: OperatingPoint, known: dict, chip: tuple) -> Measurement:
         measure, system, (p, u, changes) = self._entries[name].measure, self._system, chip
         quiet, stimulus = system.without_noises(p), measure.stimulus
 

@@ -12,11 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from shem.engines.ode.equations.controls import is_double
-from shem.engines.ode.equations.online import Reading, reading
+from shem.engines.ode.equations.online import Measurement, measurement
 from shem.engines.ode.linalg import newton
 from shem.engines.ode.linalg.bracketing import Bounds, Bracket, first_exit, with_derivative
 from shem.engines.ode.linalg.dense import eigenvalues, factor
-from shem.jaxpr.safe_derivatives import carefully
+from shem.jaxpr.safe_derivatives import with_safe_derivatives
 from shem.model.system import System
 
 _SCANNED = 64  # frequencies, from far below the slowest pole to far above the fastest
@@ -52,15 +52,15 @@ class Response(NamedTuple):
         x, w = jax.vmap(lambda matrix, right: factor(matrix)(right))(*lax.stop_gradient(systems))
         return (self.c * x + w * (self.b - (matrix * x).sum(1))).sum() + self.d
 
-    def gain(self, frequency: Array) -> Reading:
-        return reading(abs(self._at(2 * math.pi * self.span * frequency)), self.found & (frequency >= 0))
+    def gain(self, frequency: Array) -> Measurement:
+        return measurement(abs(self._at(2 * math.pi * self.span * frequency)), self.found & (frequency >= 0))
 
-    def phase(self, frequency: Array) -> Reading:
+    def phase(self, frequency: Array) -> Measurement:
         response = self._at(2 * math.pi * self.span * frequency)
         # An inversion is 180 degrees, even where its imaginary part is -0.
         imaginary = jnp.where(response.imag == 0, response.imag + jnp.finfo(self.a.dtype).tiny, response.imag)
         angle = jnp.arctan2(imaginary, response.real)
-        return reading(jnp.degrees(angle), self.found & (frequency >= 0) & (response != 0))
+        return measurement(jnp.degrees(angle), self.found & (frequency >= 0) & (response != 0))
 
     def _poles(self) -> Array:
         """Their sizes. The balances follow the other states at once."""
@@ -71,7 +71,7 @@ class Response(NamedTuple):
             reduced = reduced - self.a[free][:, bound] @ following
         return abs(eigenvalues(jnp.nan_to_num(reduced, posinf=0, neginf=0))) if len(free) else jnp.ones(1)
 
-    def bandwidth(self) -> Reading:
+    def bandwidth(self) -> Measurement:
         """A scan finds the first frequency below half the power. It includes the poles, where narrow notches lie."""
         fixed = self._replace(**{name: lax.stop_gradient(getattr(self, name)) for name in "abcd"})
         poles = fixed._poles()
@@ -101,7 +101,7 @@ class Response(NamedTuple):
             searched, bounds, Bracket(before, after, *ends), 1e-9 if is_double() else 1e-5, falls
         )
         place = with_derivative(moving, place, marked & falls)
-        return reading(jnp.exp(place) / (2 * math.pi * self.span), falls)
+        return measurement(jnp.exp(place) / (2 * math.pi * self.span), falls)
 
 
 class OperatingPoint:
@@ -109,13 +109,13 @@ class OperatingPoint:
 
     def __init__(self, system: System, p: Any, u: Any, sizes: Array) -> None:
         self._system, self._chip, self._span = system, (p, u), float(system.readout.max())
-        guess = carefully(system.initial, p, u)
+        guess = with_safe_derivatives(system.initial, p, u)
         vector, self._tree = ravel_pytree(guess)
         self._sizes, self._mass = sizes[: len(vector)], 1.0 - system.balanced(guess)
         self._root = newton.solve(self._rate, self._chip, vector / self._sizes, np.ones(len(vector), bool), True)
 
     def _rate(self, chip: tuple, y: Array) -> Array:
-        rates = carefully(self._system.drift, jnp.zeros(()), self._tree(y * self._sizes), *chip, fixed=2)
+        rates = with_safe_derivatives(self._system.drift, jnp.zeros(()), self._tree(y * self._sizes), *chip, fixed=2)
         return ravel_pytree(rates)[0] * self._span / self._sizes
 
     def response(self, signal: Callable[..., Array], moved: Callable[[Array], tuple]) -> Response:
@@ -123,7 +123,7 @@ class OperatingPoint:
 
         def rate_and_signal(vector: Array) -> Array:
             y, chip = vector[:-1], moved(vector[-1])
-            value = carefully(signal, jnp.zeros(()), self._tree(y * self._sizes), *chip, fixed=2)
+            value = with_safe_derivatives(signal, jnp.zeros(()), self._tree(y * self._sizes), *chip, fixed=2)
             return jnp.append(self._rate(chip, y), value)
 
         slopes = jax.jacfwd(rate_and_signal)(jnp.append(self._root.state, 0))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from shem.engines.spice.measuring.simulation import Chip, Probed
-from shem.engines.spice.measuring.waveform import MEASURES, Guide
+from shem.engines.spice.measuring.simulation import ChipSimulation, Probed
+from shem.engines.spice.measuring.waveform import MEASURES, Surrogate
 from shem.errors import ShemError, suggest
 from shem.measures.measure import SMALL_SIGNAL, Measure
 
@@ -18,7 +18,7 @@ class Known(dict):
     It notes the missing ones that are read, since all that is computed from them is missing too.
     """
 
-    def __init__(self, parameters: Mapping[str, Any], chip: Chip) -> None:
+    def __init__(self, parameters: Mapping[str, Any], chip: ChipSimulation) -> None:
         super().__init__(parameters)
         self._chip = chip
         self.readings: dict[str, float] = {}
@@ -39,17 +39,21 @@ class Known(dict):
         value = compute()
         if np.size(value) != 1:
             raise ShemError(f"'{name}' must be one number for a sample, but it has the shape {np.shape(value)}.")
-        guided = any(isinstance(each, Guide) for each in (value, *self.read))
+        guided = any(isinstance(each, Surrogate) for each in (value, *self.read))
         value = float(np.asarray(value).reshape(()))
         if not all(map(math.isfinite, (value, *self.read))):
             value = math.nan
         self.pop(name, None)  # a measure hides a parameter of its name
-        self.readings[name] = Guide(value) if guided else value
+        self.readings[name] = Surrogate(value) if guided else value
         return self.readings[name]
 
 
 def measured(
-    chip: Chip, functions: Mapping[str, Any], p: Mapping[str, Any], u: Any, sources: Mapping[str, tuple[str, ...]]
+    chip: ChipSimulation,
+    functions: Mapping[str, Any],
+    p: Mapping[str, Any],
+    u: Any,
+    sources: Mapping[str, tuple[str, ...]],
 ) -> list[float]:
     """Each of the `functions` is a Measure or takes (y, p, u). `sources` are those that each stimulus drives."""
     known = Known(p, chip)
@@ -74,7 +78,9 @@ def measured(
     return found
 
 
-def _small_signal(chip: Chip, measure: Measure, numbers: list[float], p: Known, u: Any, sources: tuple) -> float:
+def _small_signal(
+    chip: ChipSimulation, measure: Measure, numbers: list[float], p: Known, u: Any, sources: tuple
+) -> float:
     stimulus = str(measure.stimulus).lower()
 
     def moved(values: Any, change: float) -> dict[str, Any]:

@@ -25,7 +25,9 @@ _NOISY_HYSTERESIS = 0.25
 class Probed(Mapping[str, Any]):
     """A plot's vectors under names such as "v(a,b)". `at` picks among their points."""
 
-    def __init__(self, chip: "Chip", vectors: Callable[[], Mapping[str, np.ndarray]], at: Any = slice(None)) -> None:
+    def __init__(
+        self, chip: "ChipSimulation", vectors: Callable[[], Mapping[str, np.ndarray]], at: Any = slice(None)
+    ) -> None:
         self._chip, self._vectors, self._at = chip, vectors, at
 
     def __getitem__(self, name: str) -> Any:
@@ -44,7 +46,7 @@ class Probed(Mapping[str, Any]):
         return sum(1 for _ in self)
 
 
-class Chip:
+class ChipSimulation:
     """Waveforms follow the transient, or else the DC sweep. Last values are its too, or the operating point's.
 
     `probes` is shared between chips, and remembers what each name reads.

@@ -11,7 +11,7 @@ _FLAT = 1e-4  # of the whole run's swing: less is the solver's own ripple
 _LAST_PART = 0.75  # of the run: from there on, the error of a signal that never settles guides training
 
 
-class Guide(float):
+class Surrogate(float):
     """The measure is missing, but this value says how far it is from occurring."""
 
 
@@ -68,10 +68,10 @@ class Trace:
             return float(times[math.ceil(n) - 1])
         first, span = self.t[0], self.t[-1] - self.t[0]
         if len(times):  # at the pace so far
-            return Guide(self.t[-1] + (times[-1] - first) * (n - len(times)) / len(times))
+            return Surrogate(self.t[-1] + (times[-1] - first) * (n - len(times)) / len(times))
         low, high = self.x.min(), self.x.max()
         gap = max(low - level, level - high, 0) / (high - low) if high > low else 0
-        return Guide(self.t[-1] + span * math.log1p(gap))
+        return Surrogate(self.t[-1] + span * math.log1p(gap))
 
     def settling(self, final: float, band: float) -> float:
         outside = np.flatnonzero(~(np.abs(self.x - final) <= band))
@@ -80,7 +80,7 @@ class Trace:
         if (last := int(outside[-1])) == len(self.t) - 1:
             span = self.t[-1] - self.t[0]
             late = np.abs(self.between(self.t[0] + _LAST_PART * span, self.t[-1]).x - final).max()
-            return Guide(self.t[-1] + span * math.log(max(late / band, 1))) if band > 0 else math.nan
+            return Surrogate(self.t[-1] + span * math.log(max(late / band, 1))) if band > 0 else math.nan
         return float(self._reaching(final + math.copysign(band, self.x[last] - final), last))
 
     def frequency(self) -> float:

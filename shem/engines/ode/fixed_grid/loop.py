@@ -18,7 +18,7 @@ from shem.engines.ode.equations.equation import Equation
 from shem.engines.ode.fixed_grid.grid import Grid, Piece
 from shem.engines.ode.methods.runge_kutta import TABLEAUS, Tableau
 from shem.engines.solver import ANCHORS
-from shem.jaxpr.batching import lanewise
+from shem.jaxpr.batching import vmap_last
 from shem.jaxpr.hoisting import hoist
 from shem.model.draws import Draw
 
@@ -52,23 +52,23 @@ def _parts(grid: Grid, gradient: str, noisy: bool) -> int:
     return math.ceil(grid.length / _LONGEST_PIECE) if noisy else 1
 
 
-def integrate(
+def integrate_on_grid(
     equation: Equation, method: str, gradient: str, grid: Grid, p: Any, u: Any, draw: Draw, strengths: Array
 ) -> PyTree:
     """The states at the grid's readouts. `p`, `u`, `draw` and the result have the samples on their last axis."""
     tableau = TABLEAUS[method]
-    x0 = lanewise(lambda p, u, _: equation.system.initial(p, u), p, u, draw)
+    x0 = vmap_last(lambda p, u, _: equation.system.initial(p, u), p, u, draw)
     pieces, readouts = grid.pieces(_parts(grid, gradient, equation.processes > 0))
     length = int(pieces.steps.max())
 
     def normals(draw: Draw, steps: Array) -> Array | None:
         if not equation.processes:
             return None
-        return lanewise(lambda draw: jax.vmap(lambda n: grid.normals(draw, n, equation.processes))(steps), draw)
+        return vmap_last(lambda draw: jax.vmap(lambda n: grid.normals(draw, n, equation.processes))(steps), draw)
 
     def change_of_chunk(t: Array, dt: Array, x: PyTree, z: Array | None) -> PyTree:
         dw = None if z is None else jnp.sqrt(dt) * z
-        return lanewise(lambda x, p, u, dw: equation.increment(t, x, p, u, strengths, dt, dw), x, p, u, dw)
+        return vmap_last(lambda x, p, u, dw: equation.increment(t, x, p, u, strengths, dt, dw), x, p, u, dw)
 
     scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
     z = jax.ShapeDtypeStruct((equation.processes, *draw.index.shape), scalar.dtype) if equation.processes else None

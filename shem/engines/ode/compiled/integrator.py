@@ -1,7 +1,7 @@
 """The one entry point of this package: from chips and inputs to outputs.
 
 There are two engines. Fixed steps on a smooth system run on one grid for all chips (`fixed`), which is the fastest.
-Everything else runs in the stepping engine (`march`), where each chip keeps its own time.
+Everything else runs in the stepping engine (`integrate_adaptively`), where each chip keeps its own time.
 """
 
 import math
@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from shem.engines.ode.adaptive.loop import Marched, march
+from shem.engines.ode.adaptive.loop import Trajectory, integrate_adaptively
 from shem.engines.ode.adaptive.step import Stepping
 from shem.engines.ode.adaptive.timeline import Timeline
 from shem.engines.ode.equations.controls import Controls
 from shem.engines.ode.equations.dynamics import Dynamics
 from shem.engines.ode.equations.status import Cause, status_of
-from shem.engines.ode.fixed_grid import integrator
 from shem.engines.ode.fixed_grid.grid import Grid
+from shem.engines.ode.fixed_grid.loop import integrate_on_grid
 from shem.engines.solver import ANCHORS, CHECKPOINTS, Solver
-from shem.jaxpr.batching import lanewise
-from shem.jaxpr.safe_derivatives import carefully
+from shem.jaxpr.batching import vmap_last
+from shem.jaxpr.safe_derivatives import with_safe_derivatives
 from shem.model.draws import Draw
 
 _STEPS_BETWEEN_BREAKPOINTS = 4
@@ -38,7 +38,7 @@ def status_if_finite(tree: PyTree) -> Array:
 class Simulated(NamedTuple):
     y: PyTree
     status: Array
-    marched: Marched | None = None  # from the stepping engine
+    trajectory: Trajectory | None = None  # from the stepping engine
 
 
 def _suits_one_grid(dynamics: Dynamics, steps: int) -> bool:
@@ -61,7 +61,7 @@ def _suits_one_grid(dynamics: Dynamics, steps: int) -> bool:
 
 
 @dataclass(frozen=True)
-class Simulator:
+class Integrator:
     """A system with its solver, read at `times`, and differentiated by the method `gradient` or not at all.
 
     `halved` cuts every step in two, on the same Wiener paths. The stepping engine takes that, the times and the
@@ -75,7 +75,7 @@ class Simulator:
     halved: bool = False
 
     @cached_property
-    def marches(self) -> bool:
+    def uses_adaptive_loop(self) -> bool:
         """Whether it runs in the stepping engine."""
         solver = self.solver
         return solver.stepping and (solver.adaptive or not _suits_one_grid(self.dynamics, solver.steps or 1))
@@ -93,30 +93,30 @@ class Simulator:
         self, p: Any, u: Any, draw: Draw, strengths: Array, controls: Controls, probe: Any = None
     ) -> Simulated:
         """A chunk of samples, which lie on the last axis."""
-        dynamics, marched = self.dynamics, None
-        if self.marches:
-            marched = march(
+        dynamics, trajectory = self.dynamics, None
+        if self.uses_adaptive_loop:
+            trajectory = integrate_adaptively(
                 Stepping(dynamics, self.solver.method), self.gradient, controls, strengths, p, u, draw, probe
             )
-            by_state = dynamics.tree(jnp.swapaxes(marched.states[: self.times.size], 0, 1))
+            by_state = dynamics.tree(jnp.swapaxes(trajectory.states[: self.times.size], 0, 1))
             states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), by_state)
         else:
             settings = (dynamics.equation, self.solver.name, self.gradient or "forward", self.grid)
-            states = integrator.integrate(*settings, p, u, draw, strengths)
+            states = integrate_on_grid(*settings, p, u, draw, strengths)
 
         def read(states: PyTree, p: Any, u: Any) -> tuple[PyTree, Array]:
             # An output may saturate, so only the state shows that a sample has diverged.
             return self.output(states, p, u), status_if_finite(jax.tree.map(lambda leaf: leaf[-1], states))
 
-        y, status = lanewise(read, states, p, u)
-        return Simulated(y, status if marched is None else marched.status, marched)
+        y, status = vmap_last(read, states, p, u)
+        return Simulated(y, status if trajectory is None else trajectory.status, trajectory)
 
     def output(self, states: PyTree, p: Any, u: Any) -> PyTree:
         """One sample's, from its states at the times."""
         output, times = self.dynamics.system.output, jnp.asarray(self.times)
         if self.times.ndim == 0:
-            return carefully(output, times, jax.tree.map(lambda leaf: leaf[-1], states), p, u, fixed=2)
-        return carefully(jax.vmap(output, (0, 0, None, None)), times, states, p, u, fixed=2)
+            return with_safe_derivatives(output, times, jax.tree.map(lambda leaf: leaf[-1], states), p, u, fixed=2)
+        return with_safe_derivatives(jax.vmap(output, (0, 0, None, None)), times, states, p, u, fixed=2)
 
     def footprint(self) -> int:
         """Roughly how many numbers one sample holds at once."""
@@ -126,7 +126,7 @@ class Simulator:
             jacobian = self.dynamics.jacobian
             held += 4 * (jacobian.colours + jacobian.core**2 // states)
         if self.gradient in CHECKPOINTS:
-            if self.marches:
+            if self.uses_adaptive_loop:
                 held += 4 * CHECKPOINTS[self.gradient]
             else:
                 steps, stages = self.grid.steps, method.stages
