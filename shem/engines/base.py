@@ -36,6 +36,7 @@ class Rows(NamedTuple):
     corner: Any = None  # its number
     codes: Any = None  # the level of each trim, by its name
     trimming: Any = None  # whether it is the measurement that sets a trim, which has its own noise and input
+    design: Any = None  # its number, where the call has several
 
 
 def rows_at_corners(index: np.ndarray, task: Task, codes: Mapping[str, np.ndarray]) -> Rows:
@@ -88,7 +89,7 @@ class Engine(ABC):
 
     @abstractmethod
     def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
-        """Each row is built to the design `designs[name][rows.sample]`."""
+        """Each row is built to the design `designs[name][rows.design]`."""
 
     @abstractmethod
     def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:

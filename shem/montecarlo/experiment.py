@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 
 from shem import notices
 from shem.engines import runtime
-from shem.engines.base import Engine, Occasion, Outcome, Rows, rows_at_corners
-from shem.engines.ode.compiled.programs import Programs
+from shem.engines.base import Engine, Occasion, Outcome, Results, Rows, rows_at_corners
 from shem.engines.ode.engine import OdeEngine
 from shem.engines.solver import Solver
-from shem.engines.spice.engine import SpiceEngine
 from shem.engines.spice.system import NetlistSystem
+from shem.engines.table import engine_for
 from shem.errors import ShemError, check_range, suggest
 from shem.model.draws import stream_key
 from shem.model.flaws import MAX_SAMPLES, Flaws
@@ -60,6 +59,7 @@ class MonteCarlo:
             raise ShemError(f"'{name}' is no source of mismatch. {suggest(name, dict.fromkeys(known))}")
 
     def _set_up(self) -> Engine:
+        engine = engine_for(self.system)
         parameters, mismatched = self.system.parameters, self.flaws.mismatch is not None
         check_corners_and_trims(parameters, self.task)
         cornered = {key for values in self.task.corners.values() for key in values}
@@ -69,10 +69,7 @@ class MonteCarlo:
                     f"The mismatch of '{name}' is relative to a value of 0, so it never varies. For an offset, make "
                     "its kind absolute."
                 )
-        if isinstance(self.system, NetlistSystem):
-            return SpiceEngine(self.system, self.task, self.solver, self.gradient, self.flaws)
-        noisy = self.flaws.noise is not None and bool(self.system.noise or self.system.noises)
-        return OdeEngine(Programs(self.system, self.task, self.solver, mismatched, noisy, self.chunk), self.gradient)
+        return engine(self.system, self.task, self.solver, self.gradient, self.flaws, self.chunk)
 
     def replace(self, **changes: Any) -> "MonteCarlo":
         """A copy with other arguments. Another seed, age or strength of a flaw needs no new compilation."""
@@ -128,10 +125,22 @@ class MonteCarlo:
             return self.scored(simulate_at_corners(run, index[:1], self.task, trims).repeated(len(index)))
         return self.scored(simulate_at_corners(run, index, self.task, trims))
 
-    def score_each(self, designs: Design, occasion: Occasion) -> Score:
-        """Training samples that are each built to a design of their own: a row of `designs`."""
-        run, index = partial(self.engine.run_each, designs, occasion), np.arange(len(next(iter(designs.values()))))
-        return self.scored(simulate_at_corners(run, index, self.task, self.system.parameters.trims))
+    def score_each(
+        self, designs: Design, occasion: Occasion, numbers: np.ndarray | None = None, index: np.ndarray | None = None
+    ) -> Score:
+        """Score many designs on training samples in one call. Each array of `designs` has them on its first axis.
+
+        Element n of the score is the sample `index[n]`, built to the design `numbers[n]`. By default, each design meets
+        the sample of its own number.
+        """
+        numbers = np.arange(len(next(iter(designs.values())))) if numbers is None else numbers
+        pairs = np.array([numbers, numbers if index is None else index], np.int32)
+
+        def run(rows: Rows) -> Results:
+            design, sample = pairs[:, rows.sample]
+            return self.engine.run_each(designs, occasion, rows._replace(sample=sample, design=design))
+
+        return self.scored(simulate_at_corners(run, np.arange(len(numbers)), self.task, self.system.parameters.trims))
 
     def scored(self, sheet: CornerResults) -> Score:
         """A chip's loss is the mean over the corners. Without a loss, it is 1 for a chip that fails."""

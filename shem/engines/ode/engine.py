@@ -19,8 +19,11 @@ from shem.engines.ode.failures import explain_failure
 from shem.engines.ode.items import items_of
 from shem.engines.solver import Solver
 from shem.errors import ShemError
+from shem.model.flaws import Flaws
 from shem.model.parameters.named import Design
 from shem.model.parameters.space import Space
+from shem.model.system import System
+from shem.model.task import Task
 
 _FEW_TRAINABLES = 16
 
@@ -30,8 +33,11 @@ def _carry_out(plan: Plan, work: Callable[[Plan], Results]) -> Results:
 
 
 class OdeEngine(Engine):
-    def __init__(self, programs: Programs, gradient: str) -> None:
-        system, solver = programs.system, programs.solver
+    def __init__(
+        self, system: System, task: Task, solver: Solver, gradient: str, flaws: Flaws, chunk: int | None
+    ) -> None:
+        noisy = flaws.noise is not None and bool(system.noise or system.noises)
+        programs = Programs(system, task, solver, flaws.mismatch is not None, noisy, chunk)
         self.programs, self.parameters, self.noisy = programs, system.parameters, programs.noisy
         solver.check(
             gradient,

@@ -45,7 +45,9 @@ class SpiceEngine(Engine):
 
     tolerated = 0.5
 
-    def __init__(self, system: NetlistSystem, task: Task, solver: Solver, gradient: str, flaws: Flaws) -> None:
+    def __init__(
+        self, system: NetlistSystem, task: Task, solver: Solver, gradient: str, flaws: Flaws, chunk: int | None
+    ) -> None:
         checks.check_settings(task, solver)
         self.gradient(gradient)
         self.system, self.task, self.parameters = system, task, system.parameters
@@ -181,12 +183,12 @@ class SpiceEngine(Engine):
                 lines[key] = [0, *(math.nan if isinstance(each, Surrogate) else each for each in found), *found]
         return np.array([lines[key] for key in keys], float)
 
-    def _results(self, design_of: Callable[[np.ndarray], Design], occasion: Occasion, rows: Rows) -> Results:
+    def _results(self, design_of: Callable[[Rows], Design], occasion: Occasion, rows: Rows) -> Results:
         if not self._examined:
-            self._examine({name: values[0] for name, values in design_of(rows.sample[:1]).items()}, occasion)
+            self._examine({name: values[0] for name, values in design_of(rows).items()}, occasion)
 
         def table(rows: Rows) -> np.ndarray:
-            return np.concatenate([self._table(design_of(part.sample), occasion, part) for part in blocks(rows)])
+            return np.concatenate([self._table(design_of(part), occasion, part) for part in blocks(rows)])
 
         status, *columns = across_hosts(table, rows, 1 + 2 * len(self._functions)).T
         values = dict(zip(self._functions, columns, strict=False))
@@ -197,10 +199,10 @@ class SpiceEngine(Engine):
         return Results(loss, status.astype(np.int32), values, surrogates)
 
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
-        return self._results(lambda samples: repeated(design, len(samples)), occasion, rows)
+        return self._results(lambda part: repeated(design, len(part.sample)), occasion, rows)
 
     def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
-        return self._results(lambda samples: {k: np.asarray(v)[samples] for k, v in designs.items()}, occasion, rows)
+        return self._results(lambda part: {k: np.asarray(v)[part.design] for k, v in designs.items()}, occasion, rows)
 
     def observed(
         self, read: Callable[[ChipSimulation], Any], design: Design, occasion: Occasion, rows: Rows

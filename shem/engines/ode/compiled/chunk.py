@@ -28,7 +28,7 @@ from shem.model.system import System
 from shem.model.task import LOSS, Loss, Task
 from shem.model.values import as_real
 
-DesignOf = Callable[[Draw], Any]  # the design that a sample is built to
+DesignOf = Callable[[Draw], Any]  # the design that a sample is built to, or all those among which its row chooses
 
 
 class Runs(NamedTuple):
@@ -133,6 +133,8 @@ class Chunk:
         dynamics, system = self.integrator.dynamics, self.integrator.dynamics.system
         chip = ChipBuilder(system.parameters, self.task, conditions, row, self.split)
         design = design_of(chip.draw.fork("design"))
+        if row.design is not None:
+            design = jax.tree.map(itemgetter(row.design), design)
         if (
             self.integrator.gradient
             and self.integrator.uses_adaptive_loop

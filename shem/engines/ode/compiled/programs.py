@@ -238,12 +238,12 @@ class Programs:
         return self.kernel(key, lambda: chunk.kernel(function, "the test"))
 
     def score_each(self, plan: Plan, designs: Design, occasion: Occasion, rows: Rows) -> Results:
-        """The same for training samples that each have their own row of `designs`."""
+        """Score training samples that are each built to the one of the `designs` that their row names."""
         count = len(next(iter(designs.values())))
         chunk = self.chunk_for(plan, "train", count)
 
         def function(shared: tuple, rows: Rows, _: Array) -> tuple[Results, tuple]:
-            runs = chunk.run(lambda draw: jax.tree.map(itemgetter(draw.position), shared[0]), shared[1], rows)
+            runs = chunk.run(lambda _: shared[0], shared[1], rows)
             return chunk.results(self.task.loss, runs), ()
 
         key = ("each", plan.solver.name, plan.solver.steps, count)
