@@ -1,6 +1,5 @@
 """One attempted step of one chip: to the next stop or crossing at most, and through whatever happens there."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +17,8 @@ from shem.engines.ode.equations.dynamics import ChipConstants, Dynamics
 from shem.engines.ode.equations.formula import Held
 from shem.engines.ode.equations.online import OnlineState, StepView
 from shem.engines.ode.equations.status import Cause, status_of
-from shem.engines.ode.methods.runge_kutta import TABLEAUS, Field, Step
+from shem.engines.ode.methods.runge_kutta import Field, Step
+from shem.engines.ode.methods.table import stepper
 from shem.engines.solver import Method
 
 
@@ -66,15 +66,6 @@ class _Course(NamedTuple):
     y: Array
 
 
-def _stepper(method: Method, dynamics: Dynamics) -> Callable[[Field, Array], Step]:
-    if not method.implicit:
-        return TABLEAUS[method.name].step
-    from shem.engines.ode.methods.rosenbrock import Rodas  # Diffrax takes a second to load
-
-    read_within = bool(dynamics.switches or dynamics.online_measures)
-    return Rodas(tuple(dynamics.balanced.tolist()), read_within, dynamics.jacobian).unit_step
-
-
 def _at_least_zero(length: Array) -> Array:
     """Rounding may have passed a stop already. The derivative stays, since a step of no length still moves with it."""
     return length - lax.stop_gradient(jnp.minimum(length, 0))
@@ -84,7 +75,7 @@ class Stepping:
     def __init__(self, dynamics: Dynamics, method: Method) -> None:
         self.dynamics, self.method = dynamics, method
         self.timeline = Timeline(dynamics, method.adaptive)
-        self._step = _stepper(method, dynamics)
+        self._step = stepper(method, dynamics)
 
     def begin(self, chip: ChipConstants, controls: Controls) -> tuple[Smooth, Discrete]:
         y, logic, status = discontinuities.begin(self.dynamics, chip, controls.sizes)
