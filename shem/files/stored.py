@@ -10,6 +10,8 @@ from shem.errors import ShemError
 
 MAX_COPY_BYTES = 4 * 2**20  # every checkpoint writes the copies again
 
+Arrays = Mapping[str, np.ndarray]
+
 
 class StoredInputs:
     """Loads each input by its role. A stored run's `copies` take the place of the files that they came from.
@@ -17,9 +19,7 @@ class StoredInputs:
     With the `fingerprints` of a run that is being resumed, data that have changed since are refused.
     """
 
-    def __init__(
-        self, copies: Mapping[str, np.ndarray] | None = None, fingerprints: Mapping[str, str] | None = None
-    ) -> None:
+    def __init__(self, copies: Arrays | None = None, fingerprints: Mapping[str, str] | None = None) -> None:
         self.copies = dict(copies or {})
         self.fingerprints: dict[str, str] = {}
         self.parsed: dict[str, Any] = {}  # what has been made of them, so that the checks and the study read only once
@@ -54,7 +54,7 @@ class StoredInputs:
             self.copies[role] = np.frombuffer(content, np.uint8)
         return content
 
-    def large_data(self, role: str, name: object, arrays: Mapping[str, np.ndarray]) -> None:
+    def large_data(self, role: str, name: object, arrays: Arrays) -> None:
         """Data of which the run keeps only a fingerprint."""
         digest = hashlib.sha256()
         for key, array in sorted(arrays.items()):
@@ -66,3 +66,29 @@ class StoredInputs:
                 f"The data in {name} have changed since this run began, so it cannot be resumed. Restore them, or "
                 "start a new run from this one's design with design=RUN."
             )
+
+
+class ExportInputs(StoredInputs):
+    """The inputs of a run that is being exported, which are always those that it was trained on.
+
+    A copy serves whatever has become of its file. A file without a copy is read again, and must match its fingerprint.
+    """
+
+    def __init__(self, copies: Arrays, fingerprints: Mapping[str, str]) -> None:
+        super().__init__(copies)
+        self._trained_on = dict(fingerprints)
+
+    def model(self, role: str, load: Callable[[], bytes]) -> bytes:
+        """Return the run's copy. A run that lacks it is damaged, and raises KeyError."""
+        return self.copies[role].tobytes()
+
+    def file(self, role: str, name: object, load: Callable[[], bytes]) -> bytes:
+        if role in self.copies:
+            return self.copies[role].tobytes()
+        content = super().file(role, name, load)
+        if self.fingerprints[role] != self._trained_on[role]:
+            raise ShemError(
+                f"The data in {name} have changed since this run was trained, so the netlist would be of another "
+                "circuit. Restore them, or export the design with --format json or csv."
+            )
+        return content

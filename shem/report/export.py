@@ -31,7 +31,7 @@ def export(run: Run, kind: str) -> str:
         return to_csv([("name", "value"), *rows])
     netlist = part(run.paradigm, "netlist").netlist
     try:
-        return netlist(run.config, design, run.get("sources", {}), run.get("example", {}))
+        return netlist(run.config, design, run.get("sources", {}), run.get("example", {}), run.get("fingerprints", {}))
     except ShemError:
         raise
     except (LookupError, TypeError, ValueError) as error:

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is 
 def ngspice(tmp_path):
     def run(paradigm, design, options=(), sources=(), example=()):
         design = {name: np.asarray(value) for name, value in design.items()}
-        text = part(paradigm, "netlist").netlist({"paradigm": dict(options)}, design, dict(sources), dict(example))
+        text = part(paradigm, "netlist").netlist({"paradigm": dict(options)}, design, dict(sources), dict(example), {})
         (tmp_path / "deck.cir").write_text(text, "ascii")
         done = subprocess.run(["ngspice", "-b", "deck.cir"], cwd=tmp_path, capture_output=True, text=True, timeout=60)
         assert done.returncode == 0, done.stdout + done.stderr

@@ -2,25 +2,26 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.bench.models import changed_models
 from shem.circuit.export import behavioural
 from shem.circuit.export.sized import sized_netlist
 from shem.errors import ShemError
-from shem.files.stored import StoredInputs
+from shem.files.stored import Arrays, ExportInputs
 from shem.paradigms.circuit.options import Options
 
 
-def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping, example: Mapping) -> str:
+def netlist(
+    config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping | None = None
+) -> str:
     options = Options(**{key: value for key, value in config["paradigm"].items() if key != "name"})
     if options.is_python:
         raise ShemError(
             "A circuit written in Python has no netlist, since its equations are code. Write it as a .yaml circuit "
             "file, or export the design with --format json or csv."
         )
-    circuit = options.load(StoredInputs(sources))
+    inputs = ExportInputs(sources, fingerprints or {})
+    circuit = options.load(inputs)
     if not isinstance(circuit, NetlistCircuit):
         return behavioural.netlist(circuit, design)
-    return sized_netlist(circuit, design, changed_models(circuit.bench, StoredInputs(sources)))
+    return sized_netlist(circuit, design, changed_models(circuit.bench, inputs))

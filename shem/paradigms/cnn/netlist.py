@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from shem.circuit.export import spice
+from shem.files.stored import Arrays
 from shem.paradigms.cnn.options import READOUT
 
 
-def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping, example: Mapping) -> str:
+def netlist(config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping) -> str:
     image = np.asarray(example["image"])
     cells = {(i, j): f"{i}_{j}" for i, j in np.ndindex(image.shape)}
     body = spice.parameters({"A": design["A"].reshape(3, 3), "B": design["B"].reshape(3, 3), "z": design["z"].item()})

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from shem.circuit.export import spice
+from shem.files.stored import Arrays
 from shem.paradigms.obc.options import READOUT
 
 
-def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping, example: Mapping) -> str:
+def netlist(config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping) -> str:
     phases = np.ravel(example["phases"])
     edges = design["edges"].astype(int).tolist()
     body = spice.parameters({f"k_{i}_{j}": k for (i, j), k in zip(edges, design["k"], strict=True)})

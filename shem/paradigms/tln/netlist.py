@@ -5,12 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from shem.circuit.export import spice
+from shem.files.stored import Arrays
 from shem.paradigms.tln.options import PULSE_EDGE, PULSE_WIDTH, READOUT
 
 _PHASE_ERROR = 0.005  # radians
 
 
-def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping, example: Mapping) -> str:
+def netlist(config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping) -> str:
     challenge, sections = np.ravel(example["challenge"]), len(design["L"])
     body = spice.parameters({name: design[name] for name in ("C", "L", "gc_t", "gc_s", "gl_t", "gl_s")})
     body += ["* The challenge: 1 connects a branch.", *spice.parameters({"bit": challenge})]
@@ -30,7 +31,7 @@ def netlist(config: Mapping, design: Mapping[str, np.ndarray], sources: Mapping,
     return spice.deck("a switchable-star PUF", body, READOUT, {f"centre{n}": f"centre{n}" for n in (1, 2)}, steps=steps)
 
 
-def _steps(design: Mapping[str, np.ndarray], connected: int) -> int:
+def _steps(design: Arrays, connected: int) -> int:
     """Lossless lines keep every error of phase, and the trapezoidal rule makes phase³ / (12 steps²) of it."""
     inward = design["gc_s"] * design["gl_t"] / design["C"][:-1] / design["L"]
     outward = design["gc_t"] * design["gl_s"] / design["C"][1:] / design["L"]
