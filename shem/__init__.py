@@ -117,6 +117,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("shem")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(f"shem.{module}"), name)
