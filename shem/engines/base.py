@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import PyTree
 
 from shem.engines.solver import Solver
 from shem.model.flaws import Flaws
@@ -12,9 +13,12 @@ from shem.model.parameters.devices import Trim
 from shem.model.parameters.named import Design, Parameters
 from shem.model.task import Task
 
+# An array with one element for each row: NumPy's on the host, and JAX's inside a compiled program.
+Column: TypeAlias = Any
+
 UNSTABLE = (
-    "If the circuit itself is unstable, narrow its bounds or lower the flaws. A lognormal mismatch never makes a "
-    "value negative."
+    "If the circuit itself is unstable, narrow its bounds or lower the non-idealities. A lognormal mismatch never "
+    "makes a value negative."
 )
 
 
@@ -27,20 +31,21 @@ class Occasion(NamedTuple):
     first: int = 0  # is added to each sample's number to give its `draw.index`
     final: bool = False  # whether the solver is set up for this very design, and not as in training
     halved: bool = False  # whether to halve every step, or tighten the tolerance tenfold
+    normals: Mapping[str, np.ndarray] | None = None  # [samples, ...] in place of some draws; see `give_normals`
 
 
 class Rows(NamedTuple):
     """Simulations, one for each element. A field is None where the task has no use for it."""
 
-    sample: Any
-    corner: Any = None  # its number
-    codes: Any = None  # the level of each trim, by its name
-    trimming: Any = None  # whether it is the measurement that sets a trim, which has its own noise and input
-    design: Any = None  # its number, where the call has several
+    sample: Column
+    corner: Column = None  # its number
+    codes: dict[str, Column] | None = None  # the level of each trim, by its name
+    trimming: Column = None  # whether it is the measurement that sets a trim, which has its own noise and input
+    design: Column = None  # its number, where the call has several
 
 
 def rows_at_corners(index: np.ndarray, task: Task, codes: Mapping[str, np.ndarray]) -> Rows:
-    """Each of the samples at the first corner, then each at the second, and so on."""
+    """Return rows for each of the samples at the first corner, then each at the second, and so on."""
     count = max(1, len(task.corners))
     return Rows(
         sample=np.tile(index, count).astype(np.int32),
@@ -51,68 +56,76 @@ def rows_at_corners(index: np.ndarray, task: Task, codes: Mapping[str, np.ndarra
 
 
 def untrimmed(trims: Mapping[str, Trim], samples: int) -> dict[str, np.ndarray]:
+    """Return the code that each trim has on so many chips before they are trimmed."""
     return {name: np.full(samples, trim.untrimmed) for name, trim in trims.items()}
 
 
 class Results(NamedTuple):
-    """One element for each row. The loss and the measures are NaN where they are missing, or the `status` is not 0.
+    """The scores of some rows. The loss and the measures are NaN where they are missing, or the `status` is not 0.
 
-    `surrogates` has the same for the loss and each measure with a spec. Where that is missing, it may instead hold a
-    value
-    that gets nearer to the limits as the design does, such as a time past the run's end.
+    `surrogates` has the loss and each measure with a spec again. Where one is missing, it may instead hold a value that
+    gets nearer to the limits as the design does, such as a time past the run's end.
     """
 
-    loss: Any
-    status: Any
-    measures: Any
-    surrogates: Any
+    loss: Column
+    status: Column
+    measures: dict[str, Column]
+    surrogates: dict[str, Column]
 
 
 class Outcome(NamedTuple):
-    """Outputs, parameters and inputs, and whether each simulation succeeded."""
+    """What `MonteCarlo.simulate` returns. Each array has the samples on its first axis.
 
-    y: Any
-    p: dict[str, Any]
-    u: Any
-    finite: Any
+    Attributes:
+        y: The outputs, [samples, times, ...], or [samples, ...] for a single readout time.
+        p: The parameters as each chip was built, by name.
+        u: The inputs.
+        finite: Whether each simulation succeeded.
+    """
+
+    y: PyTree
+    p: dict[str, PyTree]
+    u: PyTree
+    finite: np.ndarray
 
 
 class Engine(ABC):
-    """Serves one system and task under every seed and strength of the flaws."""
+    """A simulator of one system and task, under every seed and strength of the non-idealities."""
 
     parameters: Parameters
     noisy: bool = False
     tolerated: float = 0.0  # the share of failed samples under train.max_failed=auto
 
     @abstractmethod
-    def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results: ...
+    def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
+        """Score the rows, all built to one design."""
 
     @abstractmethod
     def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
-        """Each row is built to the design `designs[name][rows.design]`."""
+        """Score the rows, each built to the design `designs[name][rows.design]`."""
 
     @abstractmethod
     def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:
-        """With the rows on the first axis. `times` replaces the readout times."""
+        """Return the rows' outputs, at the readout times or else at `times`."""
 
     @abstractmethod
     def solver_for(self, design: Design | None) -> Solver:
-        """The solver that tests this design, or for None that of training."""
+        """Return the solver that tests this design, or for None that of training."""
 
     @abstractmethod
     def gradient(self, asked: str) -> str:
-        """The method to use. One that cannot work is refused."""
+        """Return the gradient method to use, or refuse one that cannot work."""
 
     @abstractmethod
     def remedy(self, status: np.ndarray | None) -> str:
-        """The commonest cause of failure among these samples, and what to change."""
+        """Return the commonest cause of failure in `status`, and what to change."""
 
     def sources(self, names: Iterable[str] | None = None) -> Mapping[str, str]:
-        """The sources of mismatch, as `Parameters.sources` gives them."""
+        """Return the sources of mismatch, as `Parameters.sources` gives them."""
         return self.parameters.sources(names)
 
     def items(self, occasion: Occasion, samples: int) -> np.ndarray | None:
-        """A number for each sample's item of a data set, or None if none is reused."""
+        """Return a number for each sample's item of a data set, or None if no item is reused."""
         return None
 
     @property

@@ -1,12 +1,11 @@
 """Whether a score stands still under a finer step of the solver, on the same samples."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from shem.engines.ode.engine import OdeEngine
+from shem.model.parameters.named import Design
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Estimate, Score
 
@@ -15,7 +14,7 @@ _FINE_STEPS, _FINE_SAMPLES = 2**16, 8
 
 
 def _unconverged(score: Score, halved: Score, has_loss: bool) -> str | None:
-    """What the halved step has moved by more than both its standard error and 1%."""
+    """Describe what the halved step has moved by more than both its standard error and 1%."""
     sheet = score.chips
     compared = {"the final test loss": (score.samples, halved.samples, 0.0)} if has_loss else {}
     for name, values in sheet.measures.items():
@@ -33,7 +32,7 @@ def _unconverged(score: Score, halved: Score, has_loss: bool) -> str | None:
 
 
 def step_warning(experiment: MonteCarlo, score: Score, halved: Score) -> str | None:
-    """A warning if halving the step moved the loss or a measure."""
+    """Return a warning if halving the step moved the loss or a measure."""
     effect = _unconverged(score, halved, experiment.task.loss is not None)
     if effect is None:
         return None
@@ -46,8 +45,8 @@ def step_warning(experiment: MonteCarlo, score: Score, halved: Score) -> str | N
     return f"{change} {effect}, so it has not converged. {'. '.join(remedies)}."
 
 
-def missed_feature_warning(experiment: MonteCarlo, design: Mapping[str, Any]) -> str | None:
-    """A warning if fixed steps and half of them both pass over a brief feature, which far shorter steps find."""
+def missed_feature_warning(experiment: MonteCarlo, design: Design) -> str | None:
+    """Return a warning if fixed steps and half of them both pass over a brief feature, which far shorter steps find."""
     solver = experiment.resolved_solver
     if (
         experiment.solver.adaptive

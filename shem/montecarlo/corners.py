@@ -1,27 +1,36 @@
 """The same chips at every corner: trim them, simulate them, and hold them to the specs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from shem.engines.base import Results, Rows, rows_at_corners, untrimmed
+from shem.engines.base import Results, Rows, rows_at_corners
 from shem.errors import ShemError, suggest
 from shem.measures.measure import Spec
 from shem.model.parameters.devices import Trim
 from shem.model.parameters.named import Parameters
 from shem.model.task import LOSS, Task
 from shem.model.values import as_numbers
-
-Run = Callable[[Rows], Results]
+from shem.montecarlo.trims import Simulate, choose_codes
 
 MAX_CORNERS = 1024
-_ROWS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
 class CornerResults:
-    """Each array is [corners, samples], with one corner where the task names none. `Results` explains them."""
+    """The results of the same chips at every corner, which a score has as its `sheet`.
+
+    Attributes:
+        losses: [corners, samples], with one corner where the task names none. NaN where a simulation failed.
+        status: [corners, samples]; 0 where a simulation succeeded.
+        measures: [corners, samples] by name, in the measure's own unit. NaN where it is missing.
+        surrogates: The loss and each measure with a spec, as training sees them: where one is missing, perhaps a value
+            that says how far it is from occurring.
+        corners: Their names.
+        specs: By the name of their measure.
+        codes: [samples] for each trim: the level that each chip took.
+    """
 
     losses: np.ndarray
     status: np.ndarray
@@ -33,7 +42,7 @@ class CornerResults:
 
     @classmethod
     def of(cls, results: Results, task: Task, rows: Rows) -> "CornerResults":
-        """From the results for `rows_at_corners`."""
+        """Arrange the results of `rows_at_corners`."""
         count = max(1, len(task.corners))
 
         def by_corner(values: np.ndarray) -> np.ndarray:
@@ -55,7 +64,7 @@ class CornerResults:
         return self.surrogates
 
     def repeated(self, samples: int) -> "CornerResults":
-        """Its one sample, that many times."""
+        """Return its one sample, that many times."""
 
         def each(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {name: array.repeat(samples, -1) for name, array in arrays.items()}
@@ -66,18 +75,19 @@ class CornerResults:
         )
 
     def values(self, name: str) -> np.ndarray:
-        """Of a measure, or of the loss."""
+        """Return the [corners, samples] of the measure of this `name`, or of "loss"."""
         if name != LOSS and name not in self.measures:
             raise ShemError(f"'{name}' is no measure. {suggest(name, self.measures)}")
         return self.losses if name == LOSS else self.measures[name]
 
     def place(self, corner: str) -> int:
+        """Return the position of a `corner` on the first axis."""
         if corner not in self.corners:
             raise ShemError(f"'{corner}' is no corner. {suggest(corner, self.corners)}")
         return self.corners.index(corner)
 
     def passed(self, spec: str | None = None, corner: str | None = None) -> np.ndarray:
-        """Whether each chip meets that spec at that corner; by default all specs, and at all corners."""
+        """Return whether each chip meets that `spec` at that `corner`; by default all specs, and at all corners."""
         if spec is not None and spec not in self.specs:
             raise ShemError(f"'{spec}' has no spec. {suggest(spec, self.specs)}")
         met = self.status == 0
@@ -87,6 +97,7 @@ class CornerResults:
 
 
 def check_corners_and_trims(parameters: Parameters, task: Task) -> None:
+    """Refuse a corner that sets what it cannot, and a trim by an unknown measure."""
     if len(task.corners) > MAX_CORNERS:
         raise ShemError(f"There are {len(task.corners):,} corners, past the limit of {MAX_CORNERS:,}.")
     for corner, values in task.corners.items():
@@ -100,23 +111,7 @@ def check_corners_and_trims(parameters: Parameters, task: Task) -> None:
             )
 
 
-def trimmed(run: Run, index: np.ndarray, task: Task, trims: Mapping[str, Trim]) -> dict[str, np.ndarray]:
-    """The level that each chip takes for each trim. One that can be measured at no level stays untrimmed."""
-    codes = untrimmed(trims, len(index))
-    for name, trim in trims.items():
-        levels, block = trim.levels, _ROWS_AT_ONCE // len(trim.levels)
-        for first in range(0, len(index), block):
-            part = slice(first, first + block)
-            samples = index[part].astype(np.int32).repeat(len(levels))
-            tried = {key: each[part].repeat(len(levels)) for key, each in codes.items()}
-            tried[name] = np.resize(levels, len(samples))
-            corner = np.zeros_like(samples) if task.corners else None
-            found = run(Rows(samples, corner, tried, np.ones(len(samples), bool))).measures[trim.by]
-            found = np.where(np.isfinite(found), found, np.inf).reshape(-1, len(levels))
-            codes[name][part] = np.where(np.isfinite(found).any(1), levels[found.argmin(1)], trim.untrimmed)
-    return codes
-
-
-def simulate_at_corners(run: Run, index: np.ndarray, task: Task, trims: Mapping[str, Trim]) -> CornerResults:
-    rows = rows_at_corners(index, task, trimmed(run, index, task, trims))
+def simulate_at_corners(run: Simulate, index: np.ndarray, task: Task, trims: Mapping[str, Trim]) -> CornerResults:
+    """Trim the chips with these numbers, and simulate each at every corner."""
+    rows = rows_at_corners(index, task, choose_codes(run, index, task, trims))
     return CornerResults.of(run(rows), task, rows)

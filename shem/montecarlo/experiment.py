@@ -25,18 +25,41 @@ from shem.model.parameters.named import Design
 from shem.model.parameters.space import Space, shaped_design
 from shem.model.system import System, checked_times
 from shem.model.task import Task
-from shem.montecarlo.corners import CornerResults, check_corners_and_trims, simulate_at_corners, trimmed
+from shem.montecarlo.corners import CornerResults, check_corners_and_trims, simulate_at_corners
 from shem.montecarlo.statistics import Score
+from shem.montecarlo.trims import choose_codes
+
+
+def _first_samples(count: int) -> np.ndarray:
+    check_range("The number of samples", count, 1, MAX_SAMPLES)
+    return np.arange(count, dtype=np.int32)
 
 
 @dataclass(frozen=True, eq=False)
 class MonteCarlo:
-    """Simulates many chips of a `system` on a `task`. `chunk` is how many run side by side on each device.
+    """An experiment: many chips of a system, simulated on a task.
 
-    `seed` decides every draw. Sample number n of a split is the same chip, input and noise for every design and corner.
+    Sample number n of a split is the same chip, input and noise for every design and corner.
 
-        experiment = shem.MonteCarlo(system, task, seed=1)
-        print(experiment.test({"R": 2e3}, samples=4096).loss)
+    Args:
+        system: The hardware, as equations or as a netlist.
+        task: What it is asked to do, and how that is scored.
+        solver: How to integrate the equations.
+        gradient: "auto", "backprop", "checkpoint", "adjoint", "forward" or "perturbation".
+        flaws: Which non-idealities are on, and how strongly.
+        seed: Decides every draw.
+        chunk: How many simulations run side by side on each device; None to fit the cache.
+        like: An experiment whose compiled programs serve this one too. `replace` sets it.
+
+    Example:
+        A node that decays at the rate k, with 10% of mismatch, ends at exp(-k).
+
+        >>> import shem
+        >>> k = shem.mismatch(shem.AnalogTrainable(1.0, (0.5, 3.0)), 0.1)
+        >>> system = shem.System({"k": k}, lambda t, x, p, u: -p["k"] * x, initial=1.0, readout=1.0)
+        >>> experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("rk4", steps=8))
+        >>> print(f"{experiment.test().loss:.2f} {experiment.test({'k': 2.0}).loss:.2f}")
+        0.37 0.14
     """
 
     system: System | NetlistSystem
@@ -46,7 +69,7 @@ class MonteCarlo:
     flaws: Flaws = field(default_factory=Flaws)
     seed: int = 0
     chunk: int | None = None
-    like: dataclasses.InitVar["MonteCarlo | None"] = None  # an experiment whose engine serves this one too
+    like: dataclasses.InitVar["MonteCarlo | None"] = None
     engine: Engine = field(init=False, repr=False)
 
     def __post_init__(self, like: "MonteCarlo | None") -> None:
@@ -54,9 +77,10 @@ class MonteCarlo:
         if self.chunk is not None:
             check_range("chunk", self.chunk, 1, 2**20)
         object.__setattr__(self, "engine", like.engine if like else self._set_up())
-        known = [*self.system.parameters.mismatches, *self.engine.sources()]
-        for name in set(self.flaws.sources or ()) - {*known, *self.engine.sources().values()}:
-            raise ShemError(f"'{name}' is no source of mismatch. {suggest(name, dict.fromkeys(known))}")
+        known = dict.fromkeys([*self.system.parameters.mismatches, *self.engine.sources()])
+        for name in self.flaws.sources or ():
+            if name not in known and name not in self.engine.sources().values():
+                raise ShemError(f"'{name}' is no source of mismatch. {suggest(name, known)}")
 
     def _set_up(self) -> Engine:
         engine = engine_for(self.system)
@@ -72,7 +96,7 @@ class MonteCarlo:
         return engine(self.system, self.task, self.solver, self.gradient, self.flaws, self.chunk)
 
     def replace(self, **changes: Any) -> "MonteCarlo":
-        """A copy with other arguments. Another seed, age or strength of a flaw needs no new compilation."""
+        """Return a copy with other arguments. Another seed, age or strength of a non-ideality compiles nothing."""
         old, new = self.flaws, changes.get("flaws", self.flaws)
         same_flaws = (old.mismatch is None, old.noise is None) == (new.mismatch is None, new.noise is None)
         alike = changes.keys() <= {"flaws", "seed"} and same_flaws
@@ -80,11 +104,12 @@ class MonteCarlo:
 
     @property
     def noisy(self) -> bool:
+        """Whether the simulations have transient noise."""
         return self.engine.noisy
 
     @property
     def equations(self) -> OdeEngine:
-        """The engine, for what only differential equations offer: slopes, and the search over levels."""
+        """The engine, for what only differential equations offer: derivatives, and the search over levels."""
         assert isinstance(self.engine, OdeEngine)
         return self.engine
 
@@ -100,26 +125,41 @@ class MonteCarlo:
 
     @cached_property
     def resolved_gradient(self) -> str:
-        """A trim's choice of level has no slope."""
+        """The gradient method in use. With trims it is by perturbation, since a choice of level has no derivative."""
         by_trims = self.gradient == "auto" and self.system.parameters.trims
         return self.engine.gradient("perturbation" if by_trims else self.gradient)
 
     def occasion(self, split: str, step: int = 0, first: int = 0, stream: str | None = None) -> Occasion:
-        """One step of a stream of samples, by default the split's own."""
+        """Return one `step` of a `stream` of samples, by default the split's own. `first` offsets `draw.index`."""
         return Occasion(self.flaws, stream_key(self.seed, stream or split, step), split, first)
 
     def test(
-        self, design: Mapping[str, Any] | None = None, samples: int = 1024, *, split: str = "test", halved: bool = False
+        self,
+        design: Mapping[str, ArrayLike] | None = None,
+        samples: int = 1024,
+        *,
+        split: str = "test",
+        halved: bool = False,
     ) -> Score:
-        """Score a design, with hard levels. `halved` halves every step, or tightens the tolerance tenfold."""
+        """Score a design, with hard levels.
+
+        Args:
+            design: Values of trainables by name, in their own units. Those left out keep their starting values.
+            samples: How many chips.
+            split: Which chips and data: "test", "validation" or "train".
+            halved: Whether to halve every step, or tighten the tolerance tenfold, on the same chips and noise.
+
+        Returns:
+            Each chip's loss and measures, with their means and yields.
+        """
         if self.task.loss is None and not self.task.measures:
             raise ShemError("A test needs a task with a loss or measures.")
         occasion = self.occasion(split)._replace(final=True, halved=halved)
-        score = self.score(self._complete(design), self._first(samples), occasion)
+        score = self.score(self._complete(design), _first_samples(samples), occasion)
         return dataclasses.replace(score, items=self.engine.items(occasion, samples))
 
     def score(self, design: Design, index: np.ndarray, occasion: Occasion) -> Score:
-        """The samples with these numbers."""
+        """Score a whole design on the samples with the numbers `index`."""
         run, trims = partial(self.engine.run, design, occasion), self.system.parameters.trims
         if self.engine.uniform:
             return self.scored(simulate_at_corners(run, index[:1], self.task, trims).repeated(len(index)))
@@ -143,46 +183,53 @@ class MonteCarlo:
         return self.scored(simulate_at_corners(run, np.arange(len(numbers)), self.task, self.system.parameters.trims))
 
     def scored(self, sheet: CornerResults) -> Score:
-        """A chip's loss is the mean over the corners. Without a loss, it is 1 for a chip that fails."""
+        """Sum the corners up: a chip's loss is its mean over them. Without a loss, it is 1 for a chip that fails."""
         losses = 1.0 - sheet.passed() if self.task.loss is None else sheet.losses.mean(0)
         return Score(losses, status=sheet.status.max(0), sheet=sheet)
 
     def rows(self, design: Design, index: np.ndarray, occasion: Occasion) -> Rows:
-        """These samples, trimmed, at every corner."""
-        codes = trimmed(partial(self.engine.run, design, occasion), index, self.task, self.system.parameters.trims)
+        """Return the rows of these samples, trimmed, at every corner."""
+        codes = choose_codes(partial(self.engine.run, design, occasion), index, self.task, self.system.parameters.trims)
         return rows_at_corners(index, self.task, codes)
 
     def losses(self, design: Design, index: np.ndarray, split: str, step: int = 0, halved: bool = False) -> np.ndarray:
-        """The loss of the samples with these numbers, in one step of a split's stream, as training simulates them.
+        """Return the loss of some samples as training simulates them, [samples].
 
-        `halved` halves every step, or tightens the tolerance tenfold.
+        Args:
+            design: The value of every trainable, by name.
+            index: The samples' numbers, [samples].
+            split: "train", "validation" or "test".
+            step: Each step of a split has fresh samples.
+            halved: Whether to halve every step of the solver, or tighten its tolerance tenfold.
         """
         return self.score(design, index, self.occasion(split, step)._replace(halved=halved)).samples
 
     def simulate(
         self,
-        design: Mapping[str, Any] | None = None,
+        design: Mapping[str, ArrayLike] | None = None,
         samples: int = 1,
         *,
         times: ArrayLike | None = None,
         corner: str | None = None,
     ) -> Outcome:
-        """The first test samples' outputs `y`, parameters `p` and inputs `u`, with the samples on the first axis.
+        """Simulate the first test samples, and return their outputs, parameters and inputs.
 
-        `times` replaces the readout times, to follow a waveform. The `corner` is by default the first.
+        Args:
+            design: Values of trainables by name. Those left out keep their starting values.
+            samples: How many chips.
+            times: Rising times in seconds, which replace the readout times, to follow a waveform.
+            corner: The name of a corner; by default the first.
         """
         if corner is not None and corner not in self.task.corners:
             raise ShemError(f"'{corner}' is no corner. {suggest(corner, self.task.corners)}")
         read_at = None if times is None else checked_times(np.asarray(times))
         whole, occasion = self._complete(design), self.occasion("test")._replace(final=True)
         first = 0 if corner is None else samples * list(self.task.corners).index(corner)
-        rows = jax.tree.map(itemgetter(slice(first, first + samples)), self.rows(whole, self._first(samples), occasion))
+        rows = jax.tree.map(
+            itemgetter(slice(first, first + samples)), self.rows(whole, _first_samples(samples), occasion)
+        )
         return self.engine.simulate(whole, occasion, rows, read_at)
 
-    def _first(self, samples: int) -> np.ndarray:
-        check_range("The number of samples", samples, 1, MAX_SAMPLES)
-        return np.arange(samples, dtype=np.int32)
-
-    def _complete(self, design: Mapping[str, Any] | None) -> Design:
-        """Any values of the right shape can be scored, so that a baseline may lie outside the bounds or levels."""
+    def _complete(self, design: Mapping[str, ArrayLike] | None) -> Design:
+        """Fill in a design. It may lie outside the bounds or levels, as a baseline sometimes does."""
         return self.initial | shaped_design(self.system.parameters.trainables, design)

@@ -3,16 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Estimate, Score
 
 
 class Sensitivity(NamedTuple):
-    """The loss that a source adds `alone` to a chip with no other mismatch, and that is saved if it is `removed`."""
+    """What a source adds to the loss `alone`, with no other mismatch, and what is saved if it is `removed`."""
 
     alone: Estimate
     removed: Estimate
@@ -30,10 +31,19 @@ class SpecSensitivity(NamedTuple):
     yield_without: float
 
 
-class Ranking:
-    """A design on the same chips with no mismatch, with all, and with and without each source alone."""
+class _Scores(NamedTuple):
+    """The same chips with no mismatch, with one source alone, with all the others, and with all."""
 
-    def __init__(self, experiment: MonteCarlo, design: Mapping[str, Any], samples: int) -> None:
+    ideal: Score
+    alone: Score
+    without: Score
+    whole: Score
+
+
+class Ranking:
+    """The sources of mismatch of one design, ranked by what they do to the loss and to each spec."""
+
+    def __init__(self, experiment: MonteCarlo, design: Mapping[str, ArrayLike], samples: int) -> None:
         self._specs = experiment.task.specs
         sources = {} if experiment.flaws.mismatch is None else experiment.engine.sources(experiment.flaws.sources)
 
@@ -41,30 +51,29 @@ class Ranking:
         def score(*kept: str) -> Score:
             return experiment.replace(flaws=replace(experiment.flaws, sources=kept)).test(design, samples)
 
+        def others(source: str) -> list[str]:
+            return [each for each in sources.values() if each != source]
+
         self._scores = {
-            name: (
-                score(),
-                score(source),
-                score(*(each for each in sources.values() if each != source)),
-                score(*sources.values()),
-            )
+            name: _Scores(score(), score(source), score(*others(source)), score(*sources.values()))
             for name, source in sources.items()
         }
 
     def by_loss(self) -> dict[str, Sensitivity]:
+        """Return each source's effect on the loss, the largest first."""
         found = {
-            name: Sensitivity(_difference(alone, ideal), _difference(flawed, without))
-            for name, (ideal, alone, without, flawed) in self._scores.items()
+            name: Sensitivity(_difference(alone, ideal), _difference(whole, without))
+            for name, (ideal, alone, without, whole) in self._scores.items()
         }
         return dict(sorted(found.items(), key=lambda item: -np.nan_to_num(item[1].alone.value, nan=np.inf)))
 
     def by_spec(self) -> dict[str, dict[str, SpecSensitivity]]:
-        """At each spec's worst corner. Inputs and noise are the same on both sides, so they drop out."""
+        """Return each source's effect at each spec's worst corner. Inputs and noise are common, so they drop out."""
         return {spec: self._for_spec(spec) for spec in self._specs if self._scores}
 
     def _for_spec(self, spec: str) -> dict[str, SpecSensitivity]:
-        flawed = next(iter(self._scores.values()))[3].chips
-        worst = int(np.argmin(self._specs[spec].is_met(flawed.values(spec)).mean(1)))
+        whole = next(iter(self._scores.values())).whole.chips
+        worst = int(np.argmin(self._specs[spec].is_met(whole.values(spec)).mean(1)))
         spreads = {}
         for name, (ideal, alone, *_) in self._scores.items():
             change = (alone.chips.values(spec) - ideal.chips.values(spec))[worst]
@@ -72,18 +81,36 @@ class Ranking:
         total = np.nansum(np.square(list(spreads.values())))
         return {
             name: SpecSensitivity(
-                spread, spread**2 / total if total else np.nan, self._scores[name][2].passing(spec).share
+                spread, spread**2 / total if total else np.nan, self._scores[name].without.passing(spec).share
             )
             for name, spread in sorted(spreads.items(), key=lambda item: -np.nan_to_num(item[1], nan=np.inf))
         }
 
 
-def rank_mismatch(experiment: MonteCarlo, design: Mapping[str, Any], samples: int = 1024) -> dict[str, Sensitivity]:
-    """Each source of mismatch, the one that adds the most loss first.
+def rank_mismatch(
+    experiment: MonteCarlo, design: Mapping[str, ArrayLike], samples: int = 1024
+) -> dict[str, Sensitivity]:
+    """Rank the sources of mismatch by the loss that each adds.
 
-    A parameter's name stands for its own part. The part that a group has in common is one source, "GROUP (common)".
+    Args:
+        experiment: The system and task.
+        design: Values of trainables by name. Those left out keep their starting values.
+        samples: How many chips, which are the same for every source.
 
-        for name, (alone, removed) in shem.rank_mismatch(experiment, design).items():
-            print(name, alone.value, alone.stderr)
+    Returns:
+        Each source's `Sensitivity` in the unit of the loss, the largest first. A parameter's name stands for its own
+        part. The part that a group has in common is one source, "GROUP (common)".
+
+    Example:
+        Two offset currents of 0.1 and 0.3 add their variances to the squared error.
+
+        >>> import shem
+        >>> offsets = {name: shem.mismatch(0.0, std, "absolute") for name, std in (("a", 0.1), ("b", 0.3))}
+        >>> system = shem.System(offsets, lambda t, x, p, u: p["a"] + p["b"], initial=0.0, readout=1.0)
+        >>> experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y**2), shem.Solver("euler", steps=1))
+        >>> for name, (alone, removed) in shem.rank_mismatch(experiment, {}, 10_000).items():
+        ...     print(name, f"{alone.value:.2f}")
+        b 0.09
+        a 0.01
     """
     return Ranking(experiment, design, samples).by_loss()

@@ -1,26 +1,28 @@
-"""Monte Carlo estimates and their uncertainty. Does not load JAX."""
+"""Monte Carlo estimates and their uncertainty."""
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:
-    from shem.montecarlo.corners import CornerResults
+from shem.montecarlo.corners import CornerResults
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
+_NORMAL_95 = 1.96  # standard errors
 _RUNAWAY = 1e6  # times the usual loss
 
 
 class Estimate(NamedTuple):
+    """A mean `value` and its standard error `stderr`, in the unit of what was averaged."""
+
     value: float
     stderr: float
 
     @classmethod
     def of(cls, samples: ArrayLike, items: np.ndarray | None = None) -> "Estimate":
-        """The mean. Samples are independent, but for those with the same number in `items`.
+        """Return the mean of `samples`, which are independent but for those with the same number in `items`.
 
         One sample, or one item, leaves the error unknown: NaN.
         """
@@ -39,12 +41,13 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of_finite(cls, samples: np.ndarray, items: np.ndarray | None = None) -> "Estimate":
+        """Return the mean of those `samples` that are finite."""
         kept = np.isfinite(samples)
         return cls.of(samples[kept], None if items is None else items[kept])
 
 
 class Yield(NamedTuple):
-    """The share of samples that pass, and Clopper and Pearson's exact 95% interval."""
+    """The `share` of samples that pass, and its 95% interval from `low` to `high`."""
 
     share: float
     low: float
@@ -52,7 +55,10 @@ class Yield(NamedTuple):
 
     @classmethod
     def of(cls, passed: np.ndarray, items: np.ndarray | None = None) -> "Yield":
-        """Where `items` are reused, the interval is that of as many independent samples as give the same error."""
+        """Count the samples that `passed`, with Clopper and Pearson's exact interval.
+
+        Where `items` are reused, the interval is that of as many independent samples as give the same error.
+        """
         from scipy.special import betaincinv
 
         share, count = float(passed.mean()), float(len(passed))
@@ -67,74 +73,95 @@ class Yield(NamedTuple):
 
 @dataclass(frozen=True)
 class Score:
-    """The loss of each sample. One whose simulation failed is NaN: it is counted, and left out of the mean.
+    """What `MonteCarlo.test` returns: each sample's loss and measures, with their means and yields.
 
-    `items` numbers each sample's item of a data set, where those are reused. `status` says why a sample failed.
-    The `sheet` has each chip's measures and loss at each corner, and its trims.
-
-        score = experiment.test(design)
-        print(score.loss, score.measure("gain"), score.passing(), score.passing("gain", corner="hot"))
+    Attributes:
+        samples: Each sample's loss, [samples]. A failed one is NaN: it is counted, and left out of means.
+        items: The number of each sample's item of a data set, where those are reused.
+        status: Why each sample failed, or 0.
+        sheet: Each chip's measures and loss at each corner, and its trims.
+        weights: Each sample's likelihood ratio, where the chips were not drawn from their own distribution.
     """
 
     samples: np.ndarray
     items: np.ndarray | None = None
     status: np.ndarray | None = None
-    sheet: "CornerResults | None" = None
+    sheet: CornerResults | None = None
+    weights: np.ndarray | None = None
 
     @property
-    def chips(self) -> "CornerResults":
+    def chips(self) -> CornerResults:
         """The `sheet`, which every score of a simulation has."""
         assert self.sheet is not None
         return self.sheet
 
     def measure(self, name: str, corner: str | None = None) -> Estimate:
-        """A measure's mean at a corner, by default the first, over the chips on which it is not missing."""
+        """Return a measure's mean at a `corner`, by default the first, over the chips on which it is not missing."""
         place = 0 if corner is None else self.chips.place(corner)
-        return Estimate.of_finite(self.chips.values(name)[place], self.items)
+        return self._mean(self.chips.values(name)[place])
 
     def passing(self, spec: str | None = None, corner: str | None = None) -> Yield:
-        """The yield of one spec at one corner; by default of all specs, and at all corners."""
-        return Yield.of(self.chips.passed(spec, corner), self.items)
+        """Return the yield of one `spec` at one `corner`; by default of all specs, and at all corners."""
+        return self._yield(self.chips.passed(spec, corner))
 
     @property
     def finite(self) -> np.ndarray:
+        """The losses that are finite."""
         return self.samples[np.isfinite(self.samples)]
 
     @property
     def failed(self) -> int:
+        """How many samples have no loss, or could not be simulated."""
         lost = ~np.isfinite(self.samples)
         return int((lost if self.status is None else lost | (self.status != 0)).sum())
 
     @property
     def runaway(self) -> int:
-        """Samples that are still finite, and so in the mean, but have grown as an unstable chip's do."""
+        """How many samples are still finite, and so in the mean, but have grown as an unstable chip's do."""
         return count_runaway(self.finite)
 
     @property
     def loss(self) -> float:
-        return Estimate.of(self.finite).value
+        """The mean loss."""
+        return self._mean(self.samples).value
 
     @property
     def stderr(self) -> float:
-        return Estimate.of_finite(self.samples, self.items).stderr
+        """The standard error of the mean loss."""
+        return self._mean(self.samples).stderr
 
     def tail_terms(self, tail: float) -> np.ndarray:
-        """A term for each sample, whose mean is that of the worst share `tail` (Rockafellar and Uryasev's form)."""
+        """Return a term for each sample, whose mean is that of the worst share `tail` (Rockafellar and Uryasev)."""
         if tail == 1:
             return self.samples
         edge = self.quantiles([1 - tail])[0]
         return edge + np.maximum(self.samples - edge, 0) / tail
 
     def quantiles(self, levels: ArrayLike = QUANTILES) -> np.ndarray:
-        return np.quantile(self.finite if self.finite.size else [math.nan], np.asarray(levels, np.float64))
+        """Return the quantiles of the finite losses at these `levels`, from 0 to 1."""
+        shares = np.asarray(levels, np.float64)
+        if self.weights is None or not self.finite.size:
+            return np.quantile(self.finite if self.finite.size else [math.nan], shares)
+        return np.quantile(self.finite, shares, method="inverted_cdf", weights=self.weights[np.isfinite(self.samples)])
 
     def yield_at(self, spec: float) -> Yield:
-        """A sample passes where its loss is at most `spec`. A failed one does not."""
-        return Yield.of(np.isfinite(self.samples) & (self.samples <= spec), self.items)
+        """Return the yield of samples whose loss is at most `spec`. A failed one does not pass."""
+        return self._yield(np.isfinite(self.samples) & (self.samples <= spec))
+
+    def _mean(self, values: np.ndarray) -> Estimate:
+        return Estimate.of_finite(values if self.weights is None else values * self.weights, self.items)
+
+    def _yield(self, passed: np.ndarray) -> Yield:
+        if self.weights is None:
+            return Yield.of(passed, self.items)
+        rate, stderr = self._mean(~passed)
+        if passed.all():  # weighted samples that saw no failure say nothing of those elsewhere
+            return Yield(1.0, 0.0, 1.0)
+        return Yield(*np.clip(1 - rate + _NORMAL_95 * stderr * np.array([0, -1, 1]), 0, 1).tolist())
 
 
 def count_runaway(losses: ArrayLike, usual: float = 0.0) -> int:
-    """How many losses are over a million times both their median size and the `usual` one. Zeros set no scale.
+    """Count the losses that are over a million times both their median size and the `usual` one. Zeros set no scale.
 
     None are, unless the worst is a tenth of the sum: a bistable circuit's errors are as far apart, but many and alike.
     """
@@ -145,7 +172,7 @@ def count_runaway(losses: ArrayLike, usual: float = 0.0) -> int:
 
 
 def tail_weights(losses: np.ndarray, tail: float) -> np.ndarray:
-    """Weights that sum to 1 over the worst share `tail` of the losses; their weighted sum is the CVaR."""
+    """Return weights that sum to 1 over the worst share `tail` of the losses, and so give the CVaR."""
     count = tail * len(losses)
     weights = np.empty(len(losses))
     weights[np.argsort(-losses, kind="stable")] = np.clip(round(count, 9) - np.arange(len(losses)), 0, 1)
@@ -153,5 +180,5 @@ def tail_weights(losses: np.ndarray, tail: float) -> np.ndarray:
 
 
 def tail_mean(losses: np.ndarray, tail: float) -> float:
-    """The mean of the worst share `tail` of the losses. It is infinite if any failed, so that no such design wins."""
+    """Return the mean of the worst share `tail` of the losses; infinity if any failed, so that no such design wins."""
     return float(tail_weights(losses, tail) @ losses) if np.isfinite(losses).all() else math.inf

@@ -13,7 +13,7 @@ _AT_ONCE = 4096
 
 
 def items_of(programs: Programs, key: np.ndarray, split: str, samples: int) -> np.ndarray | None:
-    """A number for each sample's item, or None if none is reused."""
+    """Return a number for each sample's item, or None if no item is reused."""
     item, sample = programs.task.item, programs.task.sample
     if sample is None or (item is None and not programs.reads_index):
         return None

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,28 +28,33 @@ from shem.model.system import System
 from shem.model.task import LOSS, Loss, Task
 from shem.model.values import as_real
 
-DesignOf = Callable[[Draw], Any]  # the design that a sample is built to, or all those among which its row chooses
+Values = dict[str, Array]  # of parameters, by name
+DesignOf = Callable[[Draw], PyTree]  # the design that a sample is built to, or all those among which its row chooses
 
 
 class Runs(NamedTuple):
+    """A chunk's simulations, with the samples on the last axis."""
+
     y: PyTree
-    p: dict[str, Array]
+    p: Values
     u: PyTree
     status: Array
-    readings: Measurements
+    measurements: Measurements
     trajectory: Trajectory | None = None
 
 
 class _Prepared(NamedTuple):
-    p: dict[str, Array]
+    """A chip that is ready to be simulated."""
+
+    p: Values
     u: PyTree
     draw: Draw  # of its noise
-    probe: Any  # if the simulator needs one
-    changes: dict[str, dict[str, Array]]  # of `p`, for each stimulus of a small-signal measure
+    probe: Values | None  # a tangent of `p`, if the integrator needs one
+    changes: dict[str, Values]  # the derivative of `p` in each stimulus of a small-signal measure
 
 
-def _irregular(system: System, design: dict[str, Array]) -> dict[str, Array]:
-    """A fixed direction in which each element moves by its own amount, of up to half its range, towards the middle."""
+def _probe_direction(system: System, design: Values) -> Values:
+    """Return a fixed direction in which each element moves by its own amount towards the middle of its range."""
     generator = np.random.default_rng(0)
     return {
         name: trainable.reach(design[name]) * generator.uniform(0.2, 1, trainable.shape)
@@ -57,7 +62,8 @@ def _irregular(system: System, design: dict[str, Array]) -> dict[str, Array]:
     }
 
 
-def with_noises(system: System, p: Any, u: Any, draw: Draw, conditions: Conditions) -> Any:
+def with_noises(system: System, p: Values, u: PyTree, draw: Draw, conditions: Conditions) -> Values:
+    """Return `p` with the system's coloured noises added, if they are on."""
     strength = conditions.coloured
     return p if strength is None else system.with_noises(p, u, draw.fork("coloured"), strength)
 
@@ -77,6 +83,7 @@ class Chunk:
 
     @property
     def by_chip(self) -> bool:
+        """Whether the chunk holds one chip, as with trials or the Laplace method, and not one in each lane."""
         return self.task.trials is not None or not self.integrator.solver.stepping
 
     @property
@@ -85,24 +92,28 @@ class Chunk:
         return 1 if self.by_chip else self.lanes
 
     def kernel(self, function: ChunkFunction, purpose: str = "the simulation") -> Kernel:
-        """Of a function that runs this chunk."""
+        """Return the kernel that maps `function`, which runs this chunk, over a whole batch."""
         return Kernel(function, self.width, purpose, self.integrator.uses_adaptive_loop)
 
-    def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """A function of one sample, on arguments that have the samples on their last axis."""
+    def _each(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """Apply a function of one sample to arguments that have the samples on their last axis."""
         if not self.by_chip:
             return vmap_last(function, *arguments)
         return jax.tree.map(lambda leaf: leaf[..., None], function(*jax.tree.map(itemgetter((..., 0)), arguments)))
 
     def run(self, design_of: DesignOf, conditions: Conditions, rows: Rows) -> Runs:
+        """Build the rows' chips, simulate them, and take their measures."""
+
         def prepare(row: Rows) -> _Prepared:
             return self._prepare(design_of, conditions, row)
 
         if self.by_chip:
             chip = prepare(jax.tree.map(itemgetter(0), rows))
             y, status = self._one_chip(chip, conditions)
-            readings = self.measuring.known_after(1, {}, y, [], (chip.p, chip.u, {}), None) if self.measuring else {}
-            return jax.tree.map(lambda leaf: leaf[..., None], Runs(y, chip.p, chip.u, status, readings))
+            measurements = (
+                self.measuring.known_after(1, {}, y, [], (chip.p, chip.u, {}), None) if self.measuring else {}
+            )
+            return jax.tree.map(lambda leaf: leaf[..., None], Runs(y, chip.p, chip.u, status, measurements))
         chips = vmap_last(prepare, rows)
         if self.measuring is None:
             y, status, trajectory = self._simulate(self.integrator, chips, conditions)
@@ -113,21 +124,26 @@ class Chunk:
         return integrator(chips.p, chips.u, chips.draw, conditions.noise, conditions.controls, chips.probe)
 
     def _measured(self, measuring: Measuring, chips: _Prepared, conditions: Conditions) -> Runs:
+        """Simulate the chips once for each pass that the measures need."""
         sizes = conditions.controls and conditions.controls.sizes
 
-        def known_after(number: int, readings: Measurements, y: PyTree, trajectory: Trajectory | None) -> Measurements:
-            def of_one(readings: Measurements, y: PyTree, memories: list, chip: _Prepared) -> Measurements:
-                return measuring.known_after(number, readings, y, memories, (chip.p, chip.u, chip.changes), sizes)
+        def known_after(
+            number: int, measurements: Measurements, y: PyTree, trajectory: Trajectory | None
+        ) -> Measurements:
+            def of_one(measurements: Measurements, y: PyTree, online_states: list, chip: _Prepared) -> Measurements:
+                return measuring.known_after(
+                    number, measurements, y, online_states, (chip.p, chip.u, chip.changes), sizes
+                )
 
-            return vmap_last(of_one, readings, y, trajectory.online_states if trajectory else [], chips)
+            return vmap_last(of_one, measurements, y, trajectory.online_states if trajectory else [], chips)
 
-        readings, passes = known_after(0, {}, None, None), []
+        measurements, passes = known_after(0, {}, None, None), []
         for number, dynamics in enumerate(measuring.passes, 1):
-            informed = chips._replace(p=measuring.for_pass(number, chips.p, readings))
+            informed = chips._replace(p=measuring.for_pass(number, chips.p, measurements))
             passes.append(self._simulate(replace(self.integrator, dynamics=dynamics), informed, conditions))
-            readings = known_after(number, readings, passes[0].y, passes[-1].trajectory)
+            measurements = known_after(number, measurements, passes[0].y, passes[-1].trajectory)
         status = jnp.stack([each.status for each in passes]).max(0)
-        return Runs(passes[0].y, chips.p, chips.u, status, readings, passes[0].trajectory)
+        return Runs(passes[0].y, chips.p, chips.u, status, measurements, passes[0].trajectory)
 
     def _prepare(self, design_of: DesignOf, conditions: Conditions, row: Rows) -> _Prepared:
         dynamics, system = self.integrator.dynamics, self.integrator.dynamics.system
@@ -140,18 +156,19 @@ class Chunk:
             and self.integrator.uses_adaptive_loop
             and (dynamics.has_breakpoints or dynamics.switches)
         ):
-            # Stops that coincide are passed as one, which would credit each one's move to the other's trainable.
-            nudge, direction = (1e-9 if is_double() else 2e-5), _irregular(system, lax.stop_gradient(design))
+            # Breakpoints that coincide are passed as one, which would credit each one's move to the other's trainable.
+            nudge, direction = (1e-9 if is_double() else 2e-5), _probe_direction(system, lax.stop_gradient(design))
             design = {name: value + nudge * direction[name] for name, value in design.items()}
         p, u, draw, probe = chip.values(design), chip.input(), chip.draw_in_use.fork("noise"), None
         if self.integrator.needs_probe:
             fixed = lax.stop_gradient(design)
-            tangents = jax.jvp(chip.values, (fixed,), (_irregular(system, fixed),))[1]
+            tangents = jax.jvp(chip.values, (fixed,), (_probe_direction(system, fixed),))[1]
             probe = {name: each for name, each in tangents.items() if each.dtype != jax.dtypes.float0}
-        changes = {name: chip.change(design, name) for name in (self.measuring.stimuli if self.measuring else ())}
+        changes = {name: chip.derivatives(design, name) for name in (self.measuring.stimuli if self.measuring else ())}
         return _Prepared(p if self.by_chip else with_noises(system, p, u, draw, conditions), u, draw, probe, changes)
 
     def _one_chip(self, chip: _Prepared, conditions: Conditions) -> tuple[PyTree, Array]:
+        """Return the outputs of all of one chip's trials, and its status."""
         integrator, system = self.integrator, self.integrator.dynamics.system
         if not integrator.solver.stepping and system.laplace is not None:
             y = system.laplace(chip.p, chip.u, integrator.solver, integrator.gradient or "forward")
@@ -174,8 +191,8 @@ class Chunk:
         y, status = lax.map(jax.checkpoint(group, prevent_cse=False) if groups > 1 else group, numbers)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:trials], y), status.max()
 
-    def _loss(self, loss: Loss | None, y: PyTree, p: Any, u: Any, readings: Measurements) -> Measurement:
-        def total(known: dict, y: PyTree, p: Any, u: Any) -> Array:
+    def _loss(self, loss: Loss | None, y: PyTree, p: Values, u: PyTree, measurements: Measurements) -> Measurement:
+        def total(known: dict, y: PyTree, p: Values, u: PyTree) -> Array:
             value = jnp.zeros(()) if loss is None else as_real(loss(y, p | known, u), "The loss")
             if value.size != 1:
                 raise ShemError(f"The loss must be one number for a sample, but it has the shape {value.shape}.")
@@ -183,24 +200,27 @@ class Chunk:
                 value = value + self.task.penalty(y, p | known, u)
             return value.reshape(())
 
-        known = {name: each.value for name, each in readings.items()}
+        known = {name: each.value for name, each in measurements.items()}
         needs = measures_read(total, known, y, p, u)[0] if known else ()
         value = with_safe_derivatives(total, known, y, p, u) if self.integrator.gradient else total(known, y, p, u)
-        return Measurement(value, presence_of(needs, readings))
+        return Measurement(value, presence_of(needs, measurements))
 
     def results(self, loss: Loss | None, runs: Runs) -> Results:
+        """Score the runs by this `loss`, which may be the task's surrogate."""
         task, trims = self.task, self.integrator.dynamics.system.parameters.trims
         kept = {*task.reported, *(trim.by for trim in trims.values())}
 
-        def score(y: PyTree, p: Any, u: Any, status: Array, readings: Measurements) -> Results:
-            readings = readings | {LOSS: self._loss(loss, y, p, u, readings)}
+        def score(y: PyTree, p: Values, u: PyTree, status: Array, measurements: Measurements) -> Results:
+            measurements = measurements | {LOSS: self._loss(loss, y, p, u, measurements)}
 
             def value(name: str, worst: Presence) -> Array:
-                return jnp.where((status == 0) & (readings[name].presence <= worst), readings[name].value, jnp.nan)
+                return jnp.where(
+                    (status == 0) & (measurements[name].presence <= worst), measurements[name].value, jnp.nan
+                )
 
             surrogates = {name: value(name, Presence.SURROGATE) for name in (LOSS, *task.specs) if task.specs}
             return Results(
                 value(LOSS, Presence.PRESENT), status, {n: value(n, Presence.PRESENT) for n in sorted(kept)}, surrogates
             )
 
-        return self._each(score, *runs[:5])
+        return self._each(score, runs.y, runs.p, runs.u, runs.status, runs.measurements)

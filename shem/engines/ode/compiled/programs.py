@@ -1,6 +1,6 @@
-"""The compiled programs of one system and task. Seeds and strengths of flaws are arguments, so they share a rig."""
+"""The compiled programs of one system and task. Seeds and strengths are arguments, so they compile nothing."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import itemgetter
@@ -26,7 +26,7 @@ from shem.engines.ode.fixed_grid.grid import Grid
 from shem.engines.ode.measuring.passes import Measuring
 from shem.engines.solver import Solver
 from shem.jaxpr.traced import Depends, TracedFunction
-from shem.model.draws import Draw, stream_key
+from shem.model.draws import Draw, Index, stream_key
 from shem.model.flaws import Flaws
 from shem.model.parameters.named import Design
 from shem.model.parameters.space import Space
@@ -39,12 +39,20 @@ _FEW_STATES = 8  # up to which the test's program also keeps the states for pilo
 
 
 class Scored(NamedTuple):
+    """What a scoring program gives for each row. Either part may be left out."""
+
     results: Results | None
     trajectory: Trajectory | None
 
 
+def _shapes_of(arrays: Mapping[str, np.ndarray] | None) -> Hashable:
+    return None if arrays is None else tuple((name, array.shape) for name, array in arrays.items())
+
+
 @dataclass(frozen=True, eq=False)
 class Programs:
+    """Builds each program when it is first needed, and keeps it. `chunk` is the user's number of lanes, if any."""
+
     system: System
     task: Task
     solver: Solver
@@ -59,6 +67,7 @@ class Programs:
         return Space(self.system.parameters.trainables).initial
 
     def conditions(self, occasion: Occasion) -> Conditions:
+        """Return the arguments that the programs take for an occasion, but for the solver's controls."""
         strength = occasion.flaws.noise or 0.0
         return Conditions.of(self.system.parameters, occasion, self.mismatched)._replace(
             noise=np.array([term.scale * strength for term in self.system.noise]),
@@ -67,43 +76,48 @@ class Programs:
 
     @property
     def pilot_conditions(self) -> Conditions:
+        """The pilots' own seed, with the non-idealities as the system declares them."""
         return self.conditions(Occasion(Flaws(), stream_key(0, "pilot"), "validation"))
 
     def pilot_rows(self, count: int) -> Rows:
-        """Untrimmed chips, which take turns at the corners."""
+        """Return rows for so many untrimmed chips, which take turns at the corners."""
         rows = rows_at_corners(np.arange(count), self.task, untrimmed(self.system.parameters.trims, count))
         chosen = np.arange(count) + count * (np.arange(count) % max(1, len(self.task.corners)))
         return jax.tree.map(itemgetter(chosen), rows)
 
     def chip(self, design: Design, conditions: Conditions, row: Rows, split: str) -> tuple[dict[str, Array], PyTree]:
-        """The parameters and input of one simulation: the first, where a sample has many trials."""
+        """Return the parameters and input of one simulation: the first, where a sample has many trials."""
         chip = ChipBuilder(self.system.parameters, self.single_task, conditions, row, split)
         p, u = chip.values(design), chip.input()
         return with_noises(self.system, p, u, chip.draw_in_use.fork("noise"), conditions), u
 
-    def pilot_chip(self, design: Design, position: Any = 0, split: str = "validation", corner: Any = 0) -> tuple:
+    def pilot_chip(
+        self, design: Design, position: Index = 0, split: str = "validation", corner: Index = 0
+    ) -> tuple[dict[str, Array], PyTree]:
+        """Return the parameters and input of one pilot simulation."""
         row = jax.tree.map(itemgetter(0), self.pilot_rows(1))
         row = row._replace(sample=position, corner=corner if self.task.corners else None)
         return self.chip(design, self.pilot_conditions, row, split)
 
     @cached_property
     def single_task(self) -> Task:
+        """The task with only the first trial of each sample."""
         sample, trials = self.task.sample or (lambda draw: None), self.task.trials
         if trials is None:
             return self.task
         return replace(self.task, trials=None, sample=lambda draw: jax.tree.map(itemgetter(0), trials(sample(draw))))
 
-    def _chip_by_position(self, position: Any) -> tuple:
+    def _chip_by_position(self, position: Index) -> tuple[dict[str, Array], PyTree]:
         return self.pilot_chip(self.declared, position, "train")
 
     @property
     def shapes(self) -> tuple:
-        """Of one simulation's parameters and input."""
+        """The shapes of one simulation's parameters and input."""
         return self.dynamics.chip_shapes
 
     @property
     def measuring(self) -> Measuring:
-        """It holds traced code, so there is one for each precision."""
+        """The task's measures and their passes. They hold traced code, so there is one for each precision."""
         key = ("measuring", runtime.precision())
         if key not in self._kernels:
             p, u = jax.eval_shape(self._chip_by_position, 0)
@@ -113,6 +127,7 @@ class Programs:
 
     @property
     def dynamics(self) -> Dynamics:
+        """The equations as the first pass integrates them."""
         return self.measuring.passes[0]
 
     @property
@@ -147,11 +162,11 @@ class Programs:
         split: str,
         samples: int,
         gradient: str | None = None,
-        times: Any = None,
+        times: np.ndarray | None = None,
         halved: bool = False,
         alike: bool = False,
     ) -> Chunk:
-        """The chunk that suits this many samples, differentiated by the method `gradient` or not at all.
+        """Return the chunk that suits this many samples, differentiated by the method `gradient` or not at all.
 
         Of samples that are `alike`, only one is simulated at each corner.
         """
@@ -160,15 +175,19 @@ class Programs:
         )
         corners = max(1, len(self.task.corners))
         most = corners if alike and not self.system.parameters.trims else None
-        lanes = (
-            lanes_for(integrator, None, None, self.chunk)
-            if self.task.trials
-            else lanes_for(integrator, samples, most, self.chunk, corners)
-        )
+        if self.task.trials:
+            lanes = lanes_for(integrator, None, None, self.chunk)
+        else:
+            lanes = lanes_for(integrator, samples, most, self.chunk, corners)
         return Chunk(integrator, self.task, split, lanes, self.measuring if self.task.measures else None)
 
-    def controls(self, plan: Plan, times: Any = None, slots: int = 0, halved: bool = False) -> Controls | None:
-        """For a run that is read at `times`, in a program with room for that many `slots`."""
+    def controls(
+        self, plan: Plan, times: np.ndarray | None = None, slots: int = 0, halved: bool = False
+    ) -> Controls | None:
+        """Return the adaptive loop's arguments, or None if the plan does without that loop.
+
+        The run is read at `times`, in a program with room for that many `slots`.
+        """
         times, solver, span = self.system.readout if times is None else times, plan.solver, self.dynamics.span
         if not Integrator(self.dynamics, solver, None, times).uses_adaptive_loop:
             return None
@@ -187,13 +206,14 @@ class Programs:
         )
 
     def kernel(self, key: tuple[Hashable, ...], build: Callable[[], Kernel]) -> Kernel:
+        """Return the kernel under this key, which `build` makes the first time."""
         key = (*key, runtime.precision(), device_count())
         if key not in self._kernels:
             self._kernels[key] = build()
         return self._kernels[key]
 
     def jitted(self, key: tuple[Hashable, ...], build: Callable[[], Callable]) -> Callable:
-        """A small function that is compiled once."""
+        """Return the small function under this key, which is compiled once."""
         if key not in self._kernels:
             self._kernels[key] = jax.jit(build())
         return self._kernels[key]
@@ -203,14 +223,14 @@ class Programs:
         """Whether the test's program is small enough to serve the pilots and the pictures too."""
         if self.task.trials or self.dynamics.count > _FEW_STATES or self.system.readout.size > SLOTS:
             return False
-        if len(self.measuring.passes) > 1 or self.task.loss is None:
+        if len(self.measuring.passes) > 1 or (loss := self.task.loss) is None:
             return len(self.measuring.passes) == 1
         integrator = Integrator(self.dynamics, self.solver, None, self.system.readout)
         states = jax.tree.map(
             lambda leaf: leaf.update(shape=(integrator.times.size, *leaf.shape)), self.dynamics.shapes
         )
 
-        def loss_of(x: PyTree, p: Any, u: Any, loss: Any = self.task.loss) -> Any:
+        def loss_of(x: PyTree, p: PyTree, u: PyTree) -> PyTree:
             return loss(integrator.output(x, p, u), p | dict.fromkeys(self.task.measures, jax.numpy.ones(())), u)
 
         try:
@@ -219,13 +239,18 @@ class Programs:
             return False
 
     def score(self, plan: Plan, design: Design, occasion: Occasion, rows: Rows) -> Results:
+        """Score the rows, all built to one design."""
         slots = SLOTS if self._test_keeps_states else 0
         controls = self.controls(plan, slots=slots, halved=occasion.halved)
-        kernel = self._scoring(plan, occasion.split, len(rows.sample), occasion.halved and controls is None)
+        kernel = self._scoring(
+            plan, occasion.split, len(rows.sample), occasion.halved and controls is None, occasion.normals
+        )
         shared = (design, self.conditions(occasion)._replace(controls=controls))
         return kernel(shared, rows, keep=lambda each: each.results)[0]
 
-    def _scoring(self, plan: Plan, split: str, samples: int, halved: bool) -> Kernel:
+    def _scoring(
+        self, plan: Plan, split: str, samples: int, halved: bool, normals: Mapping[str, np.ndarray] | None = None
+    ) -> Kernel:
         split = "test" if self._ignores_split else split
         chunk = self.chunk_for(plan, split, samples, halved=halved, alike=self.uniform)
 
@@ -234,7 +259,7 @@ class Programs:
             return Scored(chunk.results(self.task.loss, runs), runs.trajectory if self._test_keeps_states else None), ()
 
         steps = None if chunk.integrator.uses_adaptive_loop else plan.solver.steps
-        key = ("score", plan.solver.name, steps, split, halved, chunk.lanes)
+        key = ("score", plan.solver.name, steps, split, halved, chunk.lanes, _shapes_of(normals))
         return self.kernel(key, lambda: chunk.kernel(function, "the test"))
 
     def score_each(self, plan: Plan, designs: Design, occasion: Occasion, rows: Rows) -> Results:
@@ -246,14 +271,14 @@ class Programs:
             runs = chunk.run(lambda _: shared[0], shared[1], rows)
             return chunk.results(self.task.loss, runs), ()
 
-        key = ("each", plan.solver.name, plan.solver.steps, count)
+        key = ("each", plan.solver.name, plan.solver.steps, count, _shapes_of(occasion.normals))
         kernel = self.kernel(key, lambda: chunk.kernel(function, "the perturbed designs"))
         return kernel((designs, self.conditions(occasion)._replace(controls=self.controls(plan))), rows)[0]
 
     def follow(
         self, plan: Plan, split: str, design: Design, conditions: Conditions, rows: Rows, times: np.ndarray
     ) -> Trajectory:
-        """The states of single simulations in the stepping engine, at any `times`."""
+        """Return the trajectories of single simulations in the adaptive loop, read at any `times`."""
         slots, count = max(SLOTS, times.size), len(rows.sample)
         if self._test_keeps_states and slots == SLOTS:
             kernel = self._scoring(plan, split, count, False)
