@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import Any
 
 from shem.errors import ShemError
-from shem.runs.store.results import FILE_NAME, encode
+from shem.runs.store.results import FILE_NAME, encode, storable
 
 
 class WriteError(ShemError):
@@ -120,4 +120,4 @@ class RunFolder:
         self._seen = self._identity()
 
     def save_picture(self, name: str, png: bytes) -> None:
-        write_whole(self.path / f"{name}.png", png)
+        write_whole(self.path / storable(f"{name}.png"), png)
