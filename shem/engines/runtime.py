@@ -1,60 +1,27 @@
-"""The state of the process: precision, devices, memory and the compilation cache."""
+"""The state of the process: precision, devices, hosts and the compilation cache."""
 
 import contextlib
 import gc
 import os
-from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from types import EllipsisType
 
 import jax
 import numpy as np
-import psutil
 from jax.experimental import multihost_utils
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+from shem.engines.resources import cores
+from shem.engines.resources import memory_limit as memory_limit
 from shem.errors import ShemError, check_choice, check_range
 
 _MOST_HOST_DEVICES = 32
-_PROCESS = Path("/proc/self")
 _wanted: int | None = None
-
-
-def cores() -> int:
-    """The cores that this process may use, which a scheduler may have limited."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def workers() -> int:
     """How many other processes may compute at once."""
     return _wanted or cores()
-
-
-def memory_limit() -> tuple[int, str]:
-    """The bytes that this process may use, and whose limit that is."""
-    limits = [(psutil.virtual_memory().total, "the machine")]
-    with contextlib.suppress(OSError, ValueError):  # only Linux has control groups
-        for path in _limit_files():
-            with contextlib.suppress(OSError, ValueError):  # an unlimited group has no such file, or says "max"
-                limits.append((int(path.read_text()), "this job or container"))
-    return min(limits, key=lambda limit: limit[0])
-
-
-def _limit_files() -> Iterator[Path]:
-    """Of this process's control group and of all above it, since Slurm limits the job and runs tasks below that."""
-    groups = {}
-    for line in (_PROCESS / "cgroup").read_text().splitlines():
-        _, controllers, group = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
-    for line in (_PROCESS / "mountinfo").read_text().splitlines():
-        place, _, file_system = line.partition(" - ")
-        (root, mount), kind = place.split()[3:5], file_system.partition(" ")[0]
-        if kind in groups:
-            # A container mounts only its own part of the tree.
-            below = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else PurePosixPath()
-            name = "memory.max" if kind == "cgroup2" else "memory.limit_in_bytes"
-            yield from (Path(mount, group, name) for group in (below, *below.parents))
 
 
 def configure(

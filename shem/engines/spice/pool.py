@@ -10,8 +10,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import psutil
-
+from shem.engines.resources import free_memory
 from shem.engines.spice.netlist.deck import Deck
 from shem.engines.spice.ngspice.installation import checked_version
 from shem.engines.spice.ngspice.messages import explained
@@ -130,7 +129,7 @@ class Pool:
         with self._lock:
             if idle := self._idle.setdefault(deck, []):
                 return idle.pop()
-            if psutil.virtual_memory().available < _SPARE_MEMORY:
+            if free_memory() < _SPARE_MEMORY:
                 for others in self._idle.values():
                     while others:
                         others.pop().close()
