@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import time
 from pathlib import Path
 from types import EllipsisType
 
@@ -14,9 +15,12 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from shem.engines.resources import cores
 from shem.engines.resources import memory_limit as memory_limit
 from shem.errors import ShemError, check_choice, check_range
+from shem.files.cache import compiled_limit, tidy_compiled
 
 _MOST_HOST_DEVICES = 32
+_SECONDS_BETWEEN_TIDYING = 60
 _wanted: int | None = None
+_next_tidying: float | None = None  # None while `configure` has set no cache
 
 
 def workers() -> int:
@@ -58,6 +62,10 @@ def _set_precision(wanted: str) -> None:
 
 
 def _set_cache(folder: str | None) -> None:
+    global _next_tidying
+    if folder is not None:
+        compiled_limit()  # a wrong one is refused here, since JAX would swallow the error later
+    _next_tidying = None if folder is None else time.monotonic()
     settings = jax.config.values
     if folder != (settings["jax_compilation_cache_dir"] if settings["jax_enable_compilation_cache"] else None):
         reset_cache()  # JAX otherwise keeps to what it found at its first compilation
@@ -65,6 +73,17 @@ def _set_cache(folder: str | None) -> None:
     if folder is not None:
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _tidy_cache(event: str, **_: str | int) -> None:
+    """Tidy the cache just before JAX writes to it: a damaged entry is then replaced, and a warm start pays nothing."""
+    global _next_tidying
+    if event == "/jax/compilation_cache/cache_misses" and _next_tidying and time.monotonic() >= _next_tidying:
+        _next_tidying = time.monotonic() + _SECONDS_BETWEEN_TIDYING
+        tidy_compiled(Path(jax.config.values["jax_compilation_cache_dir"]), compiled_limit())
+
+
+jax.monitoring.register_event_listener(_tidy_cache)
 
 
 def precision() -> str:

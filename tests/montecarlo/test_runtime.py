@@ -1,3 +1,7 @@
+import os
+import zlib
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import psutil
@@ -6,6 +10,7 @@ import pytest
 import shem
 from shem.engines import resources, runtime
 from shem.engines.ode.compiled.kernel import check_memory
+from shem.files.cache import tidy_compiled
 
 GB = 10**9
 UNLIMITED_IN_V1 = 9223372036854771712
@@ -118,4 +123,60 @@ def test_a_cache_that_is_set_after_the_first_compilation_is_used(tmp_path):
     jax.jit(lambda x: x + 1)(np.ones(3))
     shem.configure(cache=tmp_path)
     jax.jit(lambda x: 3 * x + 2)(np.ones(3))
-    assert any(tmp_path.iterdir())
+    assert any(tmp_path.glob("*-cache"))
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:-9], lambda data: b"", lambda data: data[:99] + bytes(50) + data[149:]]
+)
+def test_a_damaged_entry_is_replaced_by_the_run_that_meets_it(tmp_path, damage):
+    def run(factor):
+        shem.configure(cache=tmp_path)
+        return jax.jit(lambda x: factor * x)(np.ones(1)).item()
+
+    run(3)
+    (entry,) = tmp_path.glob("*-cache")
+    run(4)  # which finds the first entry sound
+    entry.write_bytes(damage(entry.read_bytes()))
+    with pytest.warns(UserWarning, match="Error reading persistent compilation cache"):
+        assert run(3) == 3
+    assert zlib.decompress(entry.read_bytes())
+    assert len(list(tmp_path.glob("*-cache"))) == 2
+
+
+def old_entries(folder, count, size):
+    """Sound entries, of which the first was written first but used last."""
+    paths = [folder / f"jit_f-{number:064x}-cache" for number in range(count)]
+    for number, path in enumerate(paths):
+        path.write_bytes(zlib.compress(bytes(size), level=0))
+        os.utime(path, (10**6 - number, number))
+    return paths
+
+
+def test_the_cache_keeps_the_last_used_entries_and_all_other_files(tmp_path, monkeypatch):
+    entries = old_entries(tmp_path, 5, 400_000)
+    others = [tmp_path / name for name in ("thesis.tex", "my-cache", f"{entries[0].name}.bak")]
+    for path in others:
+        path.write_bytes(bytes(10**6))
+    (link := tmp_path / f"link-{'a' * 64}-cache").symlink_to(others[0])
+    monkeypatch.setenv("SHEM_CACHE_MB", "1")
+    shem.configure(cache=tmp_path)
+    assert all(path.exists() for path in entries)
+    jax.jit(lambda x: 5 * x)(np.ones(1))
+    assert [path.exists() for path in entries] == [True, True, False, False, False]
+    assert all(path.exists() for path in (*others, link))
+    monkeypatch.setenv("SHEM_CACHE_MB", "1 GB")
+    with pytest.raises(shem.ShemError, match="SHEM_CACHE_MB must be a whole number"):
+        shem.configure(cache=tmp_path)
+
+
+def test_jobs_may_tidy_at_once_and_a_read_only_cache_stays_as_it_is(tmp_path, monkeypatch):
+    entries = old_entries(tmp_path, 200, 100)
+    with monkeypatch.context() as patch:
+        patch.setattr("os.access", lambda *_: False)  # permissions do not bind root
+        tidy_compiled(tmp_path, 0)
+    assert set(tmp_path.iterdir()) == set(entries)
+    limit = 10 * entries[0].stat().st_size
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(tidy_compiled, [tmp_path] * 4, [limit] * 4))
+    assert set(tmp_path.glob("*-cache")) == set(entries[:10])
