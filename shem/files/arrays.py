@@ -35,7 +35,7 @@ def is_array_file(data: bytes, name: str) -> bool:
 
 
 def parse_arrays(data: bytes, name: str, *, text: bool = False) -> dict[str, np.ndarray]:
-    """The content tells the format, so a wrong extension does no harm. `text` keeps NumPy's arrays of text too."""
+    """Return a file's arrays by name. Its content tells the format. `text` keeps NumPy's arrays of text too."""
     try:
         with warnings.catch_warnings(action="ignore"):
             if data.startswith(_NUMPY):

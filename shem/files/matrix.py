@@ -17,13 +17,13 @@ class Matrix:
 
 
 def parse_matrix(data: bytes, name: str) -> Matrix:
-    """A table of one column is a vector, and so is a MATLAB array of one row or column."""
+    """Read one array. A table of one column is a vector, and so is a MATLAB array of one row or column."""
     data = unpack(data, name)
     if is_array_file(data, name):
         values, left_out = _only_array(data, name), ""
     else:
-        sheet = parse_plain_table(data, name)
-        values, left_out = sheet.numbers(list(sheet.headers)), sheet.left_out
+        table = parse_plain_table(data, name)
+        values, left_out = table.numbers(list(table.headers)), table.left_out
         values = values[:, 0] if values.shape[1] == 1 else values
     extent = f"{' × '.join(map(str, values.shape)) or 1} values from {values.min():.4g} to {values.max():.4g}"
     return Matrix(values, f"Read {name}: {extent}{left_out}.")
@@ -35,6 +35,6 @@ def _only_array(data: bytes, name: str) -> np.ndarray:
         found = f"several arrays: {', '.join(list(arrays)[:10])}" if arrays else "no array of real numbers"
         raise ShemError(f"{name} holds {found}. Save one array of real numbers with numpy.save.")
     values = next(iter(arrays.values())).astype(np.float64)
-    for index in np.argwhere(~np.isfinite(np.atleast_1d(values)))[:1]:
-        raise ShemError(f"{name} holds NaN or an infinite value at {index.tolist()}. Replace it with a number.")
+    if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(values)))):
+        raise ShemError(f"{name} holds NaN or an infinite value at {bad[0].tolist()}. Replace it with a number.")
     return values.ravel() if is_matlab(data) and values.ndim == 2 and 1 in values.shape else values

@@ -28,7 +28,7 @@ _THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9eE])")
 
 
 def parse_number(value: object, where: str) -> float:
-    """A finite number. `where` names its place in a message, such as "rc.yaml: parameters.R.init"."""
+    """Return a finite number. `where` names its place in a message, such as "rc.yaml: parameters.R.init"."""
     if isinstance(value, str):
         number = _parse_text(value.strip(), where)
     elif isinstance(value, Real) and not isinstance(value, bool):
@@ -64,7 +64,7 @@ def is_spoilt(text: str) -> bool:
 
 
 def shift_point(values: np.ndarray, power: int) -> np.ndarray:
-    """Times ten to the `power`, rounded once, so that 0.1 in a column of ns equals 0.1e-9."""
+    """Multiply by ten to the `power`, rounding once, so that 0.1 in a column of ns equals 0.1e-9."""
     if not power:
         return values
     result = values.copy()
@@ -82,7 +82,7 @@ def shift_point(values: np.ndarray, power: int) -> np.ndarray:
 
 
 def even_times(start: float, step: float, counts: np.ndarray) -> np.ndarray:
-    """start + count × step in decimal arithmetic, so that the trigger's time is exactly 0."""
+    """Return start + count × step in decimal arithmetic, so that the trigger's time is exactly 0."""
     first, each = Decimal(repr(start)), Decimal(repr(step))
     power = min(int(first.as_tuple().exponent), int(each.as_tuple().exponent))
     with np.errstate(all="ignore"):

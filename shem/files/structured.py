@@ -35,7 +35,7 @@ def parse_yaml(data: bytes, name: str) -> object:
 
 
 def parse_json(data: bytes, name: str) -> object:
-    """JSON, also as typed by hand: -.5, 1k, single or curly quotes, comments and trailing commas."""
+    """Read JSON, also as typed by hand: -.5, 1k, single or curly quotes, comments and trailing commas."""
     text = decode(data, name)
     _check_commas(text, name)
     line, problem = 1, "it is empty"
@@ -70,7 +70,7 @@ def _is_shallow(value: object, depth: int = 0) -> bool:
 
 
 def _check_indentation(text: str, name: str) -> None:
-    """Tabs alone nest the same at any width; beside lines that start with spaces, they do not."""
+    """Refuse tabs beside lines that start with spaces. Tabs alone nest the same at any width."""
     tab = re.search(r"(?m)^ *\t[ \t]*[^\s#]", text)
     if tab and re.search(r"(?m)^ [ \t]*[^\s#]", text):
         line = text.count("\n", 0, tab.start()) + 1

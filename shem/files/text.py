@@ -21,7 +21,7 @@ _REPLACEMENTS = {
     **{chr(code + 0xFEE0): chr(code) for code in range(33, 127)},  # East Asian keyboards type full-width forms of ASCII
 }
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -30,6 +30,7 @@ _MARKS = {
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return a file's content, or say why it cannot be read."""
     if "\0" in str(path):
         raise ShemError(f"{shorten(str(path))} is no file's name. In YAML, write a backslash in single quotes.")
     try:
@@ -63,7 +64,7 @@ def check_count(count: int, limit: int, what: str, name: str) -> None:
 
 
 def unpack(data: bytes, name: str, limit: int = MAX_FILE_BYTES) -> bytes:
-    """The content of a gzipped file, or any other file as it is."""
+    """Return the content of a gzipped file, or any other file as it is."""
     if not data.startswith(b"\x1f\x8b"):
         return data
     unpacked = io.BytesIO()
@@ -78,7 +79,7 @@ def unpack(data: bytes, name: str, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def decode(data: bytes, name: str, limit: int = MAX_TEXT_BYTES) -> str:
-    """The text, with no byte-order mark, plain spaces, and every line ended by a bare line feed."""
+    """Return the text, with no byte-order mark, plain spaces, and every line ended by a bare line feed."""
     data = unpack(data, name, limit)
     check_size(len(data), limit, name)
     try:
@@ -99,7 +100,7 @@ def decode(data: bytes, name: str, limit: int = MAX_TEXT_BYTES) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
@@ -119,13 +120,18 @@ def _encoding(data: bytes) -> str:
 
 
 def shorten(value: object) -> str:
-    """A value as a message quotes it."""
+    """Return a value as a message quotes it."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}…"
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 row" and "1,200 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def listed(items: Iterable[str], most: int = 12) -> str:
-    """The items as a sentence lists them."""
+    """Return the items as a sentence lists them: "a, b and c"."""
     words = list(items)
     words = words if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1:,} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

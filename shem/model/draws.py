@@ -33,7 +33,7 @@ def stream_key(seed: int, stream: str, step: int = 0) -> np.ndarray:
     return np.frombuffer(digest, "<u4").astype(np.uint32)
 
 
-def _threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> Array:
+def _threefry(key: PyTree, x0: Array, x1: Array) -> Array:
     words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     x0, x1 = lax.add(x0, words[0]), lax.add(x1, words[1])
     for block in range(5):

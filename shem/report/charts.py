@@ -18,7 +18,7 @@ _LABEL_ROOM = 40  # characters that fit along the x axis
 
 
 class Line(NamedTuple):
-    """With `bars`, the lower and the upper ends of an error bar for each point. `style` is a class of page.css."""
+    """A curve, with `bars` for the lower and the upper ends of its error bars. `style` is a class of page.css."""
 
     x: ArrayLike
     y: ArrayLike
@@ -64,9 +64,10 @@ class Chart(NamedTuple):
 
 
 class _Axis:
-    """`kind` is "linear", "percent", "log", or "log from 0". A log axis is linear unless its values span decades.
+    """Maps values to pixels. `kind` is "linear", "percent", "log", or "log from 0".
 
-    "log from 0" sets a zero a little apart from the least positive value, as for a curve over age.
+    A log axis is linear unless its values span decades. "log from 0" sets a zero a little apart from the least positive
+    value, as for a curve over age.
     """
 
     def __init__(self, values: np.ndarray, start: float, end: float, kind: str) -> None:
@@ -104,7 +105,7 @@ class _Axis:
 
 
 def _points(line: Line) -> np.ndarray:
-    """Rows of x, y and the ends of the bar, without what is not finite. A long curve is averaged in blocks."""
+    """Return rows of x, y and the ends of the bar, without what is not finite. A long curve is averaged in blocks."""
     bars = (line.y, line.y) if line.bars is None else np.asarray(line.bars)
     columns = [np.ravel(each) for each in (line.x, line.y, *bars)]
     count = min(map(len, columns))
@@ -146,7 +147,7 @@ def chart(
     limits: Sequence[Limit] = (),
     note: str = "",
 ) -> Chart | None:
-    """None if there is nothing to draw."""
+    """Lay a chart out, or return None if there is nothing to draw."""
     drawn = [(line, points) for line in lines if len(points := _points(line))]
     if not drawn:
         return None

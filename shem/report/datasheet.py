@@ -20,9 +20,9 @@ class Measured(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """`typical` is at the first corner, and `passing` at all of them. `met` is for each seed.
+    """How one design stands to one spec. `typical` is at the first corner, and `passing` at all of them.
 
-    There is no `worst_corner` where the corners are all alike.
+    `met` is for each seed. There is no `worst_corner` where the corners are all alike.
     """
 
     typical: Measured
@@ -33,7 +33,7 @@ class Standing(NamedTuple):
 
 
 class SpecRow(NamedTuple):
-    """A limit that is not set is infinite."""
+    """One spec of a datasheet, for the starting and the final design. A limit that is not set is infinite."""
 
     name: str
     low: float
@@ -46,6 +46,7 @@ class SpecRow(NamedTuple):
 
 
 def datasheet(setting: Setting) -> list[SpecRow]:
+    """Return a row for each of the setting's specs."""
     rows = []
     for name in setting.names("test/final/specs"):
         spec = setting.values(f"test/final/specs/{name}")[0]
@@ -56,32 +57,32 @@ def datasheet(setting: Setting) -> list[SpecRow]:
 
 
 def unmet(setting: Setting) -> list[str]:
-    """The specs whose own yield is below the target, on any seed."""
+    """Return the specs whose own yield is below the target, on any seed."""
     names = setting.names("test/final/specs")
     return [name for name in names if not all(_met(setting, f"test/final/specs/{name}"))]
 
 
-def _group(setting: Setting, place: str, name: str) -> tuple[str, str]:
-    """Where a measure is stored, and the key of its mean.
+def _group(setting: Setting, path: str, name: str) -> tuple[str, str]:
+    """Return where a measure is stored, and the key of its mean.
 
     A spec on the loss holds at each corner, so it is shown at the first, and not as the mean over them.
     """
     if name != "loss":
-        return f"{place}/metrics/{name}", "value"
-    corners = setting.names(f"{place}/corners") if name in setting.names("test/final/specs") else []
-    return f"{place}/corners/{corners[0]}" if corners else place, "loss"
+        return f"{path}/metrics/{name}", "value"
+    corners = setting.names(f"{path}/corners") if name in setting.names("test/final/specs") else []
+    return f"{path}/corners/{corners[0]}" if corners else path, "loss"
 
 
-def samples_of(setting: Setting, place: str, name: str) -> list[np.ndarray]:
-    """For each seed. `place` is a stage or one of its corners."""
-    return [np.asarray(each, float) for each in setting.values(f"{_group(setting, place, name)[0]}/samples")]
+def samples_of(setting: Setting, path: str, name: str) -> list[np.ndarray]:
+    """Return a measure's samples for each seed. `path` is that of a stage or of one of its corners."""
+    return [np.asarray(each, float) for each in setting.values(f"{_group(setting, path, name)[0]}/samples")]
 
 
-def measured(setting: Setting, place: str, name: str) -> Measured:
-    """Over seeds, the deviation is that among one design's chips, and not among the designs."""
-    group, key = _group(setting, place, name)
+def measured(setting: Setting, path: str, name: str) -> Measured:
+    """Sum a measure up. Over seeds, the deviation is that among one design's chips, and not among the designs."""
+    group, key = _group(setting, path, name)
     means = [float(mean) for mean in setting.values(f"{group}/{key}") if not np.isnan(mean)]
-    samples = samples_of(setting, place, name)
+    samples = samples_of(setting, path, name)
     finite = [each[np.isfinite(each)] for each in samples]
     with np.errstate(all="ignore"):
         variances = [np.var(each, ddof=1) for each in finite if len(each) > 1]
@@ -97,7 +98,10 @@ def _met(setting: Setting, spec: str) -> list[bool]:
 
 
 def _standing(setting: Setting, stage: str, name: str, low: float, high: float) -> Standing:
-    """The worst corner has the least yield; among equals the most missing, and then the tail furthest to a limit."""
+    """Return how one stage stands to a spec.
+
+    The worst corner has the least yield; among equals the most missing, and then the tail nearest to a limit.
+    """
     at, ranks = {}, {}
     for corner in setting.names(f"{stage}/corners"):
         if passing := setting.passing(f"{stage}/corners/{corner}/specs/{name}"):

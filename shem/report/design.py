@@ -19,7 +19,7 @@ def shown_name(name: str, value: np.ndarray) -> str:
 
 
 def elements(array: np.ndarray, in_a_line: int = _IN_A_LINE) -> Styled:
-    """Every value, aligned. A matrix keeps its rows."""
+    """Return every value of an array, aligned. A matrix keeps its rows."""
     largest = float(np.nanmax(abs(array), initial=0))
     texts = [number(float(value), largest) for value in array.ravel()]
     width, length = max(map(len, texts)), array.shape[-1] if array.ndim > 1 else in_a_line
@@ -46,7 +46,7 @@ def _shown(value: np.ndarray | None, final: np.ndarray) -> str:
 
 
 def design_table(run: Run, names: Sequence[str] | None = None, most: int | None = None) -> Table:
-    """Of the trainables `names`, or of all that the run stores with its design; up to `most` of them."""
+    """Tabulate up to `most` of the trainables `names`, by default of all that the run stores with its design."""
     start, final = run.get("initial", {}), run.get("design", {})
     names = list(final if names is None else names)
     rows = [

@@ -23,7 +23,7 @@ _MOST_LISTED = 256
 
 
 class HeatMap(NamedTuple):
-    """`aspect` is the pictures' width over their height. `colours` and `labels` are evenly spaced along the scale."""
+    """An array's pictures, `aspect` times as wide as high. `colours` and `labels` are evenly spaced on its scale."""
 
     title: str
     pictures: dict[str, bytes]
@@ -35,7 +35,7 @@ class HeatMap(NamedTuple):
 
 
 def heat_maps(run: Run) -> Iterator[HeatMap]:
-    """Arrays of integers are left out: they label a design's elements, and are none of them."""
+    """Yield a map of each large array. Those of integers are left out, since they only label a design's elements."""
     arrays = {name: np.asarray(value) for name, value in run.get("design", {}).items()}
     large = (name for name, array in arrays.items() if array.size > SHOWN_ELEMENTS and array.dtype.kind == "f")
     for name in islice(large, _MOST_MAPS):
@@ -56,12 +56,14 @@ def _as_matrix(array: np.ndarray) -> tuple[np.ndarray, str]:
         matrix = array.reshape(len(array), -1)
         note = f"The first index runs down, and the {'second' if array.ndim == 2 else 'others'} across."
     down, across = (math.ceil(length / _MOST_PIXELS) for length in matrix.shape)
-    note += f" One row in {down} is shown." * (down > 1) + f" One column in {across} is shown." * (across > 1)
+    for what, stride in (("row", down), ("column", across)):
+        if stride > 1:
+            note += f" One {what} in {stride} is shown."
     return matrix[::down, ::across], note
 
 
 def _heat_map(title: str, stages: dict[str, np.ndarray]) -> HeatMap:
-    """Values of both signs are blue and red around a white zero."""
+    """Draw each stage in the same colours. Values of both signs are blue and red around a white zero."""
     finite = np.concatenate([each[abs(each) < 1e300] for each in stages.values()])
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
     if signed := low < 0 < high or low == high:
@@ -74,6 +76,6 @@ def _heat_map(title: str, stages: dict[str, np.ndarray]) -> HeatMap:
         Image.fromarray(colours((matrix.clip(low, high) - low) / (high - low), bytes=True)).save(buffer, "png")
         pictures[stage] = buffer.getvalue()
     aspect = float(np.clip(matrix.shape[1] / matrix.shape[0], 1, 5 if len(matrix) > 2 else 16))
-    scale = [to_hex(colours(place)) for place in np.linspace(0, 1, 11)]
+    scale = [to_hex(colours(share)) for share in np.linspace(0, 1, 11)]
     values = elements(stages["final"], 8) if stages["final"].size <= _MOST_LISTED else ""
     return HeatMap(title, pictures, aspect, scale, si_ticks([low, (low + high) / 2, high]), note, values)

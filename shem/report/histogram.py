@@ -15,7 +15,7 @@ _MOST_WIDENING = 5  # how much wider the start may make the scale
 
 
 class Sampled(NamedTuple):
-    """The scale shows all that is `essential`, and the rest where that does not squeeze it."""
+    """One group of samples. The scale shows all that are `essential`, and the rest where that does not squeeze it."""
 
     label: str
     style: str
@@ -24,14 +24,14 @@ class Sampled(NamedTuple):
 
 
 def _extent(samples: np.ndarray) -> list[float]:
-    """The least and the greatest, but for a few that lie far from the others."""
+    """Return the least and the greatest sample, but for a few that lie far from the others."""
     low, high = np.quantile(samples, [_TAIL, 1 - _TAIL], method="nearest")
     near = samples[(samples >= 2 * low - high) & (samples <= 2 * high - low)] if low < high else samples
     return [float(near.min()), float(near.max())]
 
 
 def _edges(groups: Sequence[Sampled], limits: Sequence[Limit]) -> tuple[np.ndarray, bool]:
-    """The edges of the bins, and whether they are spaced logarithmically."""
+    """Return the edges of the bins, and whether they are spaced logarithmically."""
     main = [each for each in groups if each.essential] or groups
     needed = [*(end for each in main for end in _extent(each.samples)), *(limit.value for limit in limits)]
     every = [*needed, *(end for each in groups for end in _extent(each.samples))]
@@ -56,7 +56,7 @@ def _edges(groups: Sequence[Sampled], limits: Sequence[Limit]) -> tuple[np.ndarr
 
 
 def histogram(title: str, x_label: str, groups: Sequence[Sampled], limits: Sequence[Limit] = ()) -> Chart | None:
-    """The share of all samples in each bin. A note says what is missing, or off the scale."""
+    """Chart the share of all samples in each bin. A note says what is missing, or off the scale."""
     finite = [each._replace(samples=each.samples[abs(each.samples) < 1e150]) for each in groups]
     if not any(len(each.samples) for each in finite):
         return None

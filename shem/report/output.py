@@ -10,6 +10,7 @@ from shem.runs.store.results import FILE_NAME
 
 
 def save(path: Path, text: str) -> None:
+    """Write `text` to the path of the option -o, whole or not at all."""
     target = path.resolve()
     if target.is_dir():
         raise ShemError(f"-o {path} is a folder. Name a file.")

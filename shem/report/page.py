@@ -36,7 +36,7 @@ class Preface:
 def render(
     runs: Sequence[Run], problems: Sequence[str], *, title: str | None = None, preface: Preface | None = None
 ) -> str:
-    """`runs` and `problems` are as `shem.report.runs.collect` returns them."""
+    """Return the page for the `runs` and `problems` that `shem.report.runs.collect` has found."""
     found, room = settings(runs), _PICTURE_BYTES
     families = by_family(found)
     sections = []
@@ -90,8 +90,9 @@ def _loss_line(setting: Setting) -> str:
 
 
 def _section(setting: Setting, family: Sequence[Setting]) -> dict[str, Any]:
+    """Return what the template shows of one setting."""
     run = setting.first
-    flaws = zip(curve_tables(setting), run.get("robustness", {}).items(), strict=True)
+    curves = zip(curve_tables(setting), run.get("robustness", {}).items(), strict=True)
     return {
         "setting": setting,
         "run": run,
@@ -106,7 +107,7 @@ def _section(setting: Setting, family: Sequence[Setting]) -> dict[str, Any]:
         "results": setting_tables.result_table(setting),
         "corners": setting_tables.corner_table(setting),
         "histograms": _drawn(plots.histograms(setting)),
-        "curves": [(table, _drawn(plots.curves(setting, *curve))) for table, curve in flaws if table.rows],
+        "curves": [(table, _drawn(plots.curves(setting, *curve))) for table, curve in curves if table.rows],
         "rankings": _filled(ranking_tables(setting)),
         "pictures": {name: png.tobytes() for name, png in run.get("pictures", {}).items()},
         "training": _drawn(plots.training(setting)),

@@ -1,4 +1,4 @@
-"""Which charts the page has: histograms, curves over the flaws, the course of training, and sweeps."""
+"""Which charts the page has: histograms, robustness curves, the course of training, and sweeps."""
 
 import math
 from collections import defaultdict
@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shem.report.charts import Chart, Limit, Line, chart
 from shem.report.datasheet import datasheet, samples_of
@@ -38,18 +39,19 @@ def _target(setting: Setting) -> list[Limit]:
 
 
 def histograms(setting: Setting) -> Iterator[Chart | None]:
-    """Of each measure, those with specs first, of the loss, and of the level that each trim took."""
+    """Yield a histogram of each measure, those with specs first, of the loss, and of each trim's levels."""
     corners = setting.names("test/final/corners")
     worst = {row.name: row.stages["final"].worst_corner for row in datasheet(setting)}
-    for name in dict.fromkeys([*worst, *setting.names("test/final/metrics"), *["loss"] * setting.has_loss]):
+    names = [*worst, *setting.names("test/final/metrics")]
+    for name in dict.fromkeys([*names, "loss"] if setting.has_loss else names):
         at = f" at {corners[0]}" if len(corners) > 1 and (name != "loss" or name in worst) else ""
-        places = [(f"start{at}", "start", "test/initial"), (f"final{at}", "final", "test/final")]
+        paths = [(f"start{at}", "start", "test/initial"), (f"final{at}", "final", "test/final")]
         if worst.get(name) not in (None, *corners[:1]):
-            places.append((f"final at {worst[name]}", "worst", f"test/final/corners/{worst[name]}"))
+            paths.append((f"final at {worst[name]}", "worst", f"test/final/corners/{worst[name]}"))
         groups = [
             Sampled(label, style, np.concatenate(samples), essential=style != "start")
-            for label, style, place in places
-            if (samples := samples_of(setting, place, name))
+            for label, style, path in paths
+            if (samples := samples_of(setting, path, name))
         ]
         yield histogram(name, "", groups, _limits(setting, name, "x"))
     for name in setting.names("test/final/trims"):
@@ -58,16 +60,25 @@ def histograms(setting: Setting) -> Iterator[Chart | None]:
         yield histogram(f"trim {name}", "", groups)
 
 
-def _with_errors(x: Any, y: Any, errors: Any, label: str = "") -> Line:
+def _with_errors(x: ArrayLike, y: ArrayLike, errors: ArrayLike, label: str = "") -> Line:
     y, errors = np.asarray(y, float), np.asarray(errors, float)
     with np.errstate(all="ignore"):
         return Line(x, y, label, [y - errors, y + errors])
 
 
-def curves(setting: Setting, flaw: str, curve: Mapping[str, Any]) -> Iterator[Chart | None]:
+def curves(setting: Setting, nonideality: str, curve: Mapping[str, Any]) -> Iterator[Chart | None]:
+    """Yield the charts of a robustness curve: the yield, each measure and the loss against one non-ideality."""
+
     def against(name: str, line: Line, y_kind: str, limits: list[Limit]) -> Chart | None:
         x_kind = "log from 0"
-        return chart(f"{name} against {flaw}", level_label(flaw), [line], x_kind=x_kind, y_kind=y_kind, limits=limits)
+        return chart(
+            f"{name} against {nonideality}",
+            level_label(nonideality),
+            [line],
+            x_kind=x_kind,
+            y_kind=y_kind,
+            limits=limits,
+        )
 
     levels = curve["levels"]
     if "yield" in curve:
@@ -81,6 +92,8 @@ def curves(setting: Setting, flaw: str, curve: Mapping[str, Any]) -> Iterator[Ch
 
 
 def training(setting: Setting) -> Iterator[Chart | None]:
+    """Yield the charts of training: its yield, its loss and the history of each trainable."""
+
     def by_seed(path: str) -> list[Line]:
         found = [(each.get(path), each.config.get("seed")) for each in setting.runs[:_MOST_LINES]]
         return [Line(np.arange(len(values)), values, f"seed {seed}") for values, seed in found if values is not None]
@@ -103,7 +116,7 @@ def training(setting: Setting) -> Iterator[Chart | None]:
 
 
 def sweep(family: Sequence[Setting]) -> Iterator[Chart | None]:
-    """The final results against each swept number, with a line for each combination of the other keys."""
+    """Yield the final results against each swept number, with a line for each combination of the other keys."""
     finished = [each for each in family if each.finished]
     numeric = [key for key in family[0].keys if all(type(each.keys[key]) in (int, float) for each in finished)]
     for key in numeric[:_MOST_SWEPT_KEYS]:
@@ -121,7 +134,9 @@ def _against_key(key: str, series: Mapping[str, list[Setting]], first: Setting) 
 
     def means(group: str, name: str) -> Iterator[Line]:
         for label, members in series.items():
-            points = [(each.keys[key], *found[:2]) for each in members if (found := each.spread(group, name))]
+            points = [
+                (each.keys[key], found.mean, found.spread) for each in members if (found := each.spread(group, name))
+            ]
             x, y, errors = np.reshape(points, (-1, 3)).T
             yield _with_errors(x, y, errors, label)
 

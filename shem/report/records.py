@@ -9,14 +9,14 @@ from shem.report.spreadsheet import to_csv
 from shem.report.wording import STAGES, shown
 from shem.runs.store.results import STATUSES, Run
 
-Record = dict[str, Any]
+Record = dict[str, Any]  # a row of the CSV, by column
 
 _SPREAD = ("", "_spread", "_spread_kind")
 _YIELD = ("yield", "yield_low", "yield_high")
 
 
 def as_csv(runs: Iterable[Run], problems: Iterable[str]) -> str:
-    """A row for each setting, or where it has specs, for each of those."""
+    """Return CSV with a row for each setting, or where it has specs, for each of those."""
     found = settings(runs)
     keys = list(dict.fromkeys(key for each in found for key in each.keys))
     basics = [_basics(each, keys) for each in found]
@@ -69,7 +69,7 @@ def _spec(spec: SpecRow) -> Record:
 
 
 def _measure_columns(found: Sequence[Setting]) -> dict[str, str]:
-    """The word for each measure's columns: its name, with underscores added while another column has that."""
+    """Return the word for each measure's columns: its name, with underscores added while another column has that."""
     taken, columns = {*(f"loss{end}" for end in _SPREAD), *_YIELD}, {}
     for name in dict.fromkeys(name for each in found for name in each.names("test/final/metrics")):
         word = name

@@ -1,4 +1,4 @@
-"""What shem-eval adds, as tables: the curves over each flaw, and the rankings of mismatch."""
+"""What shem-eval adds, as tables: the curve over each non-ideality, and the rankings of mismatch."""
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
@@ -12,13 +12,13 @@ from shem.report.wording import age, estimate, number, percent, shown_share
 _NEGLIGIBLE = 1e-8  # of the variance
 
 
-def level_label(flaw: str) -> str:
-    return "age in seconds" if flaw == "age" else f"factor on the {flaw}"
+def level_label(nonideality: str) -> str:
+    return "age in seconds" if nonideality == "age" else f"factor on the {nonideality}"
 
 
-def _curve_row(setting: Setting, flaw: str, curve: Mapping[str, Any], row: int) -> dict[tuple[str, str], str]:
+def _curve_row(setting: Setting, nonideality: str, curve: Mapping[str, Any], row: int) -> dict[tuple[str, str], str]:
     level, target = float(curve["levels"][row]), setting.target
-    cells = {("", level_label(flaw)): age(level) if flaw == "age" else f"{level:g}"}
+    cells = {("", level_label(nonideality)): age(level) if nonideality == "age" else f"{level:g}"}
     if "yield" in curve:
         passing = Passing(float(curve["yield"][row]), *map(float, curve["yield_interval"][row]))
         text = passing.shown(target or 1.0)
@@ -33,36 +33,38 @@ def _curve_row(setting: Setting, flaw: str, curve: Mapping[str, Any], row: int) 
 
 
 def curve_tables(setting: Setting) -> Iterator[Table]:
-    for flaw, curve in setting.first.get("robustness", {}).items():
-        rows = [_curve_row(setting, flaw, curve, row) for row in range(len(curve["levels"]))]
-        yield Table.of(f"The final design against {flaw}", rows)
+    """Yield a table for each robustness curve."""
+    for nonideality, curve in setting.first.get("robustness", {}).items():
+        rows = [_curve_row(setting, nonideality, curve, row) for row in range(len(curve["levels"]))]
+        yield Table.of(f"The final design against {nonideality}", rows)
 
 
 def _that_matter(sources: Mapping[str, Any]) -> dict[str, Any]:
-    """Without those that move the measure by no more than rounding does."""
+    """Return the sources that move the measure by more than rounding does."""
     return {name: each for name, each in sources.items() if each["spread"] != 0 and not each["share"] < _NEGLIGIBLE}
 
 
 def ranking_tables(setting: Setting, most: int | None = None) -> Iterator[Table]:
-    """With up to `most` sources in each ranking."""
+    """Yield the rankings of mismatch, for the specs and for the loss, with up to `most` sources in each."""
     run, target = setting.first, setting.target or 1.0
     by_loss = run.get("sensitivity", {})
     by_spec = {spec: _that_matter(sources) for spec, sources in run.get("spec_sensitivity", {}).items() if sources}
 
     def note(rankings: list[Mapping[str, Any]]) -> str:
         longest = max(map(len, rankings), default=0)
-        return (
-            f"These are the worst {most} of {longest}. shem-report's page has all." if most and longest > most else ""
-        )
+        if most and longest > most:
+            return f"These are the worst {most} of {longest}. shem-report's page has all."
+        return ""
 
     rows = []
     for spec, sources in by_spec.items():
-        rows += [] if sources else [[spec, "none matters", "", "", ""]]
+        if not sources:
+            rows.append([spec, "none matters", "", "", ""])
         largest = max((float(each["spread"]) for each in sources.values()), default=0.0)
-        for place, (source, each) in enumerate(islice(sources.items(), most)):
+        for rank, (source, each) in enumerate(islice(sources.items(), most)):
             spread = si(each["spread"], 3, largest) if each["spread"] >= 0 else number(float(each["spread"]))
             cells = [spread, shown_share(each["share"]), percent(float(each["yield_without"]), target)]
-            rows.append(["" if place else spec, source, *cells])
+            rows.append(["" if rank else spec, source, *cells])
     header = ["spec", "mismatch of", "spread alone", "share of variance", "yield without it"]
     yield Table("Sources of mismatch for each spec, the worst first", header, rows, note(list(by_spec.values())), 2)
 

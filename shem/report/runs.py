@@ -13,28 +13,28 @@ from shem.runs.store.results import FILE_NAME, STATUSES, Run, read_run
 
 _NAME = "[^/]+"
 _STAGE = "test/(initial|final)"
-_PLACE = f"{_STAGE}(/corners/{_NAME})?"  # a stage, or one of its corners
+_SCORE = f"{_STAGE}(/corners/{_NAME})?"  # a stage, or one of its corners
 _CURVE = f"robustness/{_NAME}"
 # What a report reads: groups, text, and numbers with so many axes. The first pattern that fits a path decides.
 _LAYOUT = {
     f"design|initial|pictures|fingerprints|checks|train(/history)?|test|{_STAGE}/(corners|trims)": "group",
-    f"{_PLACE}(/(metrics|specs)(/{_NAME})?)?|{_CURVE}/metrics(/{_NAME})?": "group",
+    f"{_SCORE}(/(metrics|specs)(/{_NAME})?)?|{_CURVE}/metrics(/{_NAME})?": "group",
     f"(baselines|robustness|sensitivity)(/{_NAME})?|spec_sensitivity(/{_NAME}){{0,2}}": "group",
     "error|warnings": "text",
-    f"{_PLACE}/(metrics/{_NAME}/)?samples|{_PLACE}(/specs/{_NAME})?/yield_interval|pictures/.+": 1,
+    f"{_SCORE}/(metrics/{_NAME}/)?samples|{_SCORE}(/specs/{_NAME})?/yield_interval|pictures/.+": 1,
     f"{_STAGE}/(quantiles|quantile_levels|trims/{_NAME})|train/(loss|yield|history_steps|validation_\\w+)": 1,
     f"{_CURVE}/(levels|loss|stderr|failed|yield|metrics/{_NAME}/(value|stderr))": 1,
     f"{_CURVE}/yield_interval": 2,
-    f"{_PLACE}/(loss|stderr|spec|yield|target_yield|metrics/{_NAME}/(value|stderr)|specs/{_NAME}/(yield|min|max))": 0,
+    f"{_SCORE}/(loss|stderr|spec|yield|target_yield|metrics/{_NAME}/(value|stderr)|specs/{_NAME}/(yield|min|max))": 0,
     f"(baselines|sensitivity|checks)/.+|spec_sensitivity/{_NAME}/{_NAME}/(spread|share|yield_without)": 0,
-    f"{_PLACE}/(failed|has_loss|target_met|metrics/{_NAME}/missing)": "count",
+    f"{_SCORE}/(failed|has_loss|target_met|metrics/{_NAME}/missing)": "count",
     "(design|initial|train/history)/.+": None,
 }
 # Where the first is present, so are the others.
 _COMPANIONS = {
-    f"{_PLACE}|baselines/{_NAME}": ("loss", "stderr"),
-    f"({_PLACE}|{_CURVE})/metrics/{_NAME}": ("value", "stderr"),
-    f"{_PLACE}/specs/{_NAME}": ("yield", "yield_interval"),
+    f"{_SCORE}|baselines/{_NAME}": ("loss", "stderr"),
+    f"({_SCORE}|{_CURVE})/metrics/{_NAME}": ("value", "stderr"),
+    f"{_SCORE}/specs/{_NAME}": ("yield", "yield_interval"),
     _CURVE: ("levels", "loss", "stderr"),
     f"sensitivity/{_NAME}": ("alone", "alone_stderr", "removed", "removed_stderr", "share"),
     f"spec_sensitivity/{_NAME}/{_NAME}": ("spread", "share", "yield_without"),
@@ -42,7 +42,7 @@ _COMPANIONS = {
 
 
 def collect(paths: Iterable[str | Path]) -> tuple[list[Run], list[str]]:
-    """The runs at any depth, each once, and a message for everything that could not be read."""
+    """Return the runs at any depth, each once, and a message for everything that could not be read."""
     runs: list[Run] = []
     problems: list[str] = []
     seen: set[str] = set()
@@ -77,16 +77,16 @@ def _walk(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield from _walk(value, f"{prefix}{name}/")
 
 
-def _fits(value: Any, form: object) -> bool:
+def _fits(value: object, form: object) -> bool:
     if form == "count":
-        return _fits(value, 0) and bool(np.isfinite(value))
+        return _fits(value, 0) and bool(np.isfinite(np.asarray(value)))
     if isinstance(form, str):
         return isinstance(value, dict if form == "group" else str)
-    return np.asarray(value).dtype.kind in "biuf" and form in (None, np.ndim(value))
+    return np.asarray(value).dtype.kind in "biuf" and form in (None, np.asarray(value).ndim)
 
 
 def _faults(tree: Mapping[str, Any]) -> Iterator[str]:
-    """Those of types come first, since the other checks rely on them."""
+    """Yield what is wrong with a stored tree. Wrong types come first, since the other checks rely on them."""
     nodes = dict(_walk(tree))
     for path, value in nodes.items():
         form = next((form for pattern, form in _LAYOUT.items() if re.fullmatch(pattern, path)), ...)
@@ -97,7 +97,7 @@ def _faults(tree: Mapping[str, Any]) -> Iterator[str]:
             if re.fullmatch(pattern, path):
                 yield from (f"/{path}/{name} is missing" for name in names if name not in group)
     for path, group in nodes.items():
-        scored = re.fullmatch(f"{_PLACE}(/specs/{_NAME})?|{_CURVE}", path) and "yield" in group
+        scored = re.fullmatch(f"{_SCORE}(/specs/{_NAME})?|{_CURVE}", path) and "yield" in group
         if scored and np.shape(group.get("yield_interval")) != (*np.shape(group["yield"]), 2):
             yield f"/{path}/yield_interval is no pair of numbers for each yield"
         for name, value in _walk(group) if re.fullmatch(_CURVE, path) else ():

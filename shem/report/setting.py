@@ -16,6 +16,8 @@ _IGNORED = ("seed", "resume", "devices", "cache", "chunk", "distributed", "train
 
 
 class Spread(NamedTuple):
+    """A mean with its spread, whose `kind` is "se" for a single run and "sd" over seeds."""
+
     mean: float
     spread: float
     kind: str
@@ -46,7 +48,7 @@ class Setting:
 
     @cached_property
     def finished(self) -> list[Run]:
-        """A repeated seed repeats its draws, so it adds nothing to a spread."""
+        """The finished runs, one for each seed: a repeated seed repeats its draws, and adds nothing to a spread."""
         return list({str(run.config.get("seed")): run for run in self.runs if run.status == "finished"}.values())
 
     @property
@@ -74,20 +76,23 @@ class Setting:
 
     @property
     def warnings(self) -> list[str]:
-        """Those that its runs gave, each once."""
+        """The warnings that its runs gave, each once."""
         return list(dict.fromkeys(line for run in self.runs for line in run.get("warnings", "").splitlines() if line))
 
     def values(self, path: str) -> list[Any]:
+        """Return the value at a path of each finished run that has one."""
         return [value for run in self.finished if (value := run.get(path)) is not None]
 
     def names(self, path: str) -> list[str]:
+        """Return the names in the group at a path, over all finished runs."""
         return list(dict.fromkeys(name for group in self.values(path) for name in group))
 
     def label(self, measure: str) -> str:
-        """The user's own measures have samples, and keep their names. A study's metrics are put into words."""
+        """Return a measure's label: the user's own name as it is, or a study's metric put into words."""
         return measure if self.values(f"test/final/metrics/{measure}/samples") else words(measure)
 
     def spread(self, group: str, name: str = "loss") -> Spread | None:
+        """Return the mean of a stored estimate over the seeds."""
         values = [float(value) for value in self.values(f"{group}/{name}")]
         if len(values) < 2:
             return Spread(values[0], float(self.values(f"{group}/stderr")[0]), "se") if values else None
@@ -95,6 +100,7 @@ class Setting:
             return Spread(float(np.mean(values)), float(np.std(values, ddof=1)), "sd")
 
     def passing(self, group: str = "test/final") -> Passing | None:
+        """Return the mean yield over the seeds, with an interval that spans all of theirs."""
         groups = [each for each in self.values(group) if "yield" in each]
         if not groups:
             return None
@@ -103,7 +109,7 @@ class Setting:
 
 
 def flat(config: Mapping, prefix: str = "") -> dict[str, Any]:
-    """The keys that make a setting, by their dotted names."""
+    """Return the config keys that make a setting, by their dotted names."""
     found: dict[str, Any] = {}
     for name, value in config.items():
         if (key := f"{prefix}{name}") not in _IGNORED:
@@ -117,23 +123,24 @@ def _family(run: Run, subject: str) -> str:
 
 
 def heading(found: Iterable[Setting]) -> str:
-    """For settings of one family: the names of the user's files, or that of the study."""
+    """Return the heading for settings of one family: the names of the user's files, or that of the study."""
     runs = [each.first for each in found]
     files = [PurePath(str(file)).name for run in runs if (file := flat(run.config).get("paradigm.file"))]
     return _family(runs[0], listed(list(dict.fromkeys(files)), 3) or runs[0].paradigm)
 
 
 def _by_data(keys: dict[str, Any], runs: list[Run]) -> list[tuple[dict[str, Any], list[Run]]]:
-    """The same config on a file that was edited in between is another setting."""
+    """Split runs by their inputs: the same config on a file that was edited in between is another setting."""
     groups = defaultdict(list)
     for run in runs:
         groups[" ".join(str(each)[:8] for each in run.get("fingerprints", {}).values())].append(run)
     if len(groups.keys() - {""}) < 2:
         return [(keys, runs)]
-    return [(keys | {"input fingerprint": mark}, group) for mark, group in groups.items()]
+    return [(keys | {"input fingerprint": fingerprint}, group) for fingerprint, group in groups.items()]
 
 
 def settings(runs: Iterable[Run]) -> list[Setting]:
+    """Group runs into settings, which are numbered family by family."""
     families: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
         families[_family(run, run.paradigm)][repr(sorted(flat(run.config).items()))].append(run)

@@ -36,7 +36,7 @@ def _result(met: list[bool]) -> str:
 
 
 def verdict(setting: Setting) -> Styled | None:
-    """Whether the final design has the target yield."""
+    """Say whether the final design has the target yield."""
     passing, target, met = setting.passing(), setting.target, setting.values("test/final/target_met")
     if passing is None or target is None or not met:
         return None
@@ -62,7 +62,7 @@ def _with_missing(text: str, missing: int, remark: str = "") -> str:
 
 
 def _scale(row: SpecRow) -> float:
-    """The number whose style the others of the row follow."""
+    """Return the number whose SI prefix the others of the row follow."""
     return max(row.limits, key=abs, default=0.0)
 
 
@@ -84,8 +84,8 @@ def _spec_cells(row: SpecRow, standing: Standing, target: float) -> dict[str, st
 
 
 def _total_cells(setting: Setting, stage: str, target: float) -> dict[str, str]:
-    passing, place = setting.passing(f"test/{stage}"), f"test/{stage}/corners"
-    shares = {name: found.share for name in setting.names(place) if (found := setting.passing(f"{place}/{name}"))}
+    passing, path = setting.passing(f"test/{stage}"), f"test/{stage}/corners"
+    shares = {name: found.share for name in setting.names(path) if (found := setting.passing(f"{path}/{name}"))}
     return {
         "worst corner": min(shares, key=shares.__getitem__) if len(set(shares.values())) > 1 else "",
         "yield": percent(passing.share, target) if passing else NOTHING,
@@ -95,7 +95,7 @@ def _total_cells(setting: Setting, stage: str, target: float) -> dict[str, str]:
 
 
 def spec_table(setting: Setting) -> Table:
-    """A row for each spec, and one for all of them together."""
+    """Return the datasheet: a row for each spec, and one for all of them together."""
     specs, corners, target = datasheet(setting), setting.names("test/final/corners"), setting.target or 1.0
     columns = ["typical", "spread", *(["worst corner"] if len(corners) > 1 else []), "yield", _INTERVAL, "result"]
     rows = []
@@ -113,32 +113,33 @@ def spec_table(setting: Setting) -> Table:
 
 
 def corner_table(setting: Setting) -> Table:
+    """Return the final design's yield, loss and measures at each corner."""
     specs, target = {row.name: row for row in datasheet(setting)}, setting.target or 1.0
     rows = []
     for corner in setting.names("test/final/corners"):
-        place = f"test/final/corners/{corner}"
-        start, final = setting.passing(f"test/initial/corners/{corner}"), setting.passing(place)
+        path = f"test/final/corners/{corner}"
+        start, final = setting.passing(f"test/initial/corners/{corner}"), setting.passing(path)
         cells = {("", "corner"): corner, ("", "starting yield"): percent(start.share, target) if start else ""}
         cells["", f"yield ({_INTERVAL})"] = final.shown(target) if final else ""
-        cells["", "loss"] = str(setting.spread(place) or "") if setting.has_loss else ""
-        for name in setting.names(f"{place}/metrics"):
-            share = found.share if (found := setting.passing(f"{place}/specs/{name}")) else 1.0
+        cells["", "loss"] = str(setting.spread(path) or "") if setting.has_loss else ""
+        for name in setting.names(f"{path}/metrics"):
+            share = found.share if (found := setting.passing(f"{path}/specs/{name}")) else 1.0
             remark = f"{percent(share, target)} pass" if share < 1 else ""
-            text = _mean(measured(setting, place, name), specs.get(name), remark)
+            text = _mean(measured(setting, path, name), specs.get(name), remark)
             cells["measure", name] = Styled(text, "fail") if share < target else text
         rows.append(cells)
     return Table.of("The final design at each corner", rows)
 
 
 def shown_measure(setting: Setting, stage: str, name: str) -> str:
-    """The mean with its error, and how many samples lack it."""
+    """Return a measure's mean with its error, and how many samples lack it."""
     group = f"test/{stage}/metrics/{name}"
     text = str(setting.spread(group, "value") or NOTHING)
     return _with_missing(text, int(sum(setting.values(f"{group}/missing"))))
 
 
 def _trimmed(setting: Setting, stage: str, name: str) -> str:
-    """The levels that the chips took. Many at the ends mean that the trim's range is too short."""
+    """Describe the levels that the chips took. Many at the ends mean that the trim's range is too short."""
     levels = np.concatenate([[], *setting.values(f"test/{stage}/trims/{name}")])
     if not levels.size:
         return NOTHING
@@ -168,7 +169,7 @@ def _test_rows(setting: Setting) -> Iterator[list[str]]:
 
 
 def result_table(setting: Setting) -> Table:
-    """The measures, the loss and the baselines, with their errors."""
+    """Return the measures, the loss and the baselines, with their errors."""
     corners, samples = setting.names("test/final/corners"), setting.first.get("test/final/samples")
     title = "Test" if samples is None else f"Test on {len(samples)} samples"
     title += f", with measures at the corner '{corners[0]}'" if corners and setting.names("test/final/metrics") else ""
@@ -176,6 +177,7 @@ def result_table(setting: Setting) -> Table:
 
 
 def quantile_table(setting: Setting, least: float = 0.0) -> Table:
+    """Return the quantiles of the loss, from the level `least` up."""
     run = setting.first
     columns = [run.get("test/final/quantile_levels", ()), *(run.get(f"test/{s}/quantiles", ()) for s in STAGES)]
     rows = [
@@ -187,6 +189,7 @@ def quantile_table(setting: Setting, least: float = 0.0) -> Table:
 
 
 def check_table(setting: Setting) -> Table:
+    """Return the figures of the run's numerical checks."""
     checks = setting.first.get("checks", {})
     rows = [
         ["yield with half the solver's step", percent(1 - float(value))]

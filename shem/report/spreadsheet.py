@@ -16,12 +16,12 @@ def _cell(value: object) -> object:
 
 
 def printable(text: object) -> str:
-    """With control characters spelt out, so that they reach no terminal and break no line."""
+    """Return the text with control characters spelt out, so that they reach no terminal and break no line."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
 
 
 def to_csv(rows: Iterable[Iterable[object]]) -> str:
-    """Text with a semicolon is quoted too, since some spreadsheets split there."""
+    """Return the rows as CSV. Text with a semicolon is quoted too, since some spreadsheets split there."""
     buffer = io.StringIO()
     for row in rows:
         cells = [_cell(value) for value in row]

@@ -19,7 +19,7 @@ _PATH_KEYS = ("paradigm.file", "design", "eval.run")
 
 
 def shown_keys(setting: Setting, family: Sequence[Setting]) -> dict[str, str]:
-    """What tells a setting from the others. Paths lose the folders that they all share."""
+    """Return the keys that tell a setting from the others. Paths lose the folders that they all share."""
     texts = {}
     for key, value in setting.keys.items():
         texts[key] = shown(value)
@@ -61,10 +61,12 @@ def _row(setting: Setting, family: Sequence[Setting]) -> dict[tuple[str, str], s
 
 
 def tables(found: Sequence[Setting]) -> list[Table]:
+    """Return a table for each family, with a row for each of its settings."""
     return [Table.of(heading(family), [_row(each, family) for each in family]) for family in by_family(found)]
 
 
 def unfinished(runs: Iterable[Run]) -> list[str]:
+    """Return a line for each run that has not finished, with its error."""
     notes = {"failed": "failed", "interrupted": "was interrupted", "running": "is still running, or was killed"}
     return [
         f"{run.folder} {notes[run.status]}. {' '.join(run.get('error', '').split())}".strip()

@@ -35,7 +35,7 @@ def _folded(cell: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """The first `lead` columns say what a row is about, and are repeated where a table is split for want of room.
+    """A table of text. The first `lead` columns say what a row is about, and are repeated where it is split.
 
     `groups` names a heading above each column, or none. The `spare` columns may be left out of a narrow terminal.
     """
@@ -58,7 +58,7 @@ class Table:
 
     @classmethod
     def of(cls, title: str, rows: Sequence[Mapping[tuple[str, str], str]], note: str = "", lead: int = 1) -> "Table":
-        """From each row's cells by their kind and heading, without the columns that are empty.
+        """Build a table from each row's cells by their kind and heading, without the columns that are empty.
 
         The kind keeps a user's name apart from a heading of ours, and the columns of one kind stay together.
         """
@@ -78,7 +78,7 @@ class Table:
 
     @property
     def widths(self) -> list[int]:
-        """In characters, each with its gap."""
+        """The width of each column in characters, with its gap."""
         columns = zip(self.headings, *self.rows, strict=True)
         return [max(cell_len(line) for cell in column for line in cell.split("\n")) + GAP for column in columns]
 
@@ -87,11 +87,12 @@ class Table:
         return sum(self.widths) - GAP
 
     def folded(self) -> "Table":
-        """Narrower: what is in brackets has a line of its own, and long names take several."""
+        """Return it narrower: what is in brackets has a line of its own, and long names take several."""
         rows = [list(map(_folded, row)) for row in self.rows]
         return dataclasses.replace(self, header=list(map(_folded, self.header)), rows=rows)
 
     def only(self, columns: Iterable[int]) -> "Table":
+        """Return it with only these columns."""
         kept = list(columns)
         return dataclasses.replace(
             self,
@@ -101,7 +102,7 @@ class Table:
         )
 
     def by_group(self) -> list["Table"]:
-        """A table for each group, the last first: the final design before the start."""
+        """Return a table for each group, the last first: the final design before the start."""
         parts = []
         for group in reversed(dict.fromkeys(filter(None, self.groups))):
             part = self.only(column for column, name in enumerate(self.groups) if name in ("", group))

@@ -25,14 +25,14 @@ _STYLES = {"pass": "green", "fail": "bold red"}
 
 
 def standard_console() -> Console:
-    """Where the output's encoding lacks a character, it is spelt out."""
+    """Return a console on standard output, which spells out any character that its encoding lacks."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")
     return Console(force_jupyter=False)
 
 
 def show_report(found: Sequence[Setting], console: Console) -> None:
-    """One setting in full, or several side by side, and then the datasheets of a few."""
+    """Print one setting in full, or several side by side after the datasheets of a few."""
     if len(found) == 1 and found[0].finished:
         show_setting(found[0], console)
         for warning in found[0].warnings:
@@ -54,6 +54,7 @@ def show_report(found: Sequence[Setting], console: Console) -> None:
 
 
 def show_setting(setting: Setting, console: Console, trainables: Sequence[str] | None = None) -> None:
+    """Print one setting's verdict, design and tables."""
     _say(console, heading([setting]), "bold underline")
     if verdict := setting_tables.verdict(setting):
         console.print(_text(verdict), soft_wrap=not console.is_terminal)
@@ -66,13 +67,14 @@ def show_setting(setting: Setting, console: Console, trainables: Sequence[str] |
 
 
 def show(tables: Iterable[Table], console: Console) -> None:
-    """A table is split to fit a terminal. In a file or a pipe, each row stays on one line."""
+    """Print tables, each split to fit a terminal. In a file or a pipe, each row stays on one line."""
     for table in (table for table in tables if table.rows):
         parts = _fitted(table, console.width) if console.is_terminal else [table]
         for number, part in enumerate(parts):
             if not number or part.title != parts[number - 1].title:
                 _say(console, part.title, "bold")
-            (_stacked if console.is_terminal and part.width > console.width else _grid)(part, console)
+            lay_out = _stacked if console.is_terminal and part.width > console.width else _grid
+            lay_out(part, console)
             if table.note and part is parts[-1]:
                 _say(console, table.note, "dim")
             console.print()
@@ -87,7 +89,7 @@ def _text(cell: str) -> Text:
 
 
 def _fitted(table: Table, room: int) -> list[Table]:
-    """Whole if it fits; else by its groups; else without its spare columns too; else a few columns at a time."""
+    """Split a table to fit: by its groups, then without its spare columns, then a few columns at a time."""
     lean = table.only(column for column, name in enumerate(table.header) if name not in table.spare)
     for parts in ([table], table.by_group()):
         if all(part.width <= room for part in parts):
@@ -96,14 +98,14 @@ def _fitted(table: Table, room: int) -> list[Table]:
 
 
 def _narrowed(table: Table, room: int) -> list[Table]:
-    """Folding doubles the rows, so it must save a piece."""
+    """Split a table by columns. Its cells are folded only if that saves a piece, since it doubles the rows."""
     forms = [table, table.folded()] if room >= _ROOM_TO_FOLD else [table]
     choices = [pieces for each in forms if (pieces := _in_pieces(each, room))]
     return min(choices, key=len, default=[table])
 
 
 def _in_pieces(table: Table, room: int) -> list[Table]:
-    """Each with the leading columns. There are none if some column does not fit beside those."""
+    """Return pieces that each repeat the leading columns, or none if some column does not fit beside those."""
     widths, lead = table.widths, range(table.lead)
     left = room + GAP - sum(widths[: table.lead])
     if max(widths[table.lead :], default=0) > left:
@@ -126,7 +128,7 @@ def _grid(table: Table, console: Console) -> None:
 
 
 def _stacked(table: Table, console: Console) -> None:
-    """A line for each cell, where not even one column fits beside the first."""
+    """Print a line for each cell, for when not even one column fits beside the first."""
     for first, *cells in table.rows:
         console.print(Text(f"{table.header[0]} {first}".strip()), soft_wrap=True)
         for name, cell in zip(table.header[1:], cells, strict=True):

@@ -12,7 +12,7 @@ _SEPARATORS = re.compile(r"[ \t,;|\"']")
 
 
 def drawn_rows(lines: list[str], name: str) -> list[list[int] | None] | None:
-    """Each line's pixels, or None for a line between patterns. None altogether if the text is no drawing."""
+    """Return each line's pixels, with None for a line between patterns; or None if the text is no drawing."""
     bare = [_SEPARATORS.sub("", line) for line in lines]
     signs = _signs(bare)
     if signs is None:

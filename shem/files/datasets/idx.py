@@ -25,7 +25,7 @@ def parse_idx(data: bytes, name: str) -> np.ndarray:
 
 
 def idx_in_folder(folder: Path) -> dict[str, Path]:
-    """The IDX images of each split. torchvision keeps each file both packed and unpacked."""
+    """Return the IDX images of each split. torchvision keeps each file both packed and unpacked."""
     found: dict[str, Path] = {}
     for path in sorted(folder.glob("[!.]*idx[34][-.]*")):
         other = found.setdefault(split_of(path.name), path)
@@ -35,7 +35,7 @@ def idx_in_folder(folder: Path) -> dict[str, Path]:
 
 
 def labels_beside(images: Path) -> Path:
-    """train-labels-idx1-ubyte for train-images-idx3-ubyte, whether either has been unpacked or not."""
+    """Return the file of labels, such as train-labels-idx1-ubyte for train-images-idx3-ubyte, packed or not."""
     plain = re.sub(r"idx\d", "idx1", images.name.replace("images", "labels")).removesuffix(".gz")
     for name in (plain, f"{plain}.gz"):
         if name != images.name and images.with_name(name).is_file():

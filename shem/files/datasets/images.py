@@ -30,7 +30,7 @@ Size = tuple[int, int] | None
 
 
 def read_images(path: Path, layout: str = "auto", size: Size = None) -> dict[str, np.ndarray]:
-    """Float32 [n, height, width] in [-1, 1] under "train", "validation" and "test" as defined, or else under "all".
+    """Return float32 [n, height, width] in [-1, 1] under "train", "validation" and "test", or else under "all".
 
     `layout` says what a two-dimensional array is, and `size` the height and width of flattened images, if it fits.
     """
@@ -51,7 +51,7 @@ def read_images(path: Path, layout: str = "auto", size: Size = None) -> dict[str
 def describe_images(found: dict[str, np.ndarray], name: str) -> str:
     counts = listed(f"{len(images):,} {split}".removesuffix(" all") for split, images in found.items())
     height, width = next(iter(found.values())).shape[1:]
-    return f"Read {name}: {counts} image{'s' * (counts != '1')} of {height} × {width} pixels."
+    return f"Read {name}: {counts} {'image' if counts == '1' else 'images'} of {height} × {width} pixels."
 
 
 def _from_idx(path: Path) -> np.ndarray:
@@ -113,7 +113,7 @@ def _check_finite(array: np.ndarray, name: str) -> None:
 def _scaled(
     stacks: dict[str, np.ndarray], name: str, bounds: tuple[float, float] | None = None, invert: bool = False
 ) -> dict[str, np.ndarray]:
-    """From -1 to 1, and of one size. The range is judged once for all the splits."""
+    """Bring the images to the range -1 to 1, and to one size. The range is judged once for all the splits."""
     check_pixels(sum(stack.size for stack in stacks.values()), name)
     for stack in stacks.values():
         _check_finite(stack, name)

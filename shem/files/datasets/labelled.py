@@ -13,7 +13,7 @@ from shem.files.datasets.labelled_arrays import Part, parts_of_arrays
 from shem.files.datasets.splits import SPLITS
 from shem.files.limits import MAX_LABEL_LENGTH
 from shem.files.numbers import is_missing, is_plain, looks_like_number
-from shem.files.tables.cells import Grid
+from shem.files.tables.cells import CellGrid
 from shem.files.tables.plain import parse_plain_table
 from shem.files.text import listed, shorten, unpack
 
@@ -35,8 +35,9 @@ class Labelled:
 
 
 def parse_labelled(files: Mapping[str, tuple[bytes, str]], label: str | None = None) -> Labelled:
-    """`files` has the bytes and the name for each split, or for "all": one file, which may define splits of its own.
+    """Read features and labels.
 
+    `files` has the bytes and the name for each split, or for "all": one file, which may define splits of its own.
     `label` is a header, an array's name, "first" or "last". It may be None where the names make it plain.
     """
     parts: dict[str, Part] = {}
@@ -63,20 +64,20 @@ def parse_labelled(files: Mapping[str, tuple[bytes, str]], label: str | None = N
 
 
 def _table(data: bytes, name: str, label: str | None) -> Part:
-    sheet = parse_plain_table(data, name, header=None if label in ("first", "last") else label, numbered_header=True)
-    column = _label_column(sheet.headers, label, name)
-    others = [index for index in sheet.headers if index != column]
+    table = parse_plain_table(data, name, header=None if label in ("first", "last") else label, numbered_header=True)
+    column = _label_column(table.headers, label, name)
+    others = [index for index in table.headers if index != column]
     if not others:
         raise ShemError(f"{name} has one column only. Each row needs its features and its label.")
     for index in others:
-        if not sheet.grid.has_numbers(index):
+        if not table.grid.has_numbers(index):
             raise ShemError(
-                f"{sheet.grid.place(0, index)} is text, but features must be numbers. Remove that column or code it "
+                f"{table.grid.location(0, index)} is text, but features must be numbers. Remove that column or code it "
                 "as numbers; if it holds the labels, name it as `label`."
             )
-    origin = f"column {shorten(sheet.headers[column]) if sheet.headers[column] else column + 1}{sheet.left_out}"
-    headers = tuple(sheet.headers[index] for index in others)
-    return Part(name, sheet.numbers(others), _labels(sheet.grid, column), origin, headers if all(headers) else ())
+    origin = f"column {shorten(table.headers[column]) if table.headers[column] else column + 1}{table.left_out}"
+    headers = tuple(table.headers[index] for index in others)
+    return Part(name, table.numbers(others), _labels(table.grid, column), origin, headers if all(headers) else ())
 
 
 def _label_column(headers: dict[int, str], label: str | None, name: str) -> int:
@@ -92,14 +93,16 @@ def _label_column(headers: dict[int, str], label: str | None, name: str) -> int:
         problem = (
             "does not show which column holds the labels" if label is None else f"has no header to find {label} in"
         )
-        raise ShemError(f"{name} {problem}. Set `label` to first or last{', or a header' * any(headers.values())}.")
+        raise ShemError(
+            f"{name} {problem}. Set `label` to first or last{', or a header' if any(headers.values()) else ''}."
+        )
     if found:
         raise ShemError(f"{name} has several columns named {shorten(label)}. Rename all but one.")
     raise ShemError(f"{name} has no column {shorten(label)}. {suggest(label, filter(None, headers.values()))}")
 
 
-def _labels(grid: Grid, column: int) -> np.ndarray:
-    """Numbers, or else text."""
+def _labels(grid: CellGrid, column: int) -> np.ndarray:
+    """Return a column of labels as numbers, or else as text."""
     words, values = grid.words.get(column, {}), grid.values[:, column]
     distinct, has_numbers = set(words.values()), len(words) < len(values)
     # 1A and 2F name classes, which recur, whereas 4.7k and 1,5 are values.
@@ -110,14 +113,16 @@ def _labels(grid: Grid, column: int) -> np.ndarray:
     for row, text in enumerate(labels):
         # Among words, "none" and "NA" may well be classes.
         if len(text) > MAX_LABEL_LENGTH:
-            raise ShemError(f"{grid.place(row, column)}: a label may have {MAX_LABEL_LENGTH} characters. Shorten it.")
+            raise ShemError(
+                f"{grid.location(row, column)}: a label may have {MAX_LABEL_LENGTH} characters. Shorten it."
+            )
         if text in ("", "?") or (is_missing(text) and (has_numbers or text.lower() == "nan" or text[-1] in "!?")):
-            raise ShemError(f"{grid.place(row, column)}: the label is missing. Fill it in, or remove the row.")
+            raise ShemError(f"{grid.location(row, column)}: the label is missing. Fill it in, or remove the row.")
     are_rare = len(words) < len(values) / 100 or len(words) == 1 < len(values) - 2
     if are_rare or (has_numbers and np.nanmax(values % 1) > 0 and len(words) < len(values) / 2):
         return grid.numbers(column)  # a slip among numbers, which this reports
     if _SUMMARY.fullmatch(labels[-1]) and labels.count(labels[-1]) == 1:
-        raise ShemError(f"{grid.place(-1)}: the row {shorten(labels[-1])} sums up the others. Remove it.")
+        raise ShemError(f"{grid.location(-1)}: the row {shorten(labels[-1])} sums up the others. Remove it.")
     return np.array(labels)
 
 
@@ -126,7 +131,7 @@ def _as_text(number: float) -> str:
 
 
 def _numbered(labels: list[np.ndarray]) -> tuple[list[np.ndarray], tuple[str, ...]]:
-    """Text is numbered in sorted order, over all the splits together."""
+    """Return the labels as numbers, and their classes. Text is numbered in sorted order, over all splits together."""
     if all(part.dtype.kind != "U" or all(map(is_plain, set(part.tolist()))) for part in labels):
         return [part.astype(np.float64) for part in labels], ()
     texts = [part if part.dtype.kind == "U" else np.array(list(map(_as_text, part.tolist()))) for part in labels]
@@ -137,7 +142,7 @@ def _numbered(labels: list[np.ndarray]) -> tuple[list[np.ndarray], tuple[str, ..
 
 
 def _aligned(part: Part, first: Part) -> np.ndarray:
-    """A split's features in the order of the first split's."""
+    """Return a split's features in the order of the first split's."""
     if part.features.shape[1] != first.features.shape[1]:
         raise ShemError(
             f"{part.name} has {part.features.shape[1]} features in a row, but {first.name} has "

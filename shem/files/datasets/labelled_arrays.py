@@ -30,7 +30,7 @@ class Part:
 
 
 def labelled_bytes(path: Path) -> bytes:
-    """What `parse_labelled` needs: a file's own bytes, or a folder or an IDX file with its labels as one `.npz`."""
+    """Return what `parse_labelled` reads: a file's bytes, or a folder or an IDX file with its labels as one .npz."""
     if os.path.isdir(path):  # noqa: PTH112  # Path.is_dir raises where access is denied
         found = idx_in_folder(path)
         arrays = _from_idx(found) if found else _from_pictures(path)
@@ -52,16 +52,16 @@ def _from_idx(images: dict[str, Path]) -> dict[str, np.ndarray]:
 
 
 def _from_pictures(folder: Path) -> dict[str, np.ndarray]:
-    """CLASS/a.png, or SPLIT/CLASS/a.png. The features are the pixels' brightness from 0 to 255."""
+    """Read CLASS/a.png, or SPLIT/CLASS/a.png. The features are the pixels' brightness from 0 to 255."""
     paths = list_pictures(folder)
-    places = [path.relative_to(folder).parts[:-1] for path in paths]
-    has_splits = any(len(place) > 1 and split_of(place[0]) != "all" for place in places)
-    for path, place in zip(paths, places, strict=True):
-        if len(place) < 1 + has_splits or (has_splits and split_of(place[0]) == "all"):
+    folders_of_each = [path.relative_to(folder).parts[:-1] for path in paths]
+    has_splits = any(len(folders) > 1 and split_of(folders[0]) != "all" for folders in folders_of_each)
+    for path, folders in zip(paths, folders_of_each, strict=True):
+        if len(folders) < 1 + has_splits or (has_splits and split_of(folders[0]) == "all"):
             layout = "train/cat/1.png and test/cat/2.png" if has_splits else "cat/1.png and dog/2.png"
             raise ShemError(f"{path} is in no folder of a class. Arrange the pictures as in {layout}.")
-    splits = np.array([split_of(place[0]) if has_splits else "all" for place in places])
-    classes = np.array([place[has_splits] for place in places])
+    splits = np.array([split_of(folders[0]) if has_splits else "all" for folders in folders_of_each])
+    classes = np.array([folders[1 if has_splits else 0] for folders in folders_of_each])
     if not has_splits and all(split_of(name) != "all" for name in set(classes.tolist())):
         raise ShemError(f"{folder} has splits, but no classes. Arrange the pictures as in train/cat/1.png.")
     brightness = np.rint((1 - read_pictures(paths)) * 127.5).astype(np.uint8)
@@ -141,7 +141,7 @@ def _paired(features: np.ndarray, labels: np.ndarray, matlab: bool) -> tuple[np.
 
 
 def _is_table(array: np.ndarray) -> bool:
-    """MATLAB's vectors have two axes too."""
+    """Return whether an array is more than a vector, which in MATLAB has two axes too."""
     return array.size > max(array.shape)
 
 

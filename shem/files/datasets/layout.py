@@ -21,7 +21,7 @@ class Evidence:
 
 
 def judge_layout(array: np.ndarray, evidence: Evidence, where: str) -> str:
-    """One of image, rows and columns. Refuses an array that shows too little."""
+    """Return "image", "rows" or "columns", or refuse an array that shows too little."""
     rows, columns = array.shape
     sizes = {layout: size for layout, size in (("rows", columns), ("columns", rows)) if is_square(size)}
     counted = [layout for layout, count in (("rows", rows), ("columns", columns)) if count in evidence.label_counts]

@@ -15,14 +15,14 @@ from shem.files.datasets.images import read_images
 from shem.files.datasets.layout import unflatten
 from shem.files.datasets.pictures import PICTURE_SUFFIXES
 from shem.files.limits import MAX_PATTERN_BYTES
-from shem.files.text import decode, listed, read_bytes, shorten, unpack
+from shem.files.text import counted, decode, listed, read_bytes, shorten, unpack
 
 _SEPARATORS = " \t,;|\"'[]"
 _PIXELS = {"0": 0, "1": 1, "+1": 1, "+": 1, "-1": -1, "-": -1, "-0": 0, "+0": 0}
 
 
 def read_patterns(path: Path, layout: str = "auto") -> np.ndarray:
-    """From a text file, an array file, a picture or a folder of pictures."""
+    """Read patterns from a text file, an array file, a picture or a folder of pictures."""
     if not os.path.isdir(path) and path.suffix.lower() not in PICTURE_SUFFIXES:  # noqa: PTH112
         data = unpack(read_bytes(path), str(path))
         if not is_array_file(data, str(path)):
@@ -32,11 +32,11 @@ def read_patterns(path: Path, layout: str = "auto") -> np.ndarray:
 
 def describe_patterns(patterns: np.ndarray, name: str) -> str:
     count, height, width = patterns.shape
-    return f"Read {name}: {count:,} pattern{'s' * (count > 1)} of {height} × {width} pixels."
+    return f"Read {name}: {counted(count, 'pattern')} of {height} × {width} pixels."
 
 
 def parse_patterns(data: bytes, name: str, layout: str = "auto") -> np.ndarray:
-    """Rows of 0 and 1, of -1 and 1, or of two signs, with a blank line or a title between patterns."""
+    """Read rows of 0 and 1, of -1 and 1, or of two signs, with a blank line or a title between patterns."""
     lines = decode(data, name, MAX_PATTERN_BYTES).replace("−", "-").replace("–", "-").split("\n")
     size_line, sizes = _size_line(lines)
     if sizes:
@@ -59,7 +59,7 @@ def parse_patterns(data: bytes, name: str, layout: str = "auto") -> np.ndarray:
 
 
 def _size_line(lines: list[str]) -> tuple[int, list[int]]:
-    """The first line, if it gives the height, the width and perhaps the count, in any order."""
+    """Return the first line's number and sizes, if it gives the height, the width and perhaps the count."""
     for number, line in enumerate(lines, 1):
         content = line.strip(_SEPARATORS)
         if re.fullmatch(r"[1-9]\d{0,5}([ \t,;x×]+[1-9]\d{0,5}){1,2}", content) and re.search("[2-9]", content):
@@ -71,7 +71,7 @@ def _size_line(lines: list[str]) -> tuple[int, list[int]]:
 
 
 def _sized(patterns: np.ndarray, sizes: list[int], where: str) -> np.ndarray:
-    """The sizes also part patterns that have no blank line between them."""
+    """Check the patterns against the `sizes`, which also part those that have no blank line between them."""
     count, height, width = patterns.shape
     for own_height, own_width, *own_count in itertools.permutations(sizes):
         fits = own_width == width and (own_height == height or (count == 1 and height % own_height == 0))
@@ -84,7 +84,7 @@ def _sized(patterns: np.ndarray, sizes: list[int], where: str) -> np.ndarray:
 
 
 def _stacked(blocks: list[dict[int, list[int]]], name: str) -> np.ndarray:
-    """From each pattern's rows, by line number."""
+    """Stack the patterns, each of which is given as its rows by line number."""
     if not blocks:
         raise ShemError(f"{name}, line 1: there are no patterns. Write rows of 0 and 1, a blank line between patterns.")
     first_line, first_row = next(iter(blocks[0].items()))
@@ -120,7 +120,7 @@ def _numeric_rows(lines: list[str], name: str) -> list[list[int] | None]:
 
 
 def _is_title(content: str) -> bool:
-    """A title has a word in it. A row with a slip, such as the letter O for 0 or l for 1, has none."""
+    """Return whether a line has a word in it. A row with a slip, such as the letter O for 0 or l for 1, has none."""
     cells = re.split(r"[\s,;]+", content)
     if sum(cell in _PIXELS for cell in cells) > len(cells) / 2:
         return False

@@ -41,7 +41,7 @@ def is_picture(data: bytes) -> bool:
 
 
 def read_pictures(paths: list[Path]) -> np.ndarray:
-    """Float32 [n, height, width], at the commonest size among the pictures."""
+    """Return float32 [n, height, width], at the commonest size among the pictures."""
     pictures, pixels = [], 0
     for path in paths:
         pictures.append(_ink(path))

@@ -7,7 +7,7 @@ _LABELS = re.compile(r"(?i)label|target|class|^gnd|^y(_|$|train|test|val)|_y$|(t
 
 
 def split_of(name: str) -> str:
-    """A key of SPLITS, or "all"."""
+    """Return the key of SPLITS that a name stands for, or "all"."""
     words = re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name.replace("t10k", "test"))
     for split, ways in SPLITS.items():
         if any(re.fullmatch(f"(?i)[xy]?(?:{ways})(?:[xy]|set|data|images|labels|d|datad)?", word) for word in words):

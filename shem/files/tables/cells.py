@@ -10,7 +10,7 @@ from shem.files.numbers import parse_number, shift_point
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """Rows of cells. A cell is a plain number in `values`, or else it is NaN there and, unless empty, in `words`."""
 
     name: str
@@ -20,31 +20,31 @@ class Grid:
     widths: np.ndarray  # each row's cells, up to the last that is not empty
 
     def plain(self, column: int) -> np.ndarray:
-        """A column of `values`, which may lie beyond the last."""
+        """Return a column of `values`, which is all NaN if it lies beyond the last."""
         return self.values[:, column] if column < self.values.shape[1] else np.full(len(self.lines), np.nan)
 
     def numbers(self, column: int, power: int = 0, rows: int | None = None) -> np.ndarray:
-        """A column, or its first rows, times ten to the `power`. Every cell must be a number."""
+        """Return a column, or its first `rows`, times ten to the `power`. Every cell must be a number."""
         values = self.plain(column)[:rows].copy()
         words = self.words.get(column, {})
         for row in np.flatnonzero(np.isnan(values)).tolist():
             cell = words.get(row)
-            values[row] = parse_number(cell, self.place(row, column))
+            values[row] = parse_number(cell, self.location(row, column))
             if power and cell and cell[-1].isalpha():
-                raise ShemError(f"{self.place(row, column)}: both {cell} and its header give a unit. Remove one.")
+                raise ShemError(f"{self.location(row, column)}: both {cell} and its header give a unit. Remove one.")
         values = shift_point(values, power)
-        for row in np.flatnonzero(np.isinf(values))[:1].tolist():
-            parse_number(values[row], self.place(row, column))
+        for row in np.flatnonzero(np.isinf(values)).tolist():
+            parse_number(values[row], self.location(row, column))  # which refuses it
         return values
 
     def has_numbers(self, column: int) -> bool:
-        """False for a column of notes, but true for one of misspelt numbers, so that these are reported."""
+        """Return whether a column holds numbers. Misspelt ones count, so that they are reported; notes do not."""
         if not np.isnan(self.plain(column)).all():
             return True
         return any(re.match(r"[-+−–(]?[.,]?\d", word) for word in set(self.words.get(column, {}).values()))
 
     def length(self, column: int) -> int:
-        """The rows down to the column's last cell that is not empty."""
+        """Return the number of rows down to the column's last cell that is not empty."""
         numbers = np.flatnonzero(~np.isnan(self.plain(column)))
         return max([-1, *numbers[-1:].tolist(), *self.words.get(column, {})]) + 1
 
@@ -53,5 +53,6 @@ class Grid:
             return False
         return np.array_equal(self.values[:, first], self.values[:, second], equal_nan=True)
 
-    def place(self, row: int, column: int | None = None) -> str:
+    def location(self, row: int, column: int | None = None) -> str:
+        """Return the file, line and column of a cell, for a message."""
         return f"{self.name}, line {self.lines[row]}" + ("" if column is None else f", column {column + 1}")

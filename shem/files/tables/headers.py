@@ -42,7 +42,7 @@ def names_rows(header: str) -> bool:
 
 
 def sweep_kind(header: str) -> str:
-    """What a sweep of this quantity is called, if the header names one."""
+    """Return what a sweep of this quantity is called, if the header names one."""
     return "an AC sweep" if _FREQUENCY.fullmatch(header) else "a DC sweep" if _SWEPT.fullmatch(header) else ""
 
 
@@ -57,7 +57,7 @@ def _is_seconds(unit: str) -> bool:
 
 
 def _own_unit(header: str) -> str:
-    """In lower case: what a time's header has in brackets, or else a word such as the ms of timeMs, or its last."""
+    """Return a time's unit in lower case: what its header has in brackets, the ms of timeMs, or its last word."""
     if bracket := re.search(r"[(\[](?:in )?([^()\[\]]*)[)\]]", header):
         return bracket[1].strip().lower()
     words = re.split(r"[ _/,.:{}<>-]+", re.sub(r"^((?i:time)(?:stamp)?|t(?=[A-Z]|[mun]s$))", r"\1 ", header).lower())
@@ -75,7 +75,7 @@ def is_unit(cell: str) -> bool:
 
 
 def time_power(header: str, unit: str, name: str) -> int:
-    """The power of ten that brings the time column to seconds."""
+    """Return the power of ten that brings the time column to seconds."""
     bracket = re.search(r"[(\[][^()\[\]]*[)\]]", header)
     own, unit = _own_unit(header), _bare(unit).lower()
     given = unit or own
@@ -97,7 +97,7 @@ def time_power(header: str, unit: str, name: str) -> int:
 
 
 def name_and_unit(header: str, unit: str, name: str) -> tuple[str, int, str]:
-    """A value column's label, the power of ten that brings it to SI, and a remark on that for the user."""
+    """Return a value column's label, the power of ten that brings it to SI, and a remark on that for the user."""
     bracket = re.fullmatch(r"([^(\[]+|.*[)\]] ?)[(\[](?:in )?([^()\[\]]*)[)\]]", header)
     plain = re.fullmatch(r"(.*\S)(?: in | ?/ ?|, ?| (?=\S\S))(\S+)", header)
     below = _bare(unit)
@@ -113,15 +113,15 @@ def name_and_unit(header: str, unit: str, name: str) -> tuple[str, int, str]:
         raise ShemError(f"{name}: the unit {shorten(unit)} is unclear. Write it as V, mV, uV, nA and so on.")
     if parts:
         power = _power(parts, name)
-        return header, power, f"from {unit}" * bool(power)
+        return header, power, f"from {unit}" if power else ""
     # The unit of v_mV is part of its name, and so stays.
     named = _UNIT.fullmatch(header.rpartition("_")[2])
     unit = unit or (named[0] if named and named[1] and len(named[0]) == 2 and named[2] in "VA" else "")
-    return header, 0, f"left in {unit}" * (unit not in ("", "Value"))
+    return header, 0, "" if unit in ("", "Value") else f"left in {unit}"
 
 
 def _bare(unit: str) -> str:
-    """Without its brackets, and empty where it only marks that there is none."""
+    """Return a unit without its brackets, or nothing where it only says that there is none."""
     return re.sub(r"(?i)^([-–—/?]+|n/a|none)$", "", unit.strip("()[] "))
 
 
@@ -134,7 +134,7 @@ def _check_agreement(in_header: str, below: str, name: str) -> None:
 
 
 def is_probe(header: str) -> bool:
-    """SPICE's V(s) and I(V1) name a node or a part, whereas V(mV) and I(A) give a unit."""
+    """Return whether a header names a node or a part, as V(s) and I(V1) do, whereas V(mV) and I(A) give a unit."""
     return bool(re.fullmatch(r"[VvIi]\(.*\)", header)) and not re.fullmatch(r"[Vv]\(.?V\)|[Ii]\(.?A\)", header)
 
 
@@ -146,6 +146,7 @@ def _power(unit: re.Match[str], name: str) -> int:
 
 
 def identifier(header: str) -> str:
+    """Return a header as a name that an expression can use."""
     text = unicodedata.normalize("NFC", header.strip())
     if not text.isidentifier():
         text = re.sub("_+", "_", "".join(letter if f"_{letter}".isidentifier() else "_" for letter in text)).strip("_")

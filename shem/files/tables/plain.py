@@ -8,7 +8,7 @@ import numpy as np
 from shem.errors import ShemError
 from shem.files.limits import MAX_TABLE_BYTES
 from shem.files.numbers import is_missing, is_plain, looks_like_number
-from shem.files.tables.cells import Grid
+from shem.files.tables.cells import CellGrid
 from shem.files.tables.headers import is_unit
 from shem.files.tables.scan import COMMENT, DELIMITERS, Row, Scan, last_lines, split_cells
 from shem.files.text import decode
@@ -20,12 +20,14 @@ _COMMENT = re.compile(rf"(?![#*%][,;|])(?:{COMMENT.pattern})")
 
 @dataclass(frozen=True)
 class PlainTable:
-    grid: Grid
+    """A table's cells with its headers."""
+
+    grid: CellGrid
     headers: dict[int, str]  # the grid's columns that hold data; each is "" where the file has no header
     left_out: str  # words for a description, if a column of row numbers or names was left out
 
     def numbers(self, columns: list[int]) -> np.ndarray:
-        """[rows, columns]. Every cell must be a number."""
+        """Return these columns as [rows, columns]. Every cell must be a number."""
         values = self.grid.values[:, columns]
         for index in np.flatnonzero(np.isnan(values).any(axis=0)).tolist():
             values[:, index] = self.grid.numbers(columns[index])
@@ -35,7 +37,7 @@ class PlainTable:
 def parse_plain_table(
     data: bytes, name: str, *, header: str | None = None, numbered_header: bool = False
 ) -> PlainTable:
-    """`header` is a word that marks the header. With `numbered_header`, so does a row 0, 1, 2, …, as pandas writes."""
+    """Read a table. `header` is a word that marks its header; with `numbered_header`, so does pandas's 0, 1, 2, …."""
     text = decode(data, name, MAX_TABLE_BYTES)
     delimiter = _delimiter([line for line in last_lines(text) if not _COMMENT.match(line)])
     scan = Scan(text, name, delimiter, comment=_COMMENT)
@@ -83,7 +85,7 @@ def _share_of_numbers(lines: list[str], delimiter: str) -> float:
 
 
 def _is_data(row: Row, below: list[Row]) -> bool:
-    """False for a title or a header. A first row with a gap or a slip in it is data, so that it is reported."""
+    """Return False for a title or a header. A first row with a gap or a slip in it is data, so that it is reported."""
     if not any(map(looks_like_number, row.cells)):
         return all(map(is_missing, row.cells)) and len(row.cells) == len((below or [row])[0].cells)
     for index, cell in enumerate(row.cells):
@@ -95,7 +97,7 @@ def _is_data(row: Row, below: list[Row]) -> bool:
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """A header's numbers, such as pixels or wavelengths, rise."""
+    """Return whether a row can be a header, whose numbers, such as pixels or wavelengths, rise."""
     numbers = [float(cell) for cell in cells if is_plain(cell)]
     return len(numbers) < len(cells) / 2 or bool((np.diff(numbers) > 0).all())
 
@@ -107,8 +109,8 @@ def _counts_columns(cells: list[str], without_corner: bool) -> bool:
     return (not cells[0] and counts[:1] == ["0"]) or (without_corner and len(counts) > 2 and counts[0] == "0")
 
 
-def _headers(above: list[list[str]], grid: Grid, width: int, known: str | None) -> list[str]:
-    """The last row above the data that is as wide, unless it holds units. R gives its row names no header."""
+def _headers(above: list[list[str]], grid: CellGrid, width: int, known: str | None) -> list[str]:
+    """Return the last row above the data that is as wide, unless it holds units. R gives its row names no header."""
     if wide := [cells for cells in reversed(above) if len(cells) == width]:
         return max(wide, key=lambda cells: (known in cells, sum(map(is_unit, cells)) < width / 2))
     if above and len(above[-1]) == width - 1 > 1 and _names_rows(grid, 0, ""):
@@ -116,18 +118,19 @@ def _headers(above: list[list[str]], grid: Grid, width: int, known: str | None) 
     return above[-1] if above and len(above[-1]) == grid.widths.max() else []
 
 
-def _check_widths(grid: Grid, width: int, delimiter: str) -> None:
-    for row in np.flatnonzero(grid.widths != width)[:1].tolist():
+def _check_widths(grid: CellGrid, width: int, delimiter: str) -> None:
+    if (wrong := grid.widths != width).any():
+        row = int(wrong.argmax())
         commas = delimiter == "," and grid.widths[row] > width
         remedy = "With decimal commas, separate the columns by semicolons." if commas else "Mend or remove the row."
-        raise ShemError(f"{grid.place(row)}: the row has {grid.widths[row]} values for {width} columns. {remedy}")
+        raise ShemError(f"{grid.location(row)}: the row has {grid.widths[row]} values for {width} columns. {remedy}")
 
 
-def _is_empty(grid: Grid, column: int) -> bool:
+def _is_empty(grid: CellGrid, column: int) -> bool:
     return column not in grid.words and bool(np.isnan(grid.values[:, column]).all())
 
 
-def _names_rows(grid: Grid, column: int, header: str) -> bool:
+def _names_rows(grid: CellGrid, column: int, header: str) -> bool:
     """Whether a column is headed as an index, and has a different whole number or word in each row."""
     if not _ROW_NUMBERS.fullmatch(header):
         return False

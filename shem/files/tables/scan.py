@@ -12,7 +12,7 @@ import numpy as np
 from shem.errors import ShemError
 from shem.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, MAX_TEXT_BYTES
 from shem.files.numbers import is_plain, looks_like_number, may_be_thousands
-from shem.files.tables.cells import Grid
+from shem.files.tables.cells import CellGrid
 from shem.files.text import check_count, shorten
 
 DELIMITERS = ";\t,| "
@@ -77,8 +77,8 @@ class Scan:
                 check_count(irregular, MAX_TEXT_BYTES, "characters outside regular rows of numbers", self.name)
                 self.rows += self._split(lines, line)
 
-    def grid(self, first_line: int, last_line: int) -> Grid:
-        """The rows from one line to another, without comments."""
+    def grid(self, first_line: int, last_line: int) -> CellGrid:
+        """Return the rows from one line to another, without comments."""
         rows = [row for row in self.rows if first_line <= row.line <= last_line and row.cells and not row.is_comment]
         stretches = [stretch for stretch in self._stretches if first_line <= stretch.lines[0] <= last_line]
         words = {word for stretch in stretches for column in stretch.words.values() for word in column if "," in word}
@@ -116,7 +116,7 @@ class Scan:
         return rows
 
     def _in_bulk(self, lines: list[str], numbers: np.ndarray, span: slice) -> _Stretch | None:
-        """The lines between the first and the last, if all the lines are alike."""
+        """Read the lines between the first and the last at once, if all the lines are alike."""
         text = self.text[span]
         has_commas = self.delimiter != "," and "," in text
         if has_commas:
@@ -160,12 +160,12 @@ class Scan:
 
 
 def is_filled(line: str) -> bool:
-    """False for an empty row and for a ruled line."""
+    """Return whether a line holds anything: it is neither an empty row nor a ruled line."""
     return bool(line.strip(' \t,;|"-='))
 
 
 def last_lines(text: str) -> list[str]:
-    """Up to 100 filled lines from the end, from which to judge the delimiter."""
+    """Return up to 100 filled lines from the end, from which to judge the delimiter."""
     end = len(text.rstrip(' \t,;|"\n'))
     start = text.rfind("\n", 0, max(0, end - 2**15)) + 1
     return [line[: 2**15] for line in filter(is_filled, text[start : end + 100].split("\n"))][-100:]
@@ -194,7 +194,7 @@ def _collector(cells: list[str]) -> Callable[[str], float]:
 
 
 def _spans(text: str, line: int) -> Iterator[tuple[int, slice]]:
-    """Pieces of whole lines, each with its first line's number. The last line, often a footer, stands alone."""
+    """Yield pieces of whole lines, each with its first line's number. The last line, often a footer, stands alone."""
     start = 0
     last = text.rfind("\n", 0, len(text) - 1)
     while start < len(text):
@@ -206,7 +206,7 @@ def _spans(text: str, line: int) -> Iterator[tuple[int, slice]]:
         start = stop + 1
 
 
-def _assemble(name: str, rows: list[Row], stretches: list[_Stretch], commas: bool) -> Grid:
+def _assemble(name: str, rows: list[Row], stretches: list[_Stretch], commas: bool) -> CellGrid:
     lines = np.sort(np.concatenate([np.array([row.line for row in rows], int), *(part.lines for part in stretches)]))
     width = max([len(row.cells) for row in rows] + [part.values.shape[1] for part in stretches] + [1])
     check_count(width, MAX_COLUMNS, "columns", name)
@@ -235,4 +235,4 @@ def _assemble(name: str, rows: list[Row], stretches: list[_Stretch], commas: boo
     for column, by_row in words.items():
         filled[list(by_row), column] = True
     widths = width - filled[:, ::-1].argmax(axis=1)
-    return Grid(name, values[:, : widths.max(initial=1)], dict(words), lines, widths)
+    return CellGrid(name, values[:, : widths.max(initial=1)], dict(words), lines, widths)

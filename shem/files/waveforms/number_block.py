@@ -4,25 +4,25 @@ import itertools
 import re
 from dataclasses import dataclass
 
-import numpy as np
-
 from shem.errors import ShemError
 from shem.files.numbers import is_spoilt, looks_like_number
-from shem.files.tables.cells import Grid
+from shem.files.tables.cells import CellGrid
 from shem.files.tables.headers import sweep_kind
 from shem.files.tables.scan import DELIMITERS, Scan, last_lines, split_cells
 from shem.files.waveforms.recording import not_a_transient
 
 
 @dataclass(frozen=True)
-class Table:
+class NumberBlock:
+    """A table's block of numbers, with the rows above it."""
+
     above: list[list[str]]  # titles, instrument settings, headers and units
-    grid: Grid
+    grid: CellGrid
     delimiter: str
     length: int  # of the first column. Traces beside it may be longer
 
 
-def find_table(text: str, name: str) -> Table:
+def find_number_block(text: str, name: str) -> NumberBlock:
     sample = last_lines(text)
     delimiter = max(DELIMITERS, key=lambda mark: _fit(sample, mark))
     # Older Tektronix and Siglent scopes put their settings in three columns to the left of the data.
@@ -55,19 +55,19 @@ def find_table(text: str, name: str) -> Table:
     while stop < len(rows) and rows[stop].cells[:2] == ["", ""] and _all_numbers(_filled(rows[stop].cells)):
         stop += 1
     grid = scan.grid(rows[start].line, rows[stop - 1].line)
-    return Table(above, grid, delimiter, int((grid.lines <= last_line).sum()))
+    return NumberBlock(above, grid, delimiter, int((grid.lines <= last_line).sum()))
 
 
-def check_widths(table: Table, width: int) -> None:
-    """Only a delimiter other than the space can leave cells empty."""
+def check_widths(table: NumberBlock, width: int) -> None:
+    """Refuse a row with the wrong number of cells. Only a delimiter other than the space can leave cells empty."""
     grid, widths = table.grid, table.grid.widths[: table.length]
     for row, word in grid.words.get(0, {}).items():
         if word.startswith("Step"):
-            raise ShemError(f"{grid.place(row)}: a second step of a sweep starts here. Export one step only.")
-    for row in np.flatnonzero(widths != width if table.delimiter == " " else widths > width)[:1].tolist():
-        commas = table.delimiter == ","
+            raise ShemError(f"{grid.location(row)}: a second step of a sweep starts here. Export one step only.")
+    if (wrong := widths != width if table.delimiter == " " else widths > width).any():
+        row, commas = int(wrong.argmax()), table.delimiter == ","
         remedy = "With decimal commas, separate the columns by semicolons." if commas else "Mend or remove the row."
-        raise ShemError(f"{grid.place(row)}: the row has {widths[row]} values for {width} columns. {remedy}")
+        raise ShemError(f"{grid.location(row)}: the row has {widths[row]} values for {width} columns. {remedy}")
 
 
 def _margin(text: str, last: list[str], delimiter: str) -> int:

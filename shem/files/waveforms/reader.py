@@ -8,9 +8,9 @@ import numpy as np
 from shem.errors import ShemError
 from shem.files.limits import MAX_CELLS, MAX_ROWS, MAX_TABLE_BYTES
 from shem.files.tables.headers import identifier
-from shem.files.text import check_count, decode, listed, unpack
+from shem.files.text import check_count, counted, decode, listed, unpack
 from shem.files.waveforms.formats import labview, pairs, plain, rawfile, scopes, spice_print, vcsv
-from shem.files.waveforms.number_block import find_table
+from shem.files.waveforms.number_block import find_number_block
 from shem.files.waveforms.recording import Recording
 from shem.prefixes import si
 
@@ -35,11 +35,12 @@ class Waveform:
 
 
 def parse_waveform(data: bytes, name: str) -> Waveform:
+    """Read a waveform in any of the known formats, on one axis of times."""
     with np.errstate(over="ignore", invalid="ignore"):
         found = [recording for recording in _read(unpack(data, name), name) if recording.signals]
         if not found:
             raise ShemError(f"{name} holds times, but no values. Add a column of them.")
-        remarks = ["took the middle of each minimum and maximum"] * any(map(_is_envelope, found))
+        remarks = ["took the middle of each minimum and maximum"] if any(map(_is_envelope, found)) else []
         recordings = [_in_order(_middle(recording) if _is_envelope(recording) else recording) for recording in found]
         times = _common_times(recordings, name)
     signals = [signal for recording in recordings for signal in recording.signals]
@@ -52,7 +53,7 @@ def parse_waveform(data: bytes, name: str) -> Waveform:
     if early := int((recordings[0].times < 0).sum()):
         remarks.append(f"left out {early:,} before time 0")
     shown = listed(f"{key} ({signal.remark})".removesuffix(" ()") for key, signal in zip(names, signals, strict=True))
-    span = f"{len(times):,} row{'s' * (len(times) > 1)} from {si(times[0])}s to {si(times[-1])}s"
+    span = f"{counted(len(times), 'row')} from {si(times[0])}s to {si(times[-1])}s"
     aliases = {identifier(signal.alias): key for key, signal in zip(names, signals, strict=True) if signal.alias}
     return Waveform(
         times,
@@ -70,7 +71,7 @@ def _read(data: bytes, name: str) -> list[Recording]:
     for read_text in _TEXT_READERS:
         if (recordings := read_text(text, name)) is not None:
             return recordings
-    table = find_table(text, name)
+    table = find_number_block(text, name)
     for read_table in _TABLE_READERS:
         if (recordings := read_table(table, name)) is not None:
             return recordings
@@ -90,19 +91,19 @@ def _is_envelope(recording: Recording) -> bool:
 
 def _middle(recording: Recording) -> Recording:
     signals = [replace(signal, values=signal.values[::2] / 2 + signal.values[1::2] / 2) for signal in recording.signals]
-    return Recording(recording.times[::2], signals, lambda row: recording.place(2 * row))
+    return Recording(recording.times[::2], signals, lambda row: recording.location(2 * row))
 
 
 def _in_order(recording: Recording) -> Recording:
-    """With only the last of rows that have the same time."""
+    """Refuse times that go backwards, and keep only the last of rows that have the same time."""
     times = recording.times
     falls, repeats = times[1:] < times[:-1], times[1:] == times[:-1]
     if falls.any():
-        place = recording.place(int(falls.argmax()) + 1)
-        raise ShemError(f"{place}: the time goes backwards. Give one run, sorted by its times.")
+        location = recording.location(int(falls.argmax()) + 1)
+        raise ShemError(f"{location}: the time goes backwards. Give one run, sorted by its times.")
     if repeats.sum() > max(2, len(times) // 4):
-        place = recording.place(int(repeats.argmax()) + 1)
-        raise ShemError(f"{place}: this time and many others repeat. Save the times with more digits.")
+        location = recording.location(int(repeats.argmax()) + 1)
+        raise ShemError(f"{location}: this time and many others repeat. Save the times with more digits.")
     keep = np.append(~repeats, True)
     signals = [replace(signal, values=signal.values[keep]) for signal in recording.signals]
     return replace(recording, times=times[keep], signals=signals)

@@ -7,7 +7,7 @@ import numpy as np
 
 from shem.errors import ShemError
 from shem.files.numbers import is_plain
-from shem.files.tables.cells import Grid
+from shem.files.tables.cells import CellGrid
 from shem.files.tables.headers import name_and_unit
 from shem.files.tables.scan import STRETCH
 from shem.files.text import shorten
@@ -25,12 +25,12 @@ class Signal:
 class Recording:
     times: np.ndarray  # seconds, as yet unchecked
     signals: list[Signal]
-    place: Callable[[int], str]  # of a row, for messages
+    location: Callable[[int], str]  # of a row, for messages
     doubts: list[str] = field(default_factory=list)
 
 
-def signals_in(grid: Grid, columns: Mapping[int, tuple[str, str]], rows: int | None = None) -> list[Signal]:
-    """From each column's header and unit. Columns of notes and empty ones are left out."""
+def signals_in(grid: CellGrid, columns: Mapping[int, tuple[str, str]], rows: int | None = None) -> list[Signal]:
+    """Return the signals of these columns, each with its header and unit. Notes and empty columns are left out."""
     signals = []
     for column, (header, unit) in columns.items():
         if grid.has_numbers(column):
@@ -39,10 +39,10 @@ def signals_in(grid: Grid, columns: Mapping[int, tuple[str, str]], rows: int | N
     return signals
 
 
-def recording_in(grid: Grid, clock: int, power: int, columns: Mapping[int, tuple[str, str]]) -> Recording:
-    """One of several that stand side by side, and so may end before the table does."""
-    rows = max(1, *map(grid.length, (clock, *columns)))
-    return Recording(grid.numbers(clock, power, rows), signals_in(grid, columns, rows), grid.place)
+def recording_in(grid: CellGrid, time_column: int, power: int, columns: Mapping[int, tuple[str, str]]) -> Recording:
+    """Return one of several recordings that stand side by side, and so may end before the table does."""
+    rows = max(1, *map(grid.length, (time_column, *columns)))
+    return Recording(grid.numbers(time_column, power, rows), signals_in(grid, columns, rows), grid.location)
 
 
 def not_a_transient(name: str, axis: str, kind: str = "") -> ShemError:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.tables.cells import Grid
+from shem.files.tables.cells import CellGrid
 from shem.files.tables.headers import (
     in_seconds,
     is_probe,
@@ -22,8 +22,8 @@ from shem.files.waveforms.recording import not_a_transient
 _REMEDY = "If it holds times, head it `time` or `time (ns)`."
 
 
-def first_clock(headers: list[str], units: list[str]) -> int:
-    """The first column, unless only another is headed as the time."""
+def first_time_column(headers: list[str], units: list[str]) -> int:
+    """Return the first column, unless only another is headed as the time."""
     if is_time(headers[0]) or in_seconds(headers[0], units[0]):
         return 0
     named = [index for index, header in enumerate(headers) if re.match(r"(?i)time *($|[(\[/])", header)]
@@ -41,12 +41,12 @@ def first_clock(headers: list[str], units: list[str]) -> int:
     return named[0] if named else 0
 
 
-def is_another_clock(grid: Grid, column: int, clock: int, headers: list[str], units: list[str]) -> bool:
+def is_another_time_column(grid: CellGrid, column: int, time_column: int, headers: list[str], units: list[str]) -> bool:
     """Whether a later column holds times too, for the columns after it."""
-    header, first = headers[column], headers[clock]
+    header, first = headers[column], headers[time_column]
     if not header:
         # ngspice's wrdata repeats the times before each vector.
-        return not first and column % 2 == 0 and column < len(headers) - 1 and grid.are_equal(column, clock)
+        return not first and column % 2 == 0 and column < len(headers) - 1 and grid.are_equal(column, time_column)
     values = grid.plain(column)[: grid.length(column)]
     if header == first or not _rises(values):
         return header == first
@@ -56,7 +56,7 @@ def is_another_clock(grid: Grid, column: int, clock: int, headers: list[str], un
     if stem == first_stem or stem.lower() == "time":
         return True
     # CH2 Time may hold times, and so may `rise time`. It must start as the first does, and have values after it.
-    is_alike = re.search(r"(?i)(\b|_)time(\b|_)", stem) is not None and values[0] == grid.plain(clock)[0]
+    is_alike = re.search(r"(?i)(\b|_)time(\b|_)", stem) is not None and values[0] == grid.plain(time_column)[0]
     return is_alike and column < len(headers) - 1
 
 
@@ -64,17 +64,17 @@ def _rises(values: np.ndarray) -> bool:
     return len(values) > 1 and bool((np.diff(values) >= 0).all()) and values[-1] > values[0]
 
 
-def judge_clock(grid: Grid, clock: int, headers: list[str], units: list[str]) -> list[str]:
-    """Refuse a column that is not the time. Gives the doubts about one that may not be."""
-    name, header, values = grid.name, headers[clock], grid.plain(clock)
-    if names_rows(header) and clock + 2 < len(headers) and sweep_kind(headers[clock + 1]) == "an AC sweep":
-        raise not_a_transient(name, headers[clock + 1], "an AC sweep")
-    has_seconds = any(word.endswith("s") for word in grid.words.get(clock, {}).values())
-    if has_seconds or in_seconds(header, units[clock]) or mentions_time(header):
+def check_time_column(grid: CellGrid, time_column: int, headers: list[str], units: list[str]) -> list[str]:
+    """Refuse a column that is not the time, and return the doubts about one that may not be."""
+    name, header, values = grid.name, headers[time_column], grid.plain(time_column)
+    if names_rows(header) and time_column + 2 < len(headers) and sweep_kind(headers[time_column + 1]) == "an AC sweep":
+        raise not_a_transient(name, headers[time_column + 1], "an AC sweep")
+    has_seconds = any(word.endswith("s") for word in grid.words.get(time_column, {}).values())
+    if has_seconds or in_seconds(header, units[time_column]) or mentions_time(header):
         return []
     if sweep_kind(header) == "an AC sweep":
         raise not_a_transient(name, header, "an AC sweep")
-    time_power(header, units[clock], name)  # which refuses any other unit
+    time_power(header, units[time_column], name)  # which refuses any other unit
     if not any(headers):
         return _doubts_without_header(grid, values)
     if (header and names_rows(header)) or (counts_rows(values) and not is_time(header) and not sweep_kind(header)):
@@ -93,7 +93,7 @@ def judge_clock(grid: Grid, clock: int, headers: list[str], units: list[str]) ->
     return [f"{name}: the column {shorten(header)} was read as the time in seconds, with no sign that it is. {_REMEDY}"]
 
 
-def _doubts_without_header(grid: Grid, values: np.ndarray) -> list[str]:
+def _doubts_without_header(grid: CellGrid, values: np.ndarray) -> list[str]:
     if grid.values.shape[1] % 3 == 0 and grid.are_equal(0, 3) and not grid.are_equal(0, 2):
         raise not_a_transient(grid.name, "a frequency, before each real and imaginary part", "an AC sweep")
     third = grid.plain(2)
@@ -103,7 +103,7 @@ def _doubts_without_header(grid: Grid, values: np.ndarray) -> list[str]:
     return _doubts_about(grid, values)
 
 
-def _doubts_about(grid: Grid, values: np.ndarray) -> list[str]:
+def _doubts_about(grid: CellGrid, values: np.ndarray) -> list[str]:
     if is_geometric(values):
         sign = "rises by a constant factor, as a frequency does"
     elif counts_rows(values) and (len(values) > 10 or (grid.has_numbers(2) and _rises(grid.plain(1)))):
@@ -118,7 +118,7 @@ def counts_rows(values: np.ndarray) -> bool:
 
 
 def is_geometric(values: np.ndarray) -> bool:
-    """As the frequencies of an AC sweep are, but for the last, which may be cut to the sweep's end."""
+    """Return whether values rise as an AC sweep's frequencies do, but for the last, which may be cut short."""
     if len(values) < 4 or not (values >= 1e-3).all():
         return False
     ratios = np.diff(np.log(values))[: max(3, len(values) - 2)]

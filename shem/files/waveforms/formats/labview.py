@@ -58,10 +58,12 @@ def _segment(scan: Scan, headers: list[str], settings: dict[str, list[str]]) -> 
             raise not_a_transient(grid.name, dimension, sweep_kind(dimension))
         power = time_power("", setting("X_Unit_Label", column), grid.name)
         channel = {column: (header, setting("Y_Unit_Label", column))}
-        clock = column - 1 if headers[column - 1] == "X_Value" else 0
-        if grid.length(clock):
+        time_column = column - 1 if headers[column - 1] == "X_Value" else 0
+        if grid.length(time_column):
             rows = grid.length(column)
-            recording = Recording(grid.numbers(clock, power, rows), signals_in(grid, channel, rows), grid.place)
+            recording = Recording(
+                grid.numbers(time_column, power, rows), signals_in(grid, channel, rows), grid.location
+            )
         else:
             start, step = (
                 parse_number(setting(key, column) or None, f"{grid.name}: {key}") for key in ("X0", "Delta_X")
@@ -81,10 +83,10 @@ def _joined(parts: tuple[Recording, ...]) -> Recording:
     """One channel's segments, end to end."""
     starts = np.cumsum([0, *(len(part.times) for part in parts)])
 
-    def place(row: int) -> str:
+    def location(row: int) -> str:
         index = int(np.searchsorted(starts, row, side="right")) - 1
-        return parts[index].place(row - starts[index])
+        return parts[index].location(row - starts[index])
 
     values = np.concatenate([part.signals[0].values for part in parts])
     times = np.concatenate([part.times for part in parts])
-    return Recording(times, [replace(parts[0].signals[0], values=values)], place, parts[0].doubts)
+    return Recording(times, [replace(parts[0].signals[0], values=values)], location, parts[0].doubts)

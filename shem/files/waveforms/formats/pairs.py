@@ -6,15 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.waveforms.number_block import Table, check_widths
+from shem.files.waveforms.number_block import NumberBlock, check_widths
 from shem.files.waveforms.recording import Recording, not_a_transient, recording_in
 from shem.files.waveforms.time_axis import is_geometric
 
 _OTHER_ANALYSIS = re.compile(r'\?result "?(?!tran)\w+|\b(?:[VI][FS]|dB[12]0|phase\w*)\(')
 
 
-def read_viva(table: Table, name: str) -> list[Recording] | None:
-    """Headers such as `/out X` and `/out Y`."""
+def read_viva(table: NumberBlock, name: str) -> list[Recording] | None:
+    """Read a table with headers such as `/out X` and `/out Y`."""
     headers = table.above[-1] if table.above else []
     if len(headers) > table.grid.values.shape[1]:
         headers = _rejoined(headers)
@@ -25,14 +25,14 @@ def read_viva(table: Table, name: str) -> list[Recording] | None:
             raise not_a_transient(name, headers[0], "an AC or DC sweep")
 
     def label(header: str) -> str:
-        """The brackets of a sweep's values would read as a unit's."""
+        """Drop the brackets of a sweep's values, which would read as a unit's."""
         return re.sub(r"\(([^()]*=[^()]*)\)", r"\1", header.removesuffix(" Y"))
 
     return _recordings(table, headers, lambda header: header.endswith(" X"), label)
 
 
-def read_multisim(table: Table, name: str) -> list[Recording] | None:
-    """Headers such as `X--Trace 1::[V(4) | V(load)]`: the net, and then the probe's own name."""
+def read_multisim(table: NumberBlock, name: str) -> list[Recording] | None:
+    """Read a table with headers such as `X--Trace 1::[V(4) | V(load)]`: the net, and then the probe's own name."""
     headers = table.above[-1] if table.above else []
     if not headers or not re.match(r"X--Trace \d+::", headers[0]):
         return None
@@ -44,7 +44,7 @@ def read_multisim(table: Table, name: str) -> list[Recording] | None:
 
 
 def _rejoined(cells: list[str]) -> list[str]:
-    """ViVA does not quote a name with commas in it, such as /out (R=1k,C=1p) X."""
+    """Join the cells of a name with commas in it, such as /out (R=1k,C=1p) X, which ViVA does not quote."""
     headers: list[str] = []
     for cell in cells:
         if headers and headers[-1].count("(") > headers[-1].count(")") and len(headers[-1]) < 1000:
@@ -55,17 +55,17 @@ def _rejoined(cells: list[str]) -> list[str]:
 
 
 def _recordings(
-    table: Table, headers: list[str], is_clock: Callable[[str], bool], label: Callable[[str], str]
+    table: NumberBlock, headers: list[str], is_time_column: Callable[[str], bool], label: Callable[[str], str]
 ) -> list[Recording]:
     check_widths(table, len(headers))
-    clocks = [index for index, header in enumerate(headers) if is_clock(header)]
+    time_columns = [index for index, header in enumerate(headers) if is_time_column(header)]
     recordings = []
-    for clock, end in zip(clocks, [*clocks[1:], len(headers)], strict=True):
-        columns = {index: (label(headers[index]), "") for index in range(clock + 1, end) if headers[index]}
-        recordings.append(recording_in(table.grid, clock, 0, columns))
+    for time_column, end in zip(time_columns, [*time_columns[1:], len(headers)], strict=True):
+        columns = {index: (label(headers[index]), "") for index in range(time_column + 1, end) if headers[index]}
+        recordings.append(recording_in(table.grid, time_column, 0, columns))
         for signal, index in zip(recordings[-1].signals, filter(table.grid.has_numbers, columns), strict=True):
             signal.alias = headers[index]
-        _judge_axis(recordings[-1], headers[clock], table.grid.name)
+        _judge_axis(recordings[-1], headers[time_column], table.grid.name)
     return recordings
 
 

@@ -6,40 +6,42 @@ from shem.errors import ShemError
 from shem.files.numbers import looks_like_number
 from shem.files.tables.headers import in_seconds, is_time, is_unit, name_and_unit, names_rows, names_time, time_power
 from shem.files.text import shorten
-from shem.files.waveforms.number_block import Table, check_widths
+from shem.files.waveforms.number_block import NumberBlock, check_widths
 from shem.files.waveforms.recording import Recording, recording_in, signals_in
-from shem.files.waveforms.time_axis import first_clock, is_another_clock, judge_clock
+from shem.files.waveforms.time_axis import check_time_column, first_time_column, is_another_time_column
 
 _UNIT_SETTING = r"(?i)(?:{})[ _-]?units?[ :=]*"
 
 
-def read(table: Table, name: str) -> list[Recording]:
+def read(table: NumberBlock, name: str) -> list[Recording]:
     grid = table.grid
     headers, units = _heading(table, name)
-    first = first_clock(headers, units)
+    first = first_time_column(headers, units)
     units = _with_units_from_settings(table.above, headers, units, first)
     check_widths(table, len(headers))
-    doubts = judge_clock(grid, first, headers, units)
+    doubts = check_time_column(grid, first, headers, units)
     # Each column of times serves the values after it. Of two in a row, the second only restates the first.
     groups: dict[int, dict[int, tuple[str, str]]] = {first: {}}
     for index, header in enumerate(_with_channel_names(table.above, headers)):
-        clock = max(groups)
-        if index > first and is_another_clock(grid, index, first, headers, units):
-            groups |= {index: {}} if groups[clock] else {}
+        time_column = max(groups)
+        if index > first and is_another_time_column(grid, index, first, headers, units):
+            groups |= {index: {}} if groups[time_column] else {}
         elif index != first and not (index == 0 and names_rows(header)):
-            groups[clock][index] = (header, units[index])
-    groups = {clock: columns for clock, columns in groups.items() if any(map(grid.has_numbers, columns))}
-    powers = {clock: time_power(headers[clock], units[clock], name) for clock in groups}
+            groups[time_column][index] = (header, units[index])
+    groups = {time_column: columns for time_column, columns in groups.items() if any(map(grid.has_numbers, columns))}
+    powers = {time_column: time_power(headers[time_column], units[time_column], name) for time_column in groups}
     if list(groups) == [first]:
         times = grid.numbers(first, powers[first], table.length)
-        return [Recording(times, signals_in(grid, groups[first], table.length), grid.place, doubts)]
-    recordings = [recording_in(grid, clock, powers[clock], columns) for clock, columns in groups.items()]
+        return [Recording(times, signals_in(grid, groups[first], table.length), grid.location, doubts)]
+    recordings = [
+        recording_in(grid, time_column, powers[time_column], columns) for time_column, columns in groups.items()
+    ]
     for recording in recordings:
         recording.doubts = doubts
     return recordings
 
 
-def _heading(table: Table, name: str) -> tuple[list[str], list[str]]:
+def _heading(table: NumberBlock, name: str) -> tuple[list[str], list[str]]:
     """Each column's header and unit."""
     width = int(table.grid.widths[0])
     above = [row for row in table.above if not re.match(r"Step Information|Step$", row[0])]
@@ -71,7 +73,7 @@ def _is_unit_row(row: list[str]) -> bool:
 
 
 def _is_setting(row: list[str]) -> bool:
-    """Such as `Time,10:11:12` or `Vertical Units,mV`, which a table without a header may follow."""
+    """Return whether a row is a setting, such as `Time,10:11:12`, which a table without a header may follow."""
     if len(row) != 2:
         return False
     return bool(re.search(r"\d:\d\d|^\d+[-/.]\w+[-/.]\d", row[1]) or re.search(r"(?i)[ _-]units? *[:=]?$", row[0]))
@@ -89,14 +91,16 @@ def _annotated_header(above: list[list[str]], width: int) -> tuple[list[str], li
     return None
 
 
-def _with_units_from_settings(above: list[list[str]], headers: list[str], units: list[str], clock: int) -> list[str]:
-    """A scope may give the units among its settings only."""
+def _with_units_from_settings(
+    above: list[list[str]], headers: list[str], units: list[str], time_column: int
+) -> list[str]:
+    """Fill in the units that a scope gives only among its settings."""
     units = list(units)
     for key, *cells in (row for row in above if len(row) > 1 and all(map(is_unit, filter(None, row[1:])))):
         if re.fullmatch(_UNIT_SETTING.format("horizontal|x|time"), key) and in_seconds("", cells[0]):
-            units[clock] = units[clock] or ("" if in_seconds(headers[clock], "") else cells[0])
+            units[time_column] = units[time_column] or ("" if in_seconds(headers[time_column], "") else cells[0])
         elif re.fullmatch(_UNIT_SETTING.format("vertical|y"), key):
-            others = [index for index in range(len(headers)) if index != clock]
+            others = [index for index in range(len(headers)) if index != time_column]
             given = cells if len(cells) == len(others) else cells * len(others) if len(cells) == 1 else []
             for index, unit in zip(others, given, strict=False):
                 has_own = name_and_unit(headers[index], "", "")[0] != headers[index]
@@ -105,7 +109,7 @@ def _with_units_from_settings(above: list[list[str]], headers: list[str], units:
 
 
 def _with_channel_names(above: list[list[str]], headers: list[str]) -> list[str]:
-    """Where all the values have one header, such as Voltage (V), a row of settings may tell them apart."""
+    """Tell apart values that all have one header, such as Voltage (V), by a row of settings."""
     if len(headers) > 2 and len(set(headers[1:])) == 1 and headers[1]:
         for row in above:
             if len(set(row)) == len(row) == len(headers) and re.match(r"(?i)channel|source|label|name", row[0]):

@@ -104,7 +104,7 @@ def _text(data: bytes, plot: _Plot, points: int, encoding: str, name: str) -> li
 
 
 def _binary(body: bytes, plot: _Plot, points: int, name: str) -> list[np.ndarray]:
-    """The size of the body shows whether the values are doubles or, as LTspice's usually are, singles."""
+    """Read a binary body, whose size shows whether the values are doubles or, as LTspice's usually are, singles."""
     others = len(plot.variables) - 1
     sizes = [
         size for size in ((8, 4) if _is_ltspice(plot) else (8,)) if 0 <= len(body) - points * (8 + size * others) < 3

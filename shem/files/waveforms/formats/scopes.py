@@ -8,12 +8,12 @@ from shem.errors import ShemError
 from shem.files.numbers import even_times, parse_number
 from shem.files.tables.headers import time_power
 from shem.files.tables.scan import Scan, split_cells
-from shem.files.waveforms.number_block import Table, check_widths
+from shem.files.waveforms.number_block import NumberBlock, check_widths
 from shem.files.waveforms.recording import Recording, recording_in, signals_in
 
 
-def read_rigol_numbered(table: Table, name: str) -> list[Recording] | None:
-    """`X,CH1,Start,Increment` over the units and those two numbers. The first column counts the samples."""
+def read_rigol_numbered(table: NumberBlock, name: str) -> list[Recording] | None:
+    """Read `X,CH1,Start,Increment` over the units and those two numbers. The first column counts the samples."""
     if len(table.above) < 2:
         return None
     headers, units = table.above[-2:]
@@ -22,11 +22,11 @@ def read_rigol_numbered(table: Table, name: str) -> list[Recording] | None:
     start, step = (parse_number(cell, f"{name}: Start or Increment") for cell in units[-2:])
     check_widths(table, len(headers) - 2)
     grid, columns = table.grid, {index: (headers[index], units[index]) for index in range(1, len(headers) - 2)}
-    return [Recording(even_times(start, step, grid.numbers(0)), signals_in(grid, columns), grid.place)]
+    return [Recording(even_times(start, step, grid.numbers(0)), signals_in(grid, columns), grid.location)]
 
 
 def read_rigol_bare(text: str, name: str) -> list[Recording] | None:
-    """`CH1(V),CH2(V),t0 = -1e-3s, tInc = 1e-6` over values alone."""
+    """Read `CH1(V),CH2(V),t0 = -1e-3s, tInc = 1e-6` over values alone."""
     heading = re.match(r"\s*(CH\d.{0,200}?), *t0 *= *([^,\s]+), *tInc *= *([^,\s]+).*\n", text)
     if not heading:
         return None
@@ -36,11 +36,11 @@ def read_rigol_bare(text: str, name: str) -> list[Recording] | None:
     if not len(grid.lines) or grid.widths.max() != len(columns):
         raise ShemError(f"{name} does not hold a column for each of its {len(columns)} channels. Save it again.")
     times = even_times(start, step, np.arange(float(len(grid.lines))))
-    return [Recording(times, signals_in(grid, columns), grid.place)]
+    return [Recording(times, signals_in(grid, columns), grid.location)]
 
 
 def read_gw_instek(text: str, name: str) -> list[Recording] | None:
-    """Each channel has two columns: settings down to `Waveform Data`, and then times and values."""
+    """Read channels of two columns each: settings down to `Waveform Data`, and then times and values."""
     marker = re.search(r'\n"?Waveform Data"?([,;\t]).*\n', text[:8192])
     if not marker or "Memory Length" not in text[: marker.start()]:
         return None
@@ -62,7 +62,7 @@ def read_gw_instek(text: str, name: str) -> list[Recording] | None:
 
 
 def read_tektronix_channels(text: str, name: str) -> list[Recording] | None:
-    """Channels side by side, each with three columns of settings, and then its times and values."""
+    """Read channels side by side, each with three columns of settings, and then its times and values."""
     lines = text[:8192].split("\n")
     starts = [index for index, cell in enumerate(split_cells(lines[0], ",")) if cell == "Record Length"]
     if len(starts) < 2:

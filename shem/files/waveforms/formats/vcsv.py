@@ -33,7 +33,7 @@ def read(text: str, name: str) -> list[Recording] | None:
 
 
 def _labels(line: str, count: int) -> list[str]:
-    """A name may hold commas or semicolons itself, so the number of traces shows what separates them."""
+    """Split the traces' names. They may hold commas or semicolons, so their number shows what separates them."""
     for separator in (", *;", ";", ","):
         labels = re.split(separator, line.rstrip(",; ")) if count > 1 else [line]
         if len(labels) == count:
