@@ -8,7 +8,7 @@ GF180 ?= $(SHEM_DATA_DIR)/gf180
 CIRCUIT ?= examples/gf180/ota.yaml
 RUN ?= outputs/$(basename $(notdir $(CIRCUIT)))
 
-.PHONY: install run test test-long lint bench confirm kills reproduce reproduce-cnn reproduce-obc reproduce-tln
+.PHONY: install run test test-long test-ngspice lint bench confirm kills reproduce reproduce-cnn reproduce-obc reproduce-tln
 
 install: $(VENV)/installed
 
@@ -25,6 +25,11 @@ test: install
 
 test-long: install
 	$(BIN)/pytest -n 2 --dist worksteal -m long
+
+# Every test that runs ngspice, long or not, on the one that comes first on the PATH.
+test-ngspice: install
+	ngspice --version | grep -o 'ngspice-[0-9.]*'
+	$(BIN)/pytest -n 2 --dist worksteal -m ngspice
 
 lint: install
 	$(BIN)/ruff check .

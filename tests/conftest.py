@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -29,6 +30,16 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="shem-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["SHEM_CACHE_DIR"] = os.environ.get("SHEM_TEST_CACHE", folder.name)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test that takes a fixture `ngspice` has that mark too, and all that have it are skipped without the program."""
+    for item in items:
+        if "ngspice" in getattr(item, "fixturenames", ()):
+            item.add_marker("ngspice")
+        if item.get_closest_marker("ngspice") and not shutil.which("ngspice"):
+            item.add_marker(pytest.mark.skip(reason="ngspice is not installed"))
 
 
 def pytest_make_parametrize_id(val, argname):

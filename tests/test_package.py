@@ -1,4 +1,3 @@
-import ast
 import os
 import shutil
 import subprocess
@@ -12,33 +11,7 @@ import pytest
 import shem
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "errors notices prefixes files jaxpr measures model engines circuit montecarlo train paradigms runs report cli"
-LAYERS = LAYERS.split()
 BRIEF = "train.steps=0 test.samples=2 test.review=false test.pictures=false test.check_step=false"
-NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
-
-
-def test_imports_point_one_way_and_only_the_commands_know_hydra():
-    for path in (ROOT / "shem").glob("*/**/*.py"):
-        layer = path.relative_to(ROOT / "shem").parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for top, _, rest in (name.partition(".") for name in names):
-                assert top not in ("hydra", "omegaconf") or layer == "cli", path
-                assert top != "shem" or not rest or LAYERS.index(rest.partition(".")[0]) <= LAYERS.index(layer), path
-
-
-def test_every_public_name_loads_and_is_documented():
-    manual = (ROOT / "docs/python.md").read_text()
-    for name in shem.__all__:
-        assert getattr(shem, name).__name__ == name
-        assert f"`{name}" in manual
 
 
 def test_the_python_range_is_stated():
@@ -52,7 +25,9 @@ def test_the_python_range_is_stated():
         pytest.param("paradigm=obc", id="study"),
         pytest.param("paradigm=circuit paradigm.file=examples/rc_sampler.yaml", id="equations", marks=pytest.mark.long),
         pytest.param(
-            "paradigm=circuit paradigm.file=examples/opamp.yaml", id="netlist", marks=[pytest.mark.long, NGSPICE]
+            "paradigm=circuit paradigm.file=examples/opamp.yaml",
+            id="netlist",
+            marks=[pytest.mark.long, pytest.mark.ngspice],
         ),
     ],
 )

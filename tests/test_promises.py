@@ -20,15 +20,11 @@ import shem
 FIXTURES = Path(__file__).parent / "fixtures"
 RELEASES = list(yaml.safe_load_all((FIXTURES / "released.yaml").read_text()))
 PARADIGMS = list(RELEASES[0]["paradigm_keys"])
-NEEDS_NGSPICE = [
-    pytest.mark.ngspice,
-    pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed"),
-]
 # Those of released_2 were written by the released shem-train. Only their paradigm.file was then made relative.
 RUNS = [
     *(f"released_1/{paradigm}" for paradigm in PARADIGMS),
     *(f"released_2/{name}" for name in ("events", "data", "specs", "trim")),
-    pytest.param("released_2/netlist", marks=NEEDS_NGSPICE),
+    pytest.param("released_2/netlist", marks=pytest.mark.ngspice),
 ]
 
 

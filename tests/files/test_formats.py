@@ -1,7 +1,6 @@
 """Simulators' and instruments' own formats, and what a table shows of its times."""
 
 import gzip
-import shutil
 import subprocess
 
 import numpy as np
@@ -191,7 +190,7 @@ quit
 """
 
 
-@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+@pytest.mark.ngspice
 def test_ngspice_output(tmp_path):
     (tmp_path / "rc.cir").write_text(NETLIST)
     subprocess.run(["ngspice", "-n", "-b", "-o", "log.txt", "rc.cir"], cwd=tmp_path, capture_output=True, check=True)

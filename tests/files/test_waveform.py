@@ -1,4 +1,3 @@
-import shutil
 import subprocess
 
 import numpy as np
@@ -107,7 +106,7 @@ def test_bad_waveforms(text, message):
         parse_waveform(text.encode(), "f")
 
 
-@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+@pytest.mark.ngspice
 @pytest.mark.parametrize(
     ("options", "keys"),
     [("", ["y1", "y2"]), ("wr_vecnames", ["v_out", "v_in_out"]), ("wr_vecnames wr_singlescale", ["v_out", "v_in_out"])],

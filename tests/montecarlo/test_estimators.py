@@ -1,7 +1,5 @@
 """What an estimator of rare failures stands on: a chip's draws can be listed and given, and a score has weights."""
 
-import shutil
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -55,7 +53,6 @@ def test_a_shift_finds_a_six_sigma_rate_and_weights_undo_it(circuit):
 
 
 @pytest.mark.ngspice
-@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 def test_a_netlists_chips_take_given_draws_too(circuit, tmp_path):
     (tmp_path / "sum.cir").write_text("offset\nV1 out 0 0\nR1 out 0 1k\n.op\n")
     experiment = circuit(NETLIST)
