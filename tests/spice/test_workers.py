@@ -11,8 +11,9 @@ import pytest
 from shem import ShemError
 from shem.engines.spice.netlist.analyses import Analysis
 from shem.engines.spice.netlist.deck import NEXT_DRAW, SPREAD, TEMPERATURE, deck_of
-from shem.engines.spice.ngspice.worker import Failure, Fault
+from shem.engines.spice.ngspice.backend import Ngspice
 from shem.engines.spice.pool import Job, Pool
+from shem.engines.spice.simulator import Failure, Fault
 
 DIVIDER = "title\nV1 in 0 1\nR1 in out 1k\nR2 out 0 1k\n"
 RANDOM = "t\n.subckt s a\n.param d=agauss(1, 0.1, 1)\nV1 a 0 {d}\n.ends\nX1 a s\nX2 b s\nV3 c 0 {gauss(2,0.1,1)}\n" + (
@@ -27,7 +28,7 @@ EARLIER = set()  # the idle workers of other tests' experiments
 def pool(ngspice):
     made = []
     EARLIER.update(workers_of(psutil.Process()))
-    yield lambda *arguments: made.append(Pool(*arguments)) or made[-1]
+    yield lambda *arguments: made.append(Pool(Ngspice(), *arguments)) or made[-1]
     for each in made:
         each.close()
     assert not workers_of(psutil.Process())
@@ -168,9 +169,11 @@ def test_no_worker_or_folder_outlives_kill_9_even_under_nohup(ngspice, tmp_path)
         "from pathlib import Path\n"
         "from shem.engines.spice.netlist.deck import deck_of\n"
         "from shem.engines.spice.netlist.reader import open_netlist, read_netlist\n"
+        "from shem.engines.spice.ngspice.backend import Ngspice\n"
         "from shem.engines.spice.pool import Job, Pool\n"
         f"deck = deck_of(read_netlist(open_netlist(Path('x.cir'), {DIVIDER.encode()!r} + b'.tran 1p 1')), [], [])\n"
-        "Pool(2).map(lambda worker, _: print(flush=True) or worker.run(deck.analyses['tran']), [Job(deck, [], 1)] * 2)"
+        "read = lambda worker, _: print(flush=True) or worker.run(deck.analyses['tran'])\n"
+        "Pool(Ngspice(), 2).map(read, [Job(deck, [], 1)] * 2)"
     )
     environment = os.environ | {"TMPDIR": str(tmp_path)}
     with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, env=environment) as parent:
@@ -196,7 +199,7 @@ def is_alive(process):
 def test_without_ngspice_one_message_says_how_to_install_it(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(ShemError, match="apt install ngspice"):
-        Pool(1)
+        Pool(Ngspice(), 1)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +214,7 @@ def test_an_ngspice_that_fails_on_a_divider_takes_the_blame(monkeypatch, tmp_pat
     (tmp_path / "ngspice").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(ShemError, match=f"ngspice {problem} even on a voltage divider, so the fault lies with this"):
-        Pool(1)
+        Pool(Ngspice(), 1)
 
 
 def test_the_echo_of_a_command_ends_no_chip_early_and_is_no_part_of_its_output(netlist, pool):
@@ -227,6 +230,20 @@ def test_the_echo_of_a_command_ends_no_chip_early_and_is_no_part_of_its_output(n
         return worker.results["half"]
 
     assert pool(2).map(delay, [Job(deck, [r], 1) for r in ohms]) == pytest.approx(ohms * 1e-9 * np.log(2), rel=1e-4)
+
+
+def test_the_ac_stimulus_replaces_the_netlists_own_for_one_chip(netlist, pool):
+    deck = deck_of(netlist("t\nV1 a 0 ac 5 90\nV2 b 0 0\nR1 a out 1k\nR2 b out 3k\n"), [], ["v(out)"])
+
+    def read(worker, job):
+        gains = []
+        for sources in (None, ["v2"], ["v1"]):
+            if sources:
+                worker.set_ac_stimulus(sources)
+            gains.append(worker.plot(Analysis("ac", ("lin", "1", "1", "1"))).vectors["v(out)"][0])
+        return gains
+
+    np.testing.assert_allclose(pool(1).map(read, [Job(deck, [], 1)] * 2), [[3.75j, 0.25, 0.75]] * 2, atol=1e-12)
 
 
 def test_two_chips_are_simulated_at_once():

@@ -2,16 +2,15 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from shem import notices
 from shem.engines.solver import Solver
 from shem.engines.spice.netlist.reader import Netlist
-from shem.engines.spice.ngspice.messages import explained, said
-from shem.engines.spice.ngspice.worker import Failure, Fault
 from shem.engines.spice.pool import Job, Pool
+from shem.engines.spice.simulator import Backend, Failure, Fault
 from shem.errors import ShemError
 from shem.model.flaws import Flaws
 from shem.model.task import Task
@@ -23,49 +22,55 @@ UNEVEN_DRAWS = (
     "noisier. Let every .lib section and .if branch make the same random calls."
 )
 _SEEDS = (1, 2, *range(3, 15))  # the others only if the first two give the same chip
-_DOUBTFUL = re.compile(r"(?i)singular matrix|transient op|too? low|unrecognized param|can't find model|could not set")
 _SWITCH = re.compile(r"mism|(^|_)(mm|mc|stat)(_|$)")
 
 
-def check_settings(task: Task, solver: Solver) -> None:
+class Summary(NamedTuple):
+    """A simulated chip: a fingerprint of all its results, and what the program printed."""
+
+    fingerprint: bytes
+    output: str
+
+
+def check_settings(program: str, task: Task, solver: Solver) -> None:
     if not solver.automatic:
-        raise ShemError(f"solver={solver.name} is for equations, and ngspice solves a netlist. Leave out `solver`.")
+        raise ShemError(f"solver={solver.name} is for equations, and {program} solves a netlist. Leave out `solver`.")
     for key in ("steps", "rtol", "atol", "max_steps"):
         if getattr(solver, key) != getattr(Solver(), key):
-            raise ShemError(f"solver.{key} does not reach ngspice. Use the netlist's .tran line and .options reltol.")
+            raise ShemError(f"solver.{key} does not reach {program}. Use the netlist's .tran line and .options reltol.")
     for key in ("surrogate", "train_readout", "penalty", "trials"):
         if getattr(task, key) is not None:
             raise ShemError(f"A netlist's task cannot have a {key}. Put it into the loss, or into a measure.")
 
 
-def warn_of_sources(netlist: Netlist, flaws: Flaws) -> None:
+def warn_of_sources(program: str, netlist: Netlist, flaws: Flaws) -> None:
     sources = netlist.chance.sources
     if "trnoise" in sources and flaws.noise:
         scale = "" if flaws.noise == 1 else ", and nonideality.noise.scale does not reach it"
         notices.warn(
-            f"{sources['trnoise'].where}: ngspice draws trnoise without a seed, so this run cannot be repeated exactly"
-            f"{scale}. trrandom follows Shem's seed, and nonideality=mismatch turns trnoise off."
+            f"{sources['trnoise'].where}: {program} draws trnoise without a seed, so this run cannot be repeated "
+            f"exactly{scale}. trrandom follows Shem's seed, and nonideality=mismatch turns trnoise off."
         )
     if "trrandom" in sources and (flaws.mismatch, flaws.noise) != (1, 1):
         notices.warn(f"{sources['trrandom'].where}: trrandom stays as it is, whatever nonideality says.")
 
 
 def examine(
-    simulate: Callable[[list[Job]], list[Any]], jobs: list[Job], pool: Pool, random: bool, varies: bool
+    simulate: Callable[[list[Job]], list[Summary | Failure]], jobs: list[Job], pool: Pool, random: bool, varies: bool
 ) -> None:
     """`jobs` has a chip for each corner, and `simulate` gives a summary of each with ngspice's output.
 
     `random` is whether the netlist's random functions are on, and `varies` whether chips need not differ by them.
     """
 
-    def at_seeds(jobs: list[Job], seeds: Sequence[int]) -> list[list[Any]]:
+    def at_seeds(jobs: list[Job], seeds: Sequence[int]) -> list[list[Summary | Failure]]:
         found = simulate([job._replace(seed=seed) for job in jobs for seed in seeds])
         return [found[first : first + len(seeds)] for first in range(0, len(found), len(seeds))]
 
     netlist, seeds = jobs[0].deck.netlist, _SEEDS[:2] if random else _SEEDS[:1]
     found = at_seeds(jobs, seeds)
-    outputs = [each[1] for chips in found for each in chips if not isinstance(each, Failure)]
-    _pass_on(netlist, [*pool.greetings.values(), *outputs])
+    outputs = [each.output for chips in found for each in chips if not isinstance(each, Failure)]
+    _relay_warnings(pool.backend, netlist, [*pool.load_outputs.values(), *outputs])
     if random and not any(map(_differ, found)):
         found = [chips + more for chips, more in zip(found, at_seeds(jobs, _SEEDS[2:]), strict=True)]
         if not any(map(_differ, found)) and outputs:
@@ -80,8 +85,8 @@ def examine(
         )
 
 
-def _differ(chips: list[Any]) -> bool:
-    return len({None if isinstance(each, Failure) else each[0] for each in chips}) > 1
+def _differ(chips: list[Summary | Failure]) -> bool:
+    return len({None if isinstance(each, Failure) else each.fingerprint for each in chips}) > 1
 
 
 def _switches(netlist: Netlist) -> str:
@@ -93,42 +98,44 @@ def _switches(netlist: Netlist) -> str:
     return f"These switches are 0: {', '.join(off[:4])}. Turn one on with .param {off[0]}=1, after the models."
 
 
-def _pass_on(netlist: Netlist, outputs: list[str]) -> None:
-    """ngspice's own warnings about a circuit that it has simulated."""
-    lines = [line for line in said("\n".join(outputs)) if re.search("(?i)warning|ignored", line)]
-    doubtful = [line for line in lines if _DOUBTFUL.search(line)]
-    if doubtful:
-        notices.warn(f"ngspice warns of {netlist.path.name}, so check it: {'; '.join(doubtful[:5])}")
-    elif lines:
-        notices.note(f"ngspice says of {netlist.path.name}: {'; '.join(lines[:5])}")
+def _relay_warnings(backend: Backend, netlist: Netlist, outputs: list[str]) -> None:
+    warnings = backend.warnings("\n".join(outputs))
+    if doubtful := [line for line, in_doubt in warnings.items() if in_doubt]:
+        notices.warn(f"{backend.name} warns of {netlist.path.name}, so check it: {'; '.join(doubtful[:5])}")
+    elif warnings:
+        notices.note(f"{backend.name} says of {netlist.path.name}: {'; '.join(list(warnings)[:5])}")
 
 
-def hung(limit: float) -> str:
+def explain_timeout(pool: Pool) -> str:
     return (
-        f"ngspice had not finished a chip after {limit:.3g} s, and was stopped. If it needs longer, write `timeout: "
-        "SECONDS` in the circuit file; otherwise shorten the analysis, or narrow the bounds."
+        f"{pool.backend.name} had not finished a chip after {pool.limit():.3g} s, and was stopped. If it needs longer, "
+        "write `timeout: SECONDS` in the circuit file; otherwise shorten the analysis, or narrow the bounds."
     )
 
 
-def remedy(
-    failures: Mapping[int, tuple[Job, Failure]], status: np.ndarray | None, limit: float, names: list[str]
+def explain_failure(
+    pool: Pool, failures: Mapping[int, tuple[Job, Failure]], status: np.ndarray | None, names: list[str]
 ) -> str:
-    """`failures` has an example of each fault, whose values belong to the `names`."""
+    """Return the commonest failure in `status` and its remedy, with its example from `failures`.
+
+    `names` are those of a job's values.
+    """
+    program = pool.backend.name
     failed = list(failures) if status is None else status[status != 0].tolist()
     if not failed:
-        return "ngspice succeeded, but the loss was not finite, or used a measure that is missing."
+        return f"{program} succeeded, but the loss was not finite, or used a measure that is missing."
     fault = max(set(failed), key=failed.count)
     if fault == Fault.HUNG:
-        return hung(limit)
+        return explain_timeout(pool)
     advice = {
-        Fault.REFUSED: "ngspice could not build the circuit with these values. Narrow the bounds.",
-        Fault.UNCONVERGED: "ngspice did not converge. Narrow the bounds, or help it with .nodeset or .options.",
-        Fault.CRASHED: "ngspice crashed twice on the same chip. Narrow the bounds, or try a later version.",
+        Fault.REFUSED: f"{program} could not build the circuit with these values. Narrow the bounds.",
+        Fault.UNCONVERGED: f"{program} did not converge. Narrow the bounds, or help it with .nodeset or .options.",
+        Fault.CRASHED: f"{program} crashed twice on the same chip. Narrow the bounds, or try a later version.",
     }[Fault(fault)]
     if fault not in failures:  # it was on another host
         return advice
     job, failure = failures[fault]
     values = ", ".join(f"{name}={si(value)}" for name, value in zip(names[:12], job.values, strict=False))
-    words = explained(job.deck, failure.output, failure.analysis.card if failure.analysis else None)
+    words = pool.backend.explain(job.deck, failure.output, failure.analysis.card if failure.analysis else None)
     words = words.replace("\n  ", " ", 1).replace("\n  ", " | ")  # a warning is stored as one line
     return f"{advice} One such chip{f' had {values}' if values else ''}: {words}"

@@ -1,9 +1,8 @@
-"""The engine for a `NetlistSystem`: JAX draws each chip's values, and ngspice simulates it."""
+"""The engine for a `NetlistSystem`: JAX draws each chip's values, and a SPICE program simulates it."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from shem.engines import runtime
 from shem.engines.base import Engine, Occasion, Outcome, Results, Rows
 from shem.engines.solver import Solver
 from shem.engines.spice import checks
+from shem.engines.spice.backend import BACKEND
 from shem.engines.spice.chips import Built, Fabricator, across_hosts, blocks, repeated
 from shem.engines.spice.decks import Decks
 from shem.engines.spice.measuring.evaluation import measured
@@ -19,8 +19,8 @@ from shem.engines.spice.measuring.simulation import ChipSimulation
 from shem.engines.spice.measuring.waveform import Surrogate
 from shem.engines.spice.netlist.deck import NEXT_DRAW
 from shem.engines.spice.netlist.probes import sources_for
-from shem.engines.spice.ngspice.worker import Failure, Worker
-from shem.engines.spice.pool import Job, Pool
+from shem.engines.spice.pool import Job, Pool, Reading
+from shem.engines.spice.simulator import Failure, Simulator
 from shem.engines.spice.system import NetlistSystem
 from shem.errors import ShemError
 from shem.measures.measure import Measure
@@ -48,19 +48,19 @@ class SpiceEngine(Engine):
     def __init__(
         self, system: NetlistSystem, task: Task, solver: Solver, gradient: str, flaws: Flaws, chunk: int | None
     ) -> None:
-        checks.check_settings(task, solver)
+        checks.check_settings(BACKEND.name, task, solver)
         self.gradient(gradient)
         self.system, self.task, self.parameters = system, task, system.parameters
-        self.pool = Pool(runtime.workers(), system.timeout)
+        self.pool = Pool(BACKEND, runtime.workers(), system.timeout)
         self._fabricator = Fabricator(system.parameters, task, flaws.mismatch is not None)
         self._functions = {**task.measures, **({} if task.loss is None else {LOSS: task.loss})}
         stimuli = {each.stimulus for each in task.measures.values() if isinstance(each, Measure) and each.stimulus}
         self._driven = {name: sources_for(name, system.bench.netlist) for name in stimuli}
         self._probes = dict(system.probes)
         self._failures: dict[int, tuple[Job, Failure]] = {}  # the first of each kind
-        self._examined = self._told_of_draws = False
+        self._examined = self._warned_of_draws = False
         self._netlists = [system.bench.netlist, *map(system.bench.at, system.corners.values())]
-        checks.warn_of_sources(system.bench.netlist, flaws)
+        checks.warn_of_sources(BACKEND.name, system.bench.netlist, flaws)
 
     @cached_property
     def _start(self) -> Built:
@@ -86,21 +86,21 @@ class SpiceEngine(Engine):
         return {**self.parameters.sources(names), **({SOURCE: SOURCE} if draws else {})}
 
     def solver_for(self, design: Design | None) -> Solver:
-        return _OwnSolver("ngspice")
+        return _OwnSolver(BACKEND.name)
 
     def gradient(self, asked: str) -> str:
         if asked not in ("auto", "perturbation"):
             raise ShemError(
-                f"gradient={asked} needs slopes, which ngspice does not give. Choose gradient=perturbation."
+                f"gradient={asked} needs derivatives, which {BACKEND.name} does not give. Choose gradient=perturbation."
             )
         return "perturbation"
 
     def remedy(self, status: np.ndarray | None) -> str:
-        return checks.remedy(self._failures, status, self.pool.limit(), list(self._set.values()))
+        return checks.explain_failure(self.pool, self._failures, status, list(self._set.values()))
 
     @property
     def versions(self) -> Mapping[str, str]:
-        return {"ngspice": self.pool.version}
+        return {BACKEND.name: self.pool.version}
 
     def close(self) -> None:
         self.pool.close()
@@ -118,28 +118,28 @@ class SpiceEngine(Engine):
             jobs.append(Job(deck, values[row].tolist() + more, seed if random else 1, built.row(row), noisy))
         return jobs
 
-    def _chip(self, worker: Worker, job: Job) -> ChipSimulation:
-        return ChipSimulation(worker, self._probes, job.noisy)
+    def _chip(self, worker: Simulator, job: Job) -> ChipSimulation:
+        return ChipSimulation(worker, self._probes, job.noisy)  # type: ignore[arg-type]
 
-    def _simulated(self, read: Callable[[ChipSimulation, Job], Any], jobs: list[Job]) -> list[Any]:
+    def _simulated(self, read: Callable[[ChipSimulation, Job], Reading], jobs: list[Job]) -> list[Reading | Failure]:
         """What `read` makes of each chip, or its Failure."""
 
-        def on_worker(worker: Worker, job: Job) -> tuple[Any, float | None]:
+        def on_worker(worker: Simulator, job: Job) -> tuple[Reading, float | None]:
             return read(self._chip(worker, job), job), worker.results.get(NEXT_DRAW)
 
-        found, next_draws = [], dict[int, float]()
+        found, next_draws = list[Reading | Failure](), dict[int, float]()
         for job, result in zip(jobs, self.pool.map(on_worker, jobs), strict=True):
-            found.append(result if isinstance(result, Failure) else result[0])
             if isinstance(result, Failure):
+                found.append(result)
                 self._failures.setdefault(result.fault, (job, result))
-            elif result[1] is not None and next_draws.setdefault(job.seed, result[1]) != result[1]:
-                self._tell_of_draws()
+                continue
+            reading, next_draw = result
+            found.append(reading)
+            uneven = next_draw is not None and next_draws.setdefault(job.seed, next_draw) != next_draw
+            if uneven and not self._warned_of_draws:
+                notices.warn(checks.UNEVEN_DRAWS)
+                self._warned_of_draws = True
         return found
-
-    def _tell_of_draws(self) -> None:
-        if not self._told_of_draws:
-            notices.warn(checks.UNEVEN_DRAWS)
-        self._told_of_draws = True
 
     def _measured(self, chip: ChipSimulation, job: Job) -> list[float]:
         p, u = job.about
@@ -156,15 +156,15 @@ class SpiceEngine(Engine):
         first = list(self._distinct(self._fabricator.some(design, occasion, _COMPARED), occasion.flaws)[1].values())
         if not self.pool.any_finishes(lambda worker, job: self._measured(self._chip(worker, job), job), first[:_TIMED]):
             path = self.system.bench.netlist.path
-            raise ShemError(f"The first chips of {path} failed. {checks.hung(self.pool.limit())}")
+            raise ShemError(f"The first chips of {path} failed. {checks.explain_timeout(self.pool)}")
         corners = np.arange(len(self._decks.netlists), dtype=np.int32)
         built = self._fabricator.nominal(design, Rows(np.zeros_like(corners), corners if self.task.corners else None))
         jobs = self._jobs(built, occasion.flaws)
 
-        def summary(chip: ChipSimulation, job: Job) -> tuple[bytes, str]:
+        def summary(chip: ChipSimulation, job: Job) -> checks.Summary:
             found = self._measured(chip, job) + [chip.results.get(each.name, 0) for each in job.deck.meas]
             found += [values.sum() for plot in chip.plots.values() for values in plot.vectors.values()]
-            return np.array(found, float).tobytes(), chip.worker.output
+            return checks.Summary(np.array(found, float).tobytes(), chip.worker.output)
 
         varies = len(first) > 1 or bool(self.sources()) or not self.task.specs or not occasion.flaws.mismatch
         random = bool(occasion.flaws.mismatch) and SOURCE in self.sources(occasion.flaws.sources)
@@ -205,8 +205,8 @@ class SpiceEngine(Engine):
         return self._results(lambda part: {k: np.asarray(v)[part.design] for k, v in designs.items()}, occasion, rows)
 
     def observed(
-        self, read: Callable[[ChipSimulation], Any], design: Design, occasion: Occasion, rows: Rows
-    ) -> tuple[list, Built]:
+        self, read: Callable[[ChipSimulation], Reading], design: Design, occasion: Occasion, rows: Rows
+    ) -> tuple[list[Reading | None], Built]:
         """What `read` makes of each chip, or None where it failed."""
         built = self._fabricator.built(repeated(design, len(rows.sample)), occasion, rows)
         found = self._simulated(lambda chip, _: read(chip), self._jobs(built, occasion.flaws))
@@ -215,7 +215,7 @@ class SpiceEngine(Engine):
     def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:
         """`y` has each probe at the end of the analysis, or at the `times`."""
 
-        def read(chip: ChipSimulation) -> dict[str, Any]:
+        def read(chip: ChipSimulation) -> dict[str, np.ndarray]:
             names = [*self.system.probes, *(chip.ends if self.system.keeps_all else ())]
             if times is None:
                 return {name: chip.ends[name] for name in names}

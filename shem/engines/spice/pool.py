@@ -2,27 +2,25 @@
 
 import itertools
 import math
-import re
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from shem.engines.resources import free_memory
 from shem.engines.spice.netlist.deck import Deck
-from shem.engines.spice.ngspice.installation import checked_version
-from shem.engines.spice.ngspice.messages import explained
-from shem.engines.spice.ngspice.process import ScratchFolder
-from shem.engines.spice.ngspice.worker import Failure, Fault, Worker
+from shem.engines.spice.scratch import ScratchFolder
+from shem.engines.spice.simulator import Backend, Failure, Fault, Simulator
 from shem.errors import ShemError
 
 _FIRST_LIMIT = 120.0  # seconds, until a chip has shown how long one takes
 _LEAST_LIMIT, _PATIENCE = 5.0, 50
 _LEAST_LOADING_LIMIT, _LOADING_SECONDS_A_BYTE = 20.0, 3e-5
 _SPARE_MEMORY = 2**29
-_NO_NUMBER = re.compile(r"unknown parameter \(-?(?:nan|inf)\)")
+
+Reading = TypeVar("Reading")
 
 
 class Job(NamedTuple):
@@ -41,26 +39,26 @@ class Pool:
     Workers start when they are needed, also after `close`. Each keeps to one deck, so that it reads the models once.
     """
 
-    def __init__(self, cores: int, timeout: float | None = None) -> None:
-        self.version = checked_version()
+    def __init__(self, backend: Backend, cores: int, timeout: float | None = None) -> None:
+        self.backend, self.version = backend, backend.version()
         self.cores, self._timeout = cores, timeout
         self._usual: float | None = None
         self._first_limit = _FIRST_LIMIT
         self._lock, self._cancelled = threading.Lock(), threading.Event()
         self._scratch: ScratchFolder | None = None
         self._folders: dict[Deck, Path] = {}
-        self._idle: dict[Deck, list[Worker]] = {}
+        self._idle: dict[Deck, list[Simulator]] = {}
         self._numbers = itertools.count()
         self._loadable: set[Deck] = set()
         self.loads = 0  # how often the models have been read
-        self.greetings: dict[Deck, str] = {}  # what ngspice said on reading them
+        self.load_outputs: dict[Deck, str] = {}  # what the program printed on reading them
 
     def limit(self) -> float:
         if self._timeout is not None:
             return self._timeout
         return self._first_limit if self._usual is None else max(_LEAST_LIMIT, _PATIENCE * self._usual)
 
-    def any_finishes(self, read: Callable[[Worker, Job], Any], jobs: Sequence[Job]) -> bool:
+    def any_finishes(self, read: Callable[[Simulator, Job], object], jobs: Sequence[Job]) -> bool:
         """Learn how long a chip takes. Each is first given little time, so that one that hangs holds nothing up."""
         rounds = [(_LEAST_LIMIT, jobs[first : first + self.cores]) for first in range(0, len(jobs), self.cores)]
         rounds += [(_FIRST_LIMIT, jobs[: self.cores])] if self._timeout is None else []
@@ -79,11 +77,11 @@ class Pool:
             self._scratch.close()
         self._scratch, self._folders, self._idle = None, {}, {}
 
-    def map(self, read: Callable[[Worker, Job], Any], jobs: Sequence[Job]) -> list[Any]:
+    def map(self, read: Callable[[Simulator, Job], Reading], jobs: Sequence[Job]) -> list[Reading | Failure]:
         """For each job, what `read` makes of a worker that has begun its chip, or else the Failure."""
         if self._scratch is not None and not self._scratch.path.exists():  # as after a cleaning of /tmp
             self.close()
-        results: list[Any] = [None] * len(jobs)
+        results: dict[int, Reading | Failure] = {}
         queues = _shared_out(jobs, min(self.cores, len(jobs)))
         self._cancelled.clear()
 
@@ -98,14 +96,15 @@ class Pool:
                 self._cancelled.set()
         for future in done:
             future.result()
-        return results
+        return [results[number] for number in range(len(jobs))]
 
-    def _attempt(self, read: Callable[[Worker, Job], Any], job: Job, again: bool = True) -> Any:
+    def _attempt(self, read: Callable[[Simulator, Job], Reading], job: Job, again: bool = True) -> Reading | Failure:
         if not all(map(math.isfinite, job.values)):
             return Failure(Fault.REFUSED, "Error: a value of the circuit file is not finite")
-        worker, kept = self._worker(job.deck), False
+        idle = self._take_idle(job.deck)
+        worker, kept = idle or self._start(job.deck), False
         try:
-            if not worker.loaded:
+            if worker is not idle:
                 self._load(worker, job)
             worker.begin(job.values, job.seed, self.limit, noisy=job.noisy)
             result = read(worker, job)
@@ -116,7 +115,9 @@ class Pool:
             if failure.fault != Fault.CRASHED or not again:
                 return Failure(failure.fault, failure.output[:4096] + failure.output[4096:][-4096:], failure.analysis)
         except OSError as error:
-            raise ShemError(f"ngspice's temporary folder failed: {error}. Make room, or set TMPDIR.") from None
+            raise ShemError(
+                f"{self.backend.name}'s temporary folder failed: {error}. Make room, or set TMPDIR."
+            ) from None
         finally:
             if kept:
                 self._idle[job.deck].append(worker)
@@ -125,10 +126,13 @@ class Pool:
         # A crash may have come from outside, or from an earlier chip, so the chip is given a new worker once.
         return self._attempt(read, job, again=False)
 
-    def _worker(self, deck: Deck) -> Worker:
+    def _take_idle(self, deck: Deck) -> Simulator | None:
         with self._lock:
-            if idle := self._idle.setdefault(deck, []):
-                return idle.pop()
+            idle = self._idle.setdefault(deck, [])
+            return idle.pop() if idle else None
+
+    def _start(self, deck: Deck) -> Simulator:
+        with self._lock:
             if free_memory() < _SPARE_MEMORY:
                 for others in self._idle.values():
                     while others:
@@ -136,9 +140,9 @@ class Pool:
             try:
                 self._scratch = self._scratch or ScratchFolder()
                 folder = self._folders.get(deck) or self._written(deck, self._scratch.path)
-                return Worker(deck, folder, next(self._numbers), self._cancelled)
+                return self.backend.start(deck, folder, next(self._numbers), self._cancelled)
             except OSError as error:
-                raise ShemError(f"ngspice could not be started: {error}. Check the program, and TMPDIR.") from None
+                raise ShemError(f"{self.backend.name} could not be started: {error}. Check it, and TMPDIR.") from None
 
     def _written(self, deck: Deck, parent: Path) -> Path:
         folder = parent / str(next(self._numbers))
@@ -147,7 +151,7 @@ class Pool:
             (folder / name).write_bytes(data)
         return self._folders.setdefault(deck, folder)
 
-    def _load(self, worker: Worker, job: Job) -> None:
+    def _load(self, worker: Simulator, job: Job) -> None:
         """A deck that has never been read is at fault itself, unless one of this chip's values is no number."""
         deck = worker.deck
         limit = _LEAST_LOADING_LIMIT + _LOADING_SECONDS_A_BYTE * sum(map(len, (deck.body, *deck.files.values())))
@@ -155,15 +159,15 @@ class Pool:
         try:
             worker.load(job.values, job.seed, max(limit, self._timeout or 0))
         except Failure as failure:
-            if deck in self._loadable or self._cancelled.is_set() or _NO_NUMBER.search(failure.output):
+            if deck in self._loadable or self._cancelled.is_set() or self.backend.is_bad_value(failure.output):
                 raise
             ending = {Fault.HUNG: f"\nIt had not read it after {limit:.0f} s.", Fault.CRASHED: "\nThen it crashed."}
             raise ShemError(
-                f"{explained(deck, failure.output)}{ending.get(failure.fault, '')}\nMend the netlist, or name its "
-                "dialect in the circuit file, as in `dialect: hs`, `psa` or `ltpsa`."
+                f"{self.backend.explain(deck, failure.output)}{ending.get(failure.fault, '')}\nMend the netlist, or "
+                "name its dialect in the circuit file, as in `dialect: hs`, `psa` or `ltpsa`."
             ) from None
         self._loadable.add(deck)
-        self.greetings.setdefault(deck, worker.output)
+        self.load_outputs.setdefault(deck, worker.output)
 
 
 def _shared_out(jobs: Sequence[Job], count: int) -> list[deque[int]]:

@@ -4,7 +4,8 @@ import re
 import threading
 from functools import cache
 
-from shem.engines.spice.ngspice.process import NoAnswer, Process, ScratchFolder, find_ngspice
+from shem.engines.spice.ngspice.process import NoAnswer, Process, find_ngspice
+from shem.engines.spice.scratch import ScratchFolder
 from shem.errors import ShemError
 
 _DIVIDER = "* divider\nV1 in 0 1\nR1 in out 1k\nR2 out 0 1k\n.end\n"

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from shem.engines.spice.netlist.cards import Card
 from shem.engines.spice.netlist.deck import Deck
 from shem.engines.spice.netlist.syntax import names_in
+from shem.errors import ShemError
 
 _CHATTER = re.compile(
     r"(?i)$|note:|circuit:|reset re-loads|doing analysis|no\. of data|binary raw|shem_|trying gmin|supplies reduced"
@@ -14,6 +15,9 @@ _CHATTER = re.compile(
     r"|error: fatal error in|simulation interrupted|measurements for|using |ngspice-|warning: no job|-{4}|node {3}"
     r"|last node volt|\S+ +[-\d.e+]+ +[-\d.e+]+( \*)?$|\S+ += |cannot compute substitute"
 )
+_DOUBTFUL = re.compile(r"(?i)singular matrix|transient op|too? low|unrecognized param|can't find model|could not set")
+# What ngspice says of a .meas line that is wrong on any chip, and not merely missing on this one.
+_WRONG_MEAS = r"(?i)Error: measure +{} .*(no such|bad syntax|syntax error|unrecognized|unsupported|not supported)"
 _MOST_LINES = 10
 
 
@@ -22,6 +26,23 @@ def said(output: str) -> list[str]:
     lines = (re.sub(r"^(Trying gmin = +\S+ |Supplies reduced to +\S+ )+", "", line) for line in output.splitlines())
     kept = (re.sub(r"\s+", " ", line).strip() for line in lines if not _CHATTER.match(line.strip()))
     return list(dict.fromkeys(line if len(line) < 200 else f"{line[:199]}…" for line in kept))
+
+
+def warnings_in(output: str) -> dict[str, bool]:
+    return {line: bool(_DOUBTFUL.search(line)) for line in said(output) if re.search("(?i)warning|ignored", line)}
+
+
+def is_bad_value(output: str) -> bool:
+    return bool(re.search(r"unknown parameter \(-?(?:nan|inf)\)", output))
+
+
+def check_meas(deck: Deck, output: str, name: str) -> None:
+    card = deck.netlist.meas[name].card
+    lines = [line for line in output.splitlines() if re.search(rf"(?i)\s{re.escape(name)}[\s=]", f" {line} ")]
+    unknown = set(re.findall(r"Undefined parameter \[(\w+)\]", output)) - deck.netlist.meas.keys()
+    errors = [f"Undefined parameter [{each}]" for each in unknown if each in card.text.lower()]
+    if not lines or errors or re.search(_WRONG_MEAS.format(re.escape(name)), output):
+        raise ShemError(explained(deck, "\n".join(lines + errors) or output, card))
 
 
 def explained(deck: Deck, output: str, fallback: Card | None = None) -> str:

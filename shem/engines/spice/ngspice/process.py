@@ -1,4 +1,4 @@
-"""One ngspice process that takes commands on a pipe, and a temporary folder that does not outlive Shem.
+"""One ngspice process that takes commands on a pipe.
 
 Each process leads a session of its own, with a pseudo-terminal that it never reads. That serves three ends. From
 version 44 on, ngspice crashes unless it has a display or is the foreground process of a terminal. The user's Ctrl-C
@@ -11,8 +11,6 @@ import re
 import select
 import shutil
 import signal
-import subprocess
-import tempfile
 import threading
 import time
 import weakref
@@ -33,8 +31,6 @@ _PROMPT = "shem_prompt"
 _ECHOED_COMMAND = re.compile(rf"{_PROMPT}.*\n")
 # A session's leader gains its controlling terminal by opening one.
 _START = 'cd "$1" && : <>"$2" && exec "$3" -n -p'
-# This waits for the end of a pipe that only Shem holds, which even kill -9 closes.
-_REMOVE_AT_END = 'trap "" INT TERM HUP USR1 USR2; read line; rm -rf "$FOLDER" || rm -rf "$FOLDER"'
 
 
 class NoAnswer(Exception):
@@ -53,29 +49,6 @@ def find_ngspice() -> str:
             "`brew install ngspice` or `conda install -c conda-forge ngspice`."
         )
     return str(Path(found).absolute())
-
-
-class ScratchFolder:
-    """A temporary folder that is removed however this process ends."""
-
-    def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="shem-"))
-        remover = subprocess.Popen(
-            ["/bin/sh", "-c", _REMOVE_AT_END],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            env={"FOLDER": str(self.path), "PATH": os.defpath + os.pathsep + os.environ.get("PATH", "")},
-            process_group=0,
-        )
-        self.close = weakref.finalize(self, _remove_folder, remover, self.path, os.getpid())
-
-
-def _remove_folder(remover: subprocess.Popen, folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # and not a fork of it
-        shutil.rmtree(folder, ignore_errors=True)
-        remover.kill()
-        remover.communicate()
 
 
 def _environment(folder: Path) -> dict[str, str]:

@@ -1,21 +1,15 @@
 """The results of one analysis, from the binary raw file that a worker has just written."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
+
+from shem.engines.spice.simulator import Plot
 
 _NAMES = {"tran": b"Transient", "op": b"Operating", "dc": b"DC transfer", "ac": b"AC Analysis"}
 _HEADER = re.compile(
     rb"\nPlotname: (.*)\nFlags: (\w+).*\nNo\. Variables: (\d+)\s*\nNo\. Points: (\d+)\s*\n(?s:.*?)^Variables:\n", re.M
 )
-
-
-class Plot(NamedTuple):
-    """`scale` is the time, the swept value or the frequency; an operating point has the time 0."""
-
-    scale: np.ndarray
-    vectors: dict[str, np.ndarray]
 
 
 def plot_of(data: bytes, kind: str) -> Plot | None:

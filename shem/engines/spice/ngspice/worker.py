@@ -4,13 +4,14 @@ import math
 import re
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from enum import IntEnum
 from pathlib import Path
 
 from shem.engines.spice.netlist.analyses import Analysis
 from shem.engines.spice.netlist.deck import Deck
+from shem.engines.spice.ngspice import messages
 from shem.engines.spice.ngspice.process import NoAnswer, Process
-from shem.engines.spice.ngspice.rawfile import Plot, plot_of
+from shem.engines.spice.ngspice.rawfile import plot_of
+from shem.engines.spice.simulator import Failure, Fault, Plot
 
 _SETTINGS = ("set num_threads=1", "set numdgt=16", "set filetype=binary", "set norefvalue", "set nomoremode")
 # After an error in an expression, ngspice asks whether to run anyway. This line is "no", and otherwise does nothing.
@@ -21,25 +22,8 @@ _LEAST_GROWTH = 16 * 2**20
 _CHIPS_BETWEEN_WEIGHINGS = 16
 
 
-class Fault(IntEnum):
-    """A failed sample's status."""
-
-    REFUSED = 1  # ngspice could not read the circuit with these values
-    UNCONVERGED = 2
-    HUNG = 3
-    CRASHED = 4
-
-
-class Failure(Exception):
-    """A chip has no results. The worker is of no further use."""
-
-    def __init__(self, fault: Fault, output: str, analysis: Analysis | None = None) -> None:
-        super().__init__(output)
-        self.fault, self.output, self.analysis = fault, output, analysis
-
-
 class Worker:
-    """`results` holds the chip's .meas results and the deck's constants, and `output` all that ngspice said of it."""
+    """ngspice as a `Simulator`. Commands wait for the next analysis, so that each analysis costs one exchange."""
 
     def __init__(self, deck: Deck, folder: Path, number: int, cancelled: threading.Event) -> None:
         self.deck, self._process = deck, Process(folder, cancelled)
@@ -47,7 +31,7 @@ class Worker:
         self._values: dict[str, float] = {}
         self._waiting: list[str] = []
         self._chips = self._first_memory = 0
-        self.loaded = False
+        self._ac_sources: Sequence[str] | None = None  # None while they are the netlist's own
         self._limit: Callable[[], float] = lambda: math.inf
         self.spent = 0.0
         self.output = ""
@@ -65,7 +49,6 @@ class Worker:
             self._ask([f"setseed {seed}", f"source {path.name}", _NO])
         finally:
             path.unlink(missing_ok=True)
-        self.loaded = True
 
     def begin(self, values: Sequence[float], seed: int, limit: Callable[[], float], *, noisy: bool = True) -> None:
         """Make a chip, with these values of the deck's knobs. `reset` draws the netlist's random numbers anew."""
@@ -73,20 +56,28 @@ class Worker:
         self._chips += 1
         wanted = dict(zip(self._values, map(float, values), strict=True))
         changes = [f"alterparam {knob}={value!r}" for knob, value in wanted.items() if value != self._values[knob]]
-        self._values = wanted
+        self._values, self._ac_sources = wanted, None
         self._waiting = ["destroy all", *changes, "unset notrnoise" if noisy else "set notrnoise", f"setseed {seed}"]
         self._waiting += ["reset", _NO, *(f"print const.{name}" for name in self.deck.shown)]
+
+    def set_ac_stimulus(self, sources: Sequence[str]) -> None:
+        if self._ac_sources is None:
+            self._ac_sources = [card.keyword for card in self.deck.netlist.values.sources_with_ac()]
+        self._waiting += [f"alter {name} acmag=0" for name in self._ac_sources]
+        self._waiting += [f"alter {name} {value}" for name in sources for value in ("acmag=1", "acphase=0")]
+        self._ac_sources = sources
+
+    def check_meas(self, name: str) -> None:
+        messages.check_meas(self.deck, self.output, name)
 
     def tell(self, commands: Iterable[str]) -> None:
         """Commands that go before the next analysis."""
         self._waiting += commands
 
     def run(self, analysis: Analysis) -> None:
-        """For the sake of its .meas results."""
         self._analyse(analysis, [])
 
     def plot(self, analysis: Analysis, without: Iterable[str] = ()) -> Plot:
-        """`without` are saved vectors that this analysis does not have."""
         self._raw.unlink(missing_ok=True)
         self._analyse(analysis, [*(f"unlet {name}" for name in without), f"write {self._raw.name}"])
         plot = plot_of(self._raw.read_bytes(), analysis.kind) if self._raw.exists() else None

@@ -1,0 +1,12 @@
+"""ngspice as a `Backend`."""
+
+from shem.engines.spice.ngspice import installation, messages, worker
+
+
+class Ngspice:
+    name = "ngspice"
+    version = staticmethod(installation.checked_version)
+    start = staticmethod(worker.Worker)
+    explain = staticmethod(messages.explained)
+    warnings = staticmethod(messages.warnings_in)
+    is_bad_value = staticmethod(messages.is_bad_value)
