@@ -17,6 +17,7 @@ from scipy.stats import binomtest
 
 import shem
 from scripts.bench.measure import table
+from scripts.bench.netlists import run_ngspice
 
 CHIP = """setseed {seed}
 reset
@@ -40,13 +41,11 @@ def at_corner(netlist, corner):
 
 
 def passing(path, seeds):
-    """Whether each chip meets the amplifier's four specs."""
-    commands = f"set num_threads=1\nset numdgt=12\nsource {path.name}\n" + "".join(CHIP.format(seed=n) for n in seeds)
-    said = subprocess.run(
-        ["ngspice", "-n", "-p"], input=commands, capture_output=True, text=True, cwd=path.parent
-    ).stdout
+    """Return whether each chip meets the amplifier's four specs."""
+    commands = f"set numdgt=12\nsource {path.name}\n" + "".join(CHIP.format(seed=seed) for seed in seeds)
+    output = run_ngspice(path.with_suffix(".script"), commands)
     first, late, supply = (
-        np.array(re.findall(rf"(?m)^{name}\s*=\s*(\S+)", said), float) for name in ("first", "late", "supply")
+        np.array(re.findall(rf"(?m)^{name}\s*=\s*(\S+)", output), float) for name in ("first", "late", "supply")
     )
     assert len(first) == len(late) == len(supply) == len(seeds), "a chip failed in plain ngspice"
     size = {name: float(value) for name, value in re.findall(r"\b([wl][ipt])=([\d.e+-]+)\s", path.read_text())}

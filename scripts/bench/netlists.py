@@ -19,7 +19,7 @@ ROUNDS, SECONDS = 3, 4
 
 
 def circuit_file():
-    """SHEM_BENCH_CIRCUIT, or else the gf180mcu amplifier where its models are at hand, or else the op-amp."""
+    """Return SHEM_BENCH_CIRCUIT, or else the gf180mcu amplifier if its models are at hand, or else the op-amp."""
     models = Path(os.environ.get("GF180") or Path(os.environ.get("SHEM_DATA_DIR", os.devnull)) / "gf180")
     if models.is_dir():
         os.environ["GF180"] = str(models.absolute())
@@ -36,6 +36,17 @@ def experiment_of(file):
     return shem.MonteCarlo(study.system, study.task)
 
 
+def run_ngspice(script, commands):
+    """Write the commands to the file `script`, and return what ngspice prints when it runs them in that folder.
+
+    It runs in batch mode, since from version 44 on it crashes on a pipe unless it has a terminal or a display.
+    """
+    script.write_text(f"* script\n.control\nset num_threads=1\n{commands}quit\n.endc\n")
+    return subprocess.run(
+        ["ngspice", "-n", "-b", script.name], capture_output=True, text=True, cwd=script.parent
+    ).stdout
+
+
 class Plain:
     """ngspice on the exported netlist. It runs the analyses and nothing else, on one thread, which is its fastest."""
 
@@ -46,17 +57,17 @@ class Plain:
         self.folder = Path(os.environ["SHEM_BENCH_SCRATCH"])
         text = re.sub(r"(?ims)^\s*\.control.*?^\s*\.endc|^\*#.*?$", "", exported(netlist, {}))
         (self.folder / "plain.cir").write_text(text)
-        self.start = "set num_threads=1\nsource plain.cir\n"
+        self.start = "source plain.cir\n"
         self.analyses = "".join(f"{each.kind} {' '.join(each.arguments)}\n" for each in netlist.analyses.values())
 
     def run(self, commands):
         began = time.perf_counter()
-        said = subprocess.run(["ngspice", "-n", "-p"], input=commands, capture_output=True, text=True, cwd=self.folder)
-        assert said.stdout.count("No. of Data Rows") == commands.count(self.analyses) * self.analyses.count("\n")
+        output = run_ngspice(self.folder / "script.cir", commands)
+        assert output.count("No. of Data Rows") == commands.count(self.analyses) * self.analyses.count("\n")
         return time.perf_counter() - began
 
     def long_lived(self, chips):
-        """Without the time in which it starts and reads the models."""
+        """Return the seconds that the chips take, without those of starting and reading the models."""
         each = "".join(f"setseed {seed}\nreset\n{self.analyses}destroy all\n" for seed in range(1, chips + 1))
         return self.run(self.start + each) - self.run(self.start)
 
@@ -65,7 +76,7 @@ class Plain:
 
 
 def rates(file):
-    """Simulations a second, in alternating rounds."""
+    """Return the ways to simulate, and each one's simulations a second in alternating rounds."""
     experiment = experiment_of(file)
     plain, corners = Plain(experiment.system), max(1, len(experiment.task.corners))
 
@@ -102,17 +113,17 @@ def throughput():
 
 
 def memory_by_quarter(file, samples):
-    """The peaks of Shem's own process and of its workers together, in each quarter of one test."""
+    """Return the peak megabytes of Shem and of its workers in each quarter of a test, its loads and failures."""
     experiment, own, seen, done = experiment_of(file), psutil.Process(), [], threading.Event()
     experiment.test(samples=64)
 
-    def watch():
+    def sample_memory():
         while not done.wait(0.25):
             with contextlib.suppress(psutil.Error):  # a worker has just retired
                 workers = [child for child in own.children() if child.name() == "ngspice"]
                 seen.append([own.memory_info().rss, sum(child.memory_info().rss for child in workers)])
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=sample_memory, daemon=True).start()
     score = experiment.test(samples=samples // max(1, len(experiment.task.corners)))
     done.set()
     return [part.max(0) / 1e6 for part in np.array_split(np.array(seen), 4)], experiment.engine.pool.loads, score.failed
