@@ -198,6 +198,7 @@ def test_failed_chips_are_counted_and_explained(bench):
         (".param sw_mismatch=0\nV2 a 0 {sw_mismatch*agauss(0,1,1)}", "", r"\.param sw_mismatch=1"),
         ("V2 a 0 trnoise(1 1n)\n.tran 1n 5n", "", "trnoise without a seed"),
         ("I1 0 out {aunif(0,1m)}", "parameters: {temp: 1}\nloss: temp\ncorners: {a: {temp: 9}}", "not the circuit's"),
+        ("R8 out\nI1 0 out {aunif(0,1m)}", "", "so check it: .*r8"),
         ("R8 a b 1\nI1 0 out {aunif(0,1m)}", "", "singular matrix"),
         ("I1 0 out {aunif(0,1m)}", "parameters: {Rlaod: 3}", "Rlaod changes nothing"),
         (".lib cells.lib tt\nI1 0 out {aunif(0,1m)}", "corners: {a: {}, b: {lib: {tt: more}}}", "more often"),

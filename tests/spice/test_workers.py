@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -140,8 +141,9 @@ def test_a_worker_that_has_grown_retires(netlist, pool, monkeypatch):
 @pytest.mark.parametrize("dialect", ["", "ps"])
 def test_an_error_has_ngspices_words_and_the_users_line(netlist, pool, lines, line, words, dialect):
     deck = deck_of(netlist(DIVIDER + ".inc sub/part.inc", {"sub/part.inc": f"* part\n{lines}\n"}, dialect), [], [])
-    with pytest.raises(ShemError, match=rf"(?s)part\.inc, line {line}\b.*ngspice says.*{words}"):
+    with pytest.raises(ShemError, match=rf"(?s)part\.inc, line {line}\b.*ngspice says.*{words}") as error:
         pool(1).map(last(), [Job(deck, [], 1)])
+    assert not re.search(r"line (no\. )?\d|\.cir|\.inc", str(error.value).partition("ngspice says")[2])  # of the deck
 
 
 def test_no_script_runs_and_nothing_is_written(netlist, pool, tmp_path, monkeypatch):
@@ -244,6 +246,40 @@ def test_the_ac_stimulus_replaces_the_netlists_own_for_one_chip(netlist, pool):
         return gains
 
     np.testing.assert_allclose(pool(1).map(read, [Job(deck, [], 1)] * 2), [[3.75j, 0.25, 0.75]] * 2, atol=1e-12)
+
+
+def test_a_syntax_error_in_a_behavioural_source_has_the_users_line(netlist, pool):
+    with pytest.raises(ShemError, match=r"(?s)top\.cir, line 5 .*syntax error"):
+        pool(1).map(last(), [Job(deck_of(netlist(f"{DIVIDER}B1 a 0 v=1+*\n"), [], []), [], 1)])
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("when v(nowhere)=0.5", r"no such vector as v\(nowhere\)"),
+        ("find v(nowhere) when v(out)=0.25", "no such vector"),
+        ("find v(out) when v(nowhere)=0.25", "no such vector"),
+        ("find v(nowhere) at=0.5", "no such vector"),
+        ("trig v(nowhere) val=0.1 rise=1 targ v(out) val=0.2 rise=1", "no such vector"),
+        ("trig v(out) val=0.1 rise=1 targ v(nowhere) val=0.2 rise=1", "no such vector"),
+        ("avg v(nowhere)", "no such vector"),
+        ("rms v(nowhere)", "no such vector"),
+        ("param='2*nothing'", r"Undefined parameter \[nothing\]"),
+    ],
+)
+def test_a_wrong_meas_line_gives_no_number_and_is_told_from_a_missing_one(netlist, pool, line, words):
+    others = ".meas tran twice param='2*bad'\n.meas tran good when v(out)=0.25\n.meas tran never when v(out)=v(no)\n"
+    read = netlist(f"{DIVIDER.replace('0 1', '0 pwl(0 0 1 1)', 1)}.tran 0.1 1\n.meas tran bad {line}\n{others}")
+    deck = deck_of(read, [], [], list(read.meas.values()))
+
+    def check(worker, job):
+        worker.run(deck.analyses["tran"])
+        worker.check_meas("never")
+        with pytest.raises(ShemError, match=rf"(?s)top\.cir, line 6.*{words}"):
+            worker.check_meas("bad")
+        return worker.results
+
+    assert pool(1).map(check, [Job(deck, [], 1)]) == [{"good": pytest.approx(0.5)}]
 
 
 def test_two_chips_are_simulated_at_once():

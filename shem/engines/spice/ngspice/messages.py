@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+from shem.engines.spice.netlist.analyses import with_their_needs
 from shem.engines.spice.netlist.cards import Card
 from shem.engines.spice.netlist.deck import Deck
 from shem.engines.spice.netlist.syntax import names_in
@@ -10,14 +11,20 @@ from shem.errors import ShemError
 
 _CHATTER = re.compile(
     r"(?i)$|note:|circuit:|reset re-loads|doing analysis|no\. of data|binary raw|shem_|trying gmin|supplies reduced"
-    r"|reference value|warning: (further|last|true|dynamic)? ?(gmin|source) |numparam expansion|netlist line no"
+    r"|reference value|warning: (further|last|true|dynamic)? ?(gmin|source) |numparam expansion"
+    r"|(error in )?netlist line no|error during 'write'|any of the following steps"
     r"|error: sim_status|warning from checkvalid|error: circuit not parsed|error: there aren't|error: no circuit"
     r"|error: fatal error in|simulation interrupted|measurements for|using |ngspice-|warning: no job|-{4}|node {3}"
     r"|last node volt|\S+ +[-\d.e+]+ +[-\d.e+]+( \*)?$|\S+ += |cannot compute substitute"
 )
-_DOUBTFUL = re.compile(r"(?i)singular matrix|transient op|too? low|unrecognized param|can't find model|could not set")
+_DOUBTFUL = re.compile(
+    r"(?i)singular matrix|transient op|too? low|unrecognized param|can't find model|could not set|not a valid"
+)
 # What ngspice says of a .meas line that is wrong on any chip, and not merely missing on this one.
 _WRONG_MEAS = r"(?i)Error: measure +{} .*(no such|bad syntax|syntax error|unrecognized|unsupported|not supported)"
+# Line numbers and file names are those of the deck, which the user never sees.
+_DECK_LINE = re.compile(r"(?i)(?:\b(?:on|in|at|for) )?\bline (?:no\. |number )?(\d+)(?: or its substitute)?")
+_DECK_FILE = re.compile(r"(?:\b(?:from|of|in) file ?)?\S*(?:worker_\d+\.cir|part_\d+\.inc)\S*|from file$")
 _MOST_LINES = 10
 
 
@@ -29,11 +36,22 @@ def said(output: str) -> list[str]:
 
 
 def warnings_in(output: str) -> dict[str, bool]:
-    return {line: bool(_DOUBTFUL.search(line)) for line in said(output) if re.search("(?i)warning|ignored", line)}
+    lines = (_without_deck(line) for line in said(output) if re.search("(?i)warning|ignored", line))
+    return {line: bool(_DOUBTFUL.search(line)) for line in lines}
 
 
 def is_bad_value(output: str) -> bool:
     return bool(re.search(r"unknown parameter \(-?(?:nan|inf)\)", output))
+
+
+def unknown_vectors(deck: Deck, output: str, name: str) -> list[str]:
+    """Return ngspice's complaints of vectors that a .meas line needs and the circuit lacks.
+
+    After `when` on such a vector, ngspice prints the result 0 as if nothing were wrong.
+    """
+    text = " ".join(meas.card.text.lower() for meas in with_their_needs([name], deck.netlist.meas))
+    complaints = re.finditer(r"Error: no such vector as (\S+)\.", output)
+    return [found[0] for found in complaints if re.search(rf"[\s=]{re.escape(found[1])}(?!\w)", text)]
 
 
 def check_meas(deck: Deck, output: str, name: str) -> None:
@@ -41,6 +59,7 @@ def check_meas(deck: Deck, output: str, name: str) -> None:
     lines = [line for line in output.splitlines() if re.search(rf"(?i)\s{re.escape(name)}[\s=]", f" {line} ")]
     unknown = set(re.findall(r"Undefined parameter \[(\w+)\]", output)) - deck.netlist.meas.keys()
     errors = [f"Undefined parameter [{each}]" for each in unknown if each in card.text.lower()]
+    errors += unknown_vectors(deck, output, name)
     if not lines or errors or re.search(_WRONG_MEAS.format(re.escape(name)), output):
         raise ShemError(explained(deck, "\n".join(lines + errors) or output, card))
 
@@ -49,11 +68,14 @@ def explained(deck: Deck, output: str, fallback: Card | None = None) -> str:
     """The place at fault, and what ngspice said. Its line numbers are the deck's, so they are taken out."""
     lines = said(output)
     card = _culprit(deck, lines) or fallback
-    lines = [re.sub(r"(?i) on line \d+( or its substitute)?| in line no\. \d+", "", line) for line in lines]
-    lines = [line for line in lines if line != "Error:"]
+    lines = [line for line in map(_without_deck, lines) if line not in ("", "Error:")]
     shown = lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 3], "…", *lines[-3:]]
     quoted = "".join(f"\n  {line}" for line in shown) or " nothing"
     return f"{_place(card, lines) if card else deck.netlist.path}: ngspice says:{quoted}"
+
+
+def _without_deck(line: str) -> str:
+    return " ".join(_DECK_FILE.sub("", _DECK_LINE.sub("", line)).split()).replace(" :", ":")
 
 
 def _place(card: Card, lines: list[str]) -> str:
@@ -73,7 +95,7 @@ def _culprit(deck: Deck, lines: list[str]) -> Card | None:
         if card := _quoted(cards, re.sub(r"(?i)^.*(unknown subckt|instance|in line|subcircuit type \S+):? ", "", line)):
             return card
     for line in ordered:
-        numbered = re.search(r"(?i)on line (\d+)", line)
+        numbered = _DECK_LINE.search(line)
         if numbered and 0 < int(numbered[1]) <= len(deck.origins) and not any(".inc" in name for name in deck.files):
             return deck.origins[int(numbered[1]) - 1]
     return None

@@ -106,6 +106,10 @@ class Worker:
         if "rror" in output and _UNREAD.search(output):
             raise Failure(Fault.REFUSED, self.output)
         self.results |= {name.removeprefix("const."): _number(text) for name, text in _RESULT.findall(output)}
+        if "no such vector" in output:
+            for meas in self.deck.meas:
+                if messages.unknown_vectors(self.deck, self.output, meas.name):
+                    self.results.pop(meas.name, None)
         return output
 
     def close(self) -> None:
