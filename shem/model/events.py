@@ -1,17 +1,15 @@
 """Events: moments at which the state jumps."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from shem.errors import ShemError, check_range
-from shem.model.noise.white import Field, completed
-
-Time = float | Callable[[dict[str, Array], Any], Any]
+from shem.errors import ShemError
+from shem.model.aliases import ChipValues, Field, Quantity, Send
+from shem.model.values import check_not_negative, evaluate, like_state, with_defaults
 
 
 @dataclass(frozen=True)
@@ -32,49 +30,39 @@ class Event:
 
     set: Field
     when: Field | None = None
-    every: Time | None = None
-    start: Time | None = None
+    every: Quantity | None = None
+    start: Quantity | None = None
     name: str | None = None
-    send: Callable[..., Mapping[str, Any]] | None = None
+    send: Send | None = None
 
     def __post_init__(self) -> None:
         if (self.when is None) == (self.every is None and self.start is None):
             raise ShemError("An event needs either a condition (when), or a clock (every, its start, or both).")
-        if self.every is not None and not callable(self.every):
-            check_range("An event's period", self.every, 0, above=True)
-        if self.start is not None and not callable(self.start):
-            check_range("An event's start", self.start, 0)
+        check_not_negative("An event's period", self.every, above=True)
+        check_not_negative("An event's start", self.start)
 
-    def schedule(self, p: dict[str, Array], u: Any) -> tuple[Array, Array | None]:
+    def schedule(self, p: ChipValues, u: PyTree) -> tuple[Array, Array | None]:
         """A clock's first time, as a list of one corner, and its period."""
 
-        def value(time: Time) -> Array:
-            found = jnp.asarray(time(p, u) if callable(time) else time, float)
+        def value(time: Quantity) -> Array:
+            found = evaluate(time, p, u)
             if found.size != 1:
                 raise ShemError(f"A clock's times must be single numbers, but one has the shape {found.shape}.")
             return found.reshape(())
 
         return value(self.start or 0.0)[None], None if self.every is None else value(self.every)
 
-    def apply(self, fired: Array, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
+    def apply(self, fired: Array, t: Array, x: PyTree, p: ChipValues, u: PyTree) -> PyTree:
         """The state after this moment, where the event has `fired` or not."""
-        after = self.set(t, x, p, u)
-        if isinstance(x, Mapping) and isinstance(after, Mapping):
-            after = completed(after, x, "An event")
+        after = like_state(with_defaults(self.set(t, x, p, u), x, "An event"), x, "What an event sets")
+        state = jax.tree.map(lambda old, new: _where_fired(fired, new, old), x, after)
+        if self.send is not None and (sent := self.send(fired, t, x, p, u)):
+            if not (isinstance(x, Mapping) and isinstance(sent, Mapping)):
+                raise ShemError("An event's `send` needs a dictionary of states, and must give one.")
+            received = like_state(with_defaults(sent, x, "An event"), x, "What an event sends")
+            state.update({name: jnp.where(fired.any(), received[name], x[name]) for name in sent})
+        return state
 
-        def choose(old: Array, new: Any, whole: bool = False) -> Array:
-            own = fired if old.shape == fired.shape and not whole else fired.any()
-            return jnp.where(own, jnp.broadcast_to(jnp.asarray(new, float), old.shape), old)
 
-        sent = {} if self.send is None else self.send(fired, t, x, p, u)
-        if sent and not (isinstance(x, Mapping) and isinstance(sent, Mapping)):
-            raise ShemError("An event's `send` needs a dictionary of states, and must give one.")
-        try:
-            state = jax.tree.map(choose, x, after)
-            if sent:
-                completed(sent, x, "An event")
-                state.update({name: choose(x[name], new, whole=True) for name, new in sent.items()})
-            return state
-        except (TypeError, ValueError):
-            wanted, given = (jax.tree.map(jnp.shape, tree) for tree in (x, after))
-            raise ShemError(f"What an event sets must be shaped like the state, {wanted}, but it is {given}.") from None
+def _where_fired(fired: Array, new: Array, old: Array) -> Array:
+    return jnp.where(fired if old.shape == fired.shape else fired.any(), new, old)

@@ -1,8 +1,7 @@
 """The System: one piece of hardware as a differential equation, with its flaws."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from shem.errors import ShemError, check_choice
+from shem.model.aliases import ChipFunction, ChipValues, Drift, Laplace, Output, Parameter
 from shem.model.draws import Draw
 from shem.model.events import Event
-from shem.model.noise.coloured import Coloured, Extended, Flicker, drawn_key
-from shem.model.noise.white import Field, Noise, completed, state_count
-from shem.model.parameters.named import Parameter, Parameters
-from shem.model.values import as_numbers, as_real
+from shem.model.noise.coloured import AugmentedState, Coloured, Flicker, drawn_key
+from shem.model.noise.white import Noise
+from shem.model.parameters.named import Parameters
+from shem.model.values import as_numbers, as_real, like_state, state_count, with_defaults
 
 
 class System:
@@ -30,7 +30,7 @@ class System:
     - `noise` is a `noiseexp`, or a list of independent ones, read by the `calculus` "ito" or "stratonovich".
     - `noises` names signals of `coloured` or `flicker` noise, which the functions of time read from `p`.
     - `events` is a list of `Event`s, at which the state jumps.
-    - `balance` marks the states whose drift is instead a balance, kept at zero: the names in a dictionary of states,
+    - `balance` flags the states whose drift is instead a balance, kept at zero: the names in a dictionary of states,
       or booleans shaped like the state. Their `initial` is a first guess.
     - `start="steady"` begins at the operating point for time 0, with `initial` as a first guess.
     - `switches=True` makes the solver step onto each comparison, `sign`, `floor` and `round` of the state in the drift,
@@ -45,17 +45,17 @@ class System:
     def __init__(
         self,
         parameters: Mapping[str, Parameter],
-        drift: Field,
-        initial: Any,
+        drift: Drift,
+        initial: PyTree | ChipFunction,
         readout: float | Sequence[float] | np.ndarray,
         *,
-        output: Field | None = None,
+        output: Output | None = None,
         noise: Noise | Sequence[Noise] = (),
         calculus: str = "ito",
-        breakpoints: Callable[[dict[str, Array], Any], Any] | None = None,
-        laplace: Callable[[dict[str, Array], Any, Any, str], PyTree] | None = None,
+        breakpoints: ChipFunction | None = None,
+        laplace: Laplace | None = None,
         events: Event | Sequence[Event] = (),
-        balance: Any = None,
+        balance: PyTree = None,
         start: str = "initial",
         switches: bool = False,
         noises: Mapping[str, Coloured | Flicker] | None = None,
@@ -64,7 +64,7 @@ class System:
         check_choice("calculus", calculus, ("ito", "stratonovich"))
         self.parameters = Parameters(parameters)
         self.readout = checked_times(readout)
-        self.noise = (noise,) if isinstance(noise, Noise) else tuple(noise) if isinstance(noise, Sequence) else (noise,)
+        self.noise = tuple(noise) if isinstance(noise, Sequence) else (noise,)
         if not all(isinstance(term, Noise) for term in self.noise):
             raise ShemError("noise must be a noiseexp(…), or a list of them.")
         self.events = tuple(events) if isinstance(events, Sequence) else (events,)
@@ -82,18 +82,18 @@ class System:
         self.laplace = laplace
         self._drift, self._initial, self._output = drift, initial, output
 
-    def with_noises(self, p: dict[str, Array], u: Any, draw: Draw, strength: Any) -> dict[str, Array]:
+    def with_noises(self, p: ChipValues, u: PyTree, draw: Draw, strength: Array | float) -> ChipValues:
         """`p` with the random numbers of one run's `noises`. Without them, those signals are 0."""
         return p | {drawn_key(name): each.draw(draw.fork(name), strength, p, u) for name, each in self.noises.items()}
 
-    def without_noises(self, p: dict[str, Array]) -> dict[str, Array]:
+    def without_noises(self, p: ChipValues) -> ChipValues:
         return {key: value for key, value in p.items() if key not in map(drawn_key, self.noises)}
 
-    def _filtered(self, p: Mapping[str, Any]) -> dict[str, Coloured]:
+    def _filtered(self, p: ChipValues) -> dict[str, Coloured]:
         """The noises that have a state in this run."""
         return {name: each for name, each in self.noises.items() if isinstance(each, Coloured) and drawn_key(name) in p}
 
-    def seen(self, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> tuple[Array, PyTree, dict[str, Array], Any]:
+    def seen(self, t: Array, x: PyTree, p: ChipValues, u: PyTree) -> tuple[Array, PyTree, ChipValues, PyTree]:
         """The arguments of the user's functions: the state without the noises', and `p` with their values."""
         signals = {}
         for name, signal in self.noises.items():
@@ -103,51 +103,39 @@ class System:
             elif isinstance(signal, Flicker):
                 signals[name] = signal.signal(t, drawn)
             else:
-                # An operating point puts the state at 0, so there its first value decays beside it.
-                first = drawn[1] * jnp.exp(-t * signal.rate(p, u)) if self.start == "steady" else 0
-                signals[name] = drawn[0] * (x.noises[name] + first)
+                rms, initial = drawn
+                # An operating point puts the state at 0, so there its initial value decays beside it.
+                decaying = initial * jnp.exp(-t * signal.rate(p, u)) if self.start == "steady" else 0
+                signals[name] = rms * (x.noises[name] + decaying)
         return t, _own(x), p | signals, u
 
-    def initial(self, p: dict[str, Array], u: Any) -> PyTree:
+    def initial(self, p: ChipValues, u: PyTree) -> PyTree:
         state = self._initial(p, u) if callable(self._initial) else self._initial
-        own = jax.tree.map(
-            partial(as_real, what="The initial state"), state, is_leaf=lambda node: isinstance(node, list)
-        )
-        noises = {name: p[drawn_key(name)][1] for name in self._filtered(p)}
-        return Extended(own, noises) if noises else own
+        own = jax.tree.map(partial(as_real, what="The initial state"), state, is_leaf=lambda x: isinstance(x, list))
+        return _augmented(own, {name: p[drawn_key(name)][1] for name in self._filtered(p)})
 
-    def drift(self, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
-        rates = self._drift(*self.seen(t, x, p, u))
-        try:
-            own = jax.tree.map(
-                lambda old, rate: jnp.broadcast_to(as_real(rate, "The drift"), old.shape), _own(x), rates
-            )
-        except ShemError:
-            raise
-        except (TypeError, ValueError):
-            wanted, given = (jax.tree.map(jnp.shape, tree) for tree in (_own(x), rates))
-            raise ShemError(f"The drift must be shaped like the state, {wanted}, but it is {given}.") from None
-        decays = {name: -x.noises[name] * signal.rate(p, u) for name, signal in self._filtered(p).items()}
-        return Extended(own, decays) if decays else own
+    def drift(self, t: Array, x: PyTree, p: ChipValues, u: PyTree) -> PyTree:
+        own = like_state(self._drift(*self.seen(t, x, p, u)), _own(x), "The drift")
+        return _augmented(own, {name: -x.noises[name] * each.rate(p, u) for name, each in self._filtered(p).items()})
 
-    def output(self, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
+    def output(self, t: Array, x: PyTree, p: ChipValues, u: PyTree) -> PyTree:
         return _own(x) if self._output is None else self._output(*self.seen(t, x, p, u))
 
-    def after(self, event: Event, fired: Array, t: Array, x: PyTree, p: dict[str, Array], u: Any) -> PyTree:
+    def after(self, event: Event, fired: Array, t: Array, x: PyTree, p: ChipValues, u: PyTree) -> PyTree:
         """The state after a moment at which the event has `fired` or not."""
         own = event.apply(fired, *self.seen(t, x, p, u))
-        return x._replace(own=own) if isinstance(x, Extended) else own
+        return x._replace(own=own) if isinstance(x, AugmentedState) else own
 
     def balanced(self, state: PyTree) -> np.ndarray:
         """For each element of the state, in the order of its leaves, whether its drift is a balance."""
         x = _own(state)
-        marks = jax.tree.map(lambda _: False, x) if self.balance is None else self.balance
+        flags = jax.tree.map(lambda _: False, x) if self.balance is None else self.balance
         if isinstance(x, Mapping):
-            named = [marks] if isinstance(marks, str) else marks
+            named = [flags] if isinstance(flags, str) else flags
             given = named if isinstance(named, Mapping) else dict.fromkeys(named, True)
-            marks = completed(given, jax.tree.map(lambda _: False, x), "balance")
+            flags = with_defaults(given, jax.tree.map(lambda _: False, x), "balance")
         try:
-            spread = jax.tree.map(lambda leaf, mark: np.broadcast_to(np.asarray(mark, bool), leaf.shape), x, marks)
+            spread = jax.tree.map(lambda leaf, flag: np.broadcast_to(np.asarray(flag, bool), leaf.shape), x, flags)
         except (TypeError, ValueError):
             raise ShemError(f"balance must be shaped like the state, but it is {self.balance}.") from None
         of_noises = np.zeros(state_count(state) - state_count(x), bool)
@@ -158,26 +146,30 @@ class System:
         return sum(term.count(_own(x)) for term in self.noise) + state_count(x) - state_count(_own(x))
 
     def kick(
-        self, t: Array, x: PyTree, p: dict[str, Array], u: Any, strengths: Array, dw: Float[Array, " processes"]
+        self, t: Array, x: PyTree, p: ChipValues, u: PyTree, strengths: Array, dw: Float[Array, " processes"]
     ) -> PyTree:
         """The change of state that the Wiener increments `dw` cause, with one of the `strengths` for each term."""
-        kicks, first = [], 0
+        changes, first = [], 0
         for number, term in enumerate(self.noise):
             count = term.count(_own(x))
-            kicks.append(term.kick(*self.seen(t, x, p, u), strengths[number] * dw[first : first + count]))
+            changes.append(term.kick(*self.seen(t, x, p, u), strengths[number] * dw[first : first + count]))
             first += count
-        kicks = kicks or [jax.tree.map(jnp.zeros_like, _own(x))]
-        own = jax.tree.map(lambda *parts: as_real(sum(parts[1:], parts[0]), "The noise"), *kicks)
+        changes = changes or [jax.tree.map(jnp.zeros_like, _own(x))]
+        own = jax.tree.map(lambda *parts: as_real(sum(parts[1:], parts[0]), "The noise"), *changes)
         noises = {}
         for name, signal in self._filtered(p).items():
             count = x.noises[name].size
             noises[name] = jnp.sqrt(2 * signal.rate(p, u)) * dw[first : first + count].reshape(signal.shape)
             first += count
-        return Extended(own, noises) if noises else own
+        return _augmented(own, noises)
+
+
+def _augmented(own: PyTree, noises: dict[str, Array]) -> PyTree:
+    return AugmentedState(own, noises) if noises else own
 
 
 def _own(x: PyTree) -> PyTree:
-    return x.own if isinstance(x, Extended) else x
+    return x.own if isinstance(x, AugmentedState) else x
 
 
 def checked_times(times: float | Sequence[float] | np.ndarray) -> np.ndarray:

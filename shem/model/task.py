@@ -1,16 +1,14 @@
 """The Task: what the hardware is asked to do, and how it is scored."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
-from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from shem.errors import ShemError, check_range, suggest
 from shem.measures.measure import Measure, Spec
-from shem.model.draws import Draw
-
-Loss = Callable[[Any, dict[str, Array], Any], Array]
+from shem.model.aliases import Loss, Sample, Trials
+from shem.model.values import check_name
 
 LOSS = "loss"  # the name under which a spec limits the loss
 
@@ -37,23 +35,22 @@ class Task:
     """
 
     loss: Loss | None = None
-    sample: Callable[[Draw], Any] | None = None
+    sample: Sample | None = None
     surrogate: Loss | None = None
     train_readout: float | None = None
     penalty: Loss | None = None
-    trials: Callable[[Any], Any] | None = None
-    item: Callable[[Draw], Any] | None = None
+    trials: Trials | None = None
+    item: Sample | None = None
     measures: Mapping[str, Measure | Loss] = field(default_factory=dict)
     specs: Mapping[str, Spec] = field(default_factory=dict)
-    corners: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    corners: Mapping[str, Mapping[str, ArrayLike]] = field(default_factory=dict)
     test_rows: int | None = None
 
     def __post_init__(self) -> None:
         if self.test_rows is not None:
             check_range("test_rows", self.test_rows, 1)
         for name in (*self.measures, *self.corners):
-            if not isinstance(name, str) or name in ("", ".") or "/" in name:
-                raise ShemError(f"The name of a measure or a corner must be text without a slash, but it is {name!r}.")
+            check_name("The name of a measure or a corner", name)
         for name, measure in self.measures.items():
             self._check_measure(name, measure)
         for name, spec in self.specs.items():

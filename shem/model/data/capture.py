@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,31 +14,23 @@ from shem import notices
 from shem.errors import ShemError, check_range
 from shem.model.data import piecewise
 from shem.model.data.piecewise import Lines, Readouts
-from shem.model.sources import breakpoints_passed
+from shem.model.sources import piecewise_linear
 from shem.model.values import as_numbers
 
 _SCATTER_PAIRS = 16
 
 
-def source_of(lines: Lines) -> Callable[[Any], Array]:
+def source_of(lines: Lines) -> Callable[[ArrayLike], Array]:
     """The function of time that follows these pieces, and holds its ends. Every solver steps onto their corners."""
-    times = lines.times
-    origins = np.concatenate([times[:1], times])
-    starts = np.concatenate([lines.starts[:1], lines.starts, lines.ends[-1:]])
-    slopes = np.pad((lines.ends - lines.starts) / np.diff(times), 1)
-
-    def source(t: Any) -> Array:
-        t = jnp.asarray(t, float)
-        piece = breakpoints_passed(t, jnp.asarray(times))
-        return jnp.asarray(starts)[piece] + jnp.asarray(slopes)[piece] * (t - jnp.asarray(origins)[piece])
-
-    return source
+    values = np.append(lines.starts, lines.ends[-1])
+    rates = np.pad((lines.ends - lines.starts) / np.diff(lines.times), 1)
+    return lambda t: piecewise_linear(*(jnp.asarray(each, float) for each in (t, lines.times, values, rates)))
 
 
 def _standard_scatter(columns: int) -> np.ndarray:
     """A few draws of normal noise for each column, with means of exactly 0, variances of 1 and no correlation."""
     count = max(_SCATTER_PAIRS, 4 * columns)
-    sizes = np.array([NormalDist().inv_cdf(0.5 + (place + 0.5) / (2 * count)) for place in range(count)])
+    sizes = np.array([NormalDist().inv_cdf(0.5 + (rank + 0.5) / (2 * count)) for rank in range(count)])
     random = np.random.RandomState(0)
     half = np.array([random.permutation(sizes) * random.choice([-1, 1], count) for _ in range(columns)])
     half = np.linalg.solve(np.linalg.cholesky(half @ half.T / count), half)
@@ -84,16 +75,16 @@ class Capture:
         self._noise = noise
 
     @staticmethod
-    def _tell(findings: piecewise.Findings) -> None:
+    def _report(findings: piecewise.Findings) -> None:
         for note in findings.notes:
             notices.note(f"A capture: {note}")
         for doubt in findings.doubts:
             notices.warn(f"A capture: {doubt} To follow every row, give it noise=0.")
 
     @cached_property
-    def _source(self) -> Callable[[Any], Array]:
+    def _source(self) -> Callable[[ArrayLike], Array]:
         lines, findings = piecewise.follow(self._times, self._values, self._noise, "values")
-        self._tell(findings)
+        self._report(findings)
         return source_of(lines)
 
     def __call__(self, t: ArrayLike) -> Array:
@@ -105,10 +96,9 @@ class Capture:
         if not len(times):
             raise ShemError("A capture's times all lie before 0, where a run starts. Shift them.")
         thinned, findings = piecewise.thin(times, {"values": values}, self._noise)
-        self._tell(findings)
-        return thinned or Readouts(
-            times, np.full(len(times), 1 / len(times)), {"values": values}, {"values": 0 * values}
-        )
+        self._report(findings)
+        equal_weights = np.full(len(times), 1 / len(times))
+        return thinned or Readouts(times, equal_weights, {"values": values}, {"values": 0 * values})
 
     @property
     def readout(self) -> np.ndarray:

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from shem import notices
 from shem.errors import ShemError
+from shem.model.aliases import Loss
 from shem.model.data.splits import Examples, Splits, split_rows
 from shem.model.draws import Draw
-from shem.model.task import Loss, Task
+from shem.model.task import Task
 from shem.model.values import as_numbers
 
 
@@ -93,6 +94,8 @@ class Dataset:
     def task(self, loss: Loss | None, **arguments: Any) -> Task:
         """A Task on these rows, with any of its other `arguments`. A `sample` among them draws further inputs."""
         more = arguments.pop("sample", lambda draw: {})
-        return Task(
-            loss, lambda draw: self.sample(draw) | more(draw), item=self.row, test_rows=self.test_rows, **arguments
-        )
+
+        def sample(draw: Draw) -> dict[str, Array]:
+            return self.sample(draw) | more(draw)
+
+        return Task(loss, sample, item=self.row, test_rows=self.test_rows, **arguments)

@@ -25,7 +25,7 @@ _SUM_LIMIT = 1.3  # deviations times √rows; the running sum of a line's residu
 _LAGS = (1, 4, 16, 64)
 _SMALL_NOISE = 0.03  # of the range: what varies by more from row to row is taken for noise only if it is white
 _MUCH_NOISE = 0.15
-_CAREFUL_ROUNDS = 24
+_ROUNDS_BEFORE_HALVING = 24
 
 
 class Findings(NamedTuple):
@@ -58,12 +58,16 @@ class _Noise(NamedTuple):
 def _deviation(values: np.ndarray, lag: int) -> float:
     """Of the noise, from second differences, whose median neither a slope nor a few edges move."""
     stride = max(1, len(values) // 100_000) | 1
-    bends = values[: -2 * lag : stride] - 2 * values[lag:-lag:stride] + values[2 * lag :: stride]
-    return float(np.median(abs(bends))) / (0.6745 * 6**0.5)
+    second_differences = values[: -2 * lag : stride] - 2 * values[lag:-lag:stride] + values[2 * lag :: stride]
+    return float(np.median(abs(second_differences))) / (0.6745 * 6**0.5)
 
 
 def _noise_of(values: np.ndarray) -> _Noise:
-    """Noise stops growing with the lag once that passes its correlation time. A smooth signal's bends grow fourfold."""
+    """Estimate a waveform's noise.
+
+    Noise stops growing with the lag once that passes its correlation time, whereas a smooth signal's second differences
+    grow fourfold.
+    """
     extent, found = np.ptp(values), _Noise(0.0, 0.0)
     for lag in _LAGS:
         here, further = _deviation(values, lag), _deviation(values, 2 * lag)
@@ -108,15 +112,14 @@ class _Spans:
         return mean, slope, values - self.spread(slope) * self.offsets
 
 
-def _splits(spans: _Spans, column: np.ndarray, noise: _Noise, floor: float, halve: bool) -> np.ndarray:
+def _split_rows(spans: _Spans, column: np.ndarray, noise: _Noise, floor: float, halve: bool) -> np.ndarray:
     """The rows at which to split the spans that their lines do not explain."""
-    residuals = spans.fit(column)[2]
+    _, _, residuals = spans.fit(column)
     sums = abs(np.cumsum(residuals))  # each span's residuals add up to 0
-    furthest, drift = spans.largest(abs(residuals)), spans.largest(sums)
+    furthest, largest_sum = spans.largest(abs(residuals)), spans.largest(sums)
     row_limit = _ROW_LIMIT * noise.row + floor
-    wrong = (furthest > row_limit) | (
-        drift > _SUM_LIMIT * noise.sustained * spans.counts**0.5 + floor * spans.counts / 8
-    )
+    sum_limit = _SUM_LIMIT * noise.sustained * spans.counts**0.5 + floor * spans.counts / 8
+    wrong = (furthest > row_limit) | (largest_sum > sum_limit)
     first = spans.rows[spans.starts]
     if halve:
         return (first + spans.counts // 2)[wrong]
@@ -125,27 +128,31 @@ def _splits(spans: _Spans, column: np.ndarray, noise: _Noise, floor: float, halv
     edge_limit[spans.starts + spans.counts - 1] = np.inf
     edges = np.append(abs(np.diff(residuals)), 0) > edge_limit
     smooth = np.flatnonzero(wrong & ~spans.largest(edges))
-    peaks = np.flatnonzero(sums == spans.spread(drift))
+    peaks = np.flatnonzero(sums == spans.spread(largest_sum))
     peaks = peaks[np.searchsorted(peaks, spans.starts[smooth])]
     inner = np.clip(spans.rows[peaks], first[smooth] + 1, (first + spans.counts - 2)[smooth])
     return np.concatenate([spans.rows[edges], spans.rows[edges] + 1, inner])
 
 
+def _keeps_every_row(times: np.ndarray, noise: float | None) -> bool:
+    return noise == 0 or (noise is None and len(times) <= EXACT_ROWS)
+
+
 def _cuts(times: np.ndarray, columns: Iterable[np.ndarray], noise: float | None) -> np.ndarray:
     """The rows at which pieces meet, with the first and the last."""
-    judged = [
+    varying = [
         (column, _noise_of(column) if noise is None else _Noise(noise, noise), _FLOOR * np.ptp(column))
         for column in columns
         if np.ptp(column) > 0
     ]
     cuts = new = np.unique(np.linspace(0, len(times) - 1, _FEWEST_PIECES + 1).astype(int))
-    for number in range(2 * _CAREFUL_ROUNDS + 16):
+    for number in range(2 * _ROUNDS_BEFORE_HALVING + 16):
         fresh = np.isin(cuts, new)
         unsettled = (fresh[:-1] | fresh[1:]) & (np.diff(cuts) > 1)
-        if not (judged and unsettled.any()):
+        if not (varying and unsettled.any()):
             break
         spans = _Spans(times, cuts[:-1][unsettled], cuts[1:][unsettled])
-        found = [_splits(spans, *each, halve=number >= _CAREFUL_ROUNDS) for each in judged]
+        found = [_split_rows(spans, *each, halve=number >= _ROUNDS_BEFORE_HALVING) for each in varying]
         new = np.setdiff1d(np.concatenate(found), cuts)
         cuts = np.union1d(cuts, new)
     return cuts
@@ -158,11 +165,13 @@ def _projected(times: np.ndarray, values: np.ndarray, cuts: np.ndarray) -> Lines
     before, after = (times[:-1] - origin) / length - 0.5, (times[1:] - origin) / length - 0.5
     first, second, share = values[:-1], values[1:], after - before
     mean = np.add.reduceat(share * (first + second) / 2, cuts[:-1])
-    moment = np.add.reduceat(share * (first * (2 * before + after) + second * (before + 2 * after)) / 6, cuts[:-1])
-    return Lines(times[cuts], mean - 6 * moment, mean + 6 * moment)
+    first_moment = np.add.reduceat(
+        share * (first * (2 * before + after) + second * (before + 2 * after)) / 6, cuts[:-1]
+    )
+    return Lines(times[cuts], mean - 6 * first_moment, mean + 6 * first_moment)
 
 
-def _doubts(name: str, left_out: float, kept: np.ndarray) -> tuple[str, ...]:
+def _noise_warnings(name: str, left_out: float, kept: np.ndarray) -> tuple[str, ...]:
     if left_out <= _MUCH_NOISE * np.ptp(kept):
         return ()
     return (f"much of '{name}' ({si(left_out)} rms) changes from row to row as noise does, and is averaged away.",)
@@ -172,8 +181,7 @@ def follow(times: np.ndarray, values: np.ndarray, noise: float | None, name: str
     """Pieces for a simulation to follow. `noise` is a row's deviation: None to estimate it, and 0 to keep each row."""
     if len(times) == 1:
         times, values = np.append(times, times + 1), np.repeat(values, 2)
-    exact = noise == 0 or (noise is None and len(times) <= EXACT_ROWS)
-    cuts = np.arange(len(times)) if exact else _cuts(times, [values], noise)
+    cuts = np.arange(len(times)) if _keeps_every_row(times, noise) else _cuts(times, [values], noise)
     if len(cuts) > MOST_PIECES + 1:
         raise ShemError(f"'{name}' needs {len(cuts) - 1:,} straight pieces, past the limit of {MOST_PIECES:,}.")
     if len(cuts) == len(times):
@@ -187,7 +195,7 @@ def follow(times: np.ndarray, values: np.ndarray, noise: float | None, name: str
         f"the {len(times):,} rows of '{name}' drive the circuit as {len(cuts) - 1:,} straight pieces, which keep their "
         f"integral and differ from them by {si(left_out)} rms."
     )
-    return lines, Findings((note,), _doubts(name, left_out, kept))
+    return lines, Findings((note,), _noise_warnings(name, left_out, kept))
 
 
 def thin(
@@ -199,10 +207,12 @@ def thin(
     piece's line. The squared error and its gradient are then right to the third order of a piece's length, and every
     row counts, as it would not if rows were skipped. The pieces also follow the `weightings`, such as a window in time.
     """
-    exact = noise == 0 or (noise is None and len(times) <= EXACT_ROWS)
-    cuts = np.arange(len(times)) if exact else _cuts(times, columns.values(), noise)
-    for weighting in () if exact else weightings:
-        cuts = np.union1d(cuts, _cuts(times, [weighting], 0.0))
+    if _keeps_every_row(times, noise):
+        cuts = np.arange(len(times))
+    else:
+        cuts = _cuts(times, columns.values(), noise)
+        for weighting in weightings:
+            cuts = np.union1d(cuts, _cuts(times, [weighting], 0.0))
     # The last row stands alone, since the run ends there.
     spans = _Spans(times, cuts, np.append(cuts[1:] - 1, cuts[-1]))
     count = int(np.minimum(spans.counts, 2).sum())
@@ -221,10 +231,10 @@ def thin(
         mean, slope, residuals = spans.fit(column)
         values[name] = (mean[:, None] + slope[:, None] * offsets)[used]
         scatter[name] = np.broadcast_to(np.sqrt(spans.mean(residuals**2))[:, None], used.shape)[used]
-        doubts += _doubts(name, float(np.sqrt(np.mean(residuals**2))), values[name])
-    moments = np.maximum((spans.middle[:, None] + offsets)[used], 0)
+        doubts += _noise_warnings(name, float(np.sqrt(np.mean(residuals**2))), values[name])
+    readout_times = np.maximum((spans.middle[:, None] + offsets)[used], 0)
     weights = (shares * spans.counts[:, None] / len(times))[used]
     note = (
         f"its {len(times):,} rows are compared at {count:,} readouts, each with the mean and the scatter of its rows."
     )
-    return Readouts(moments, weights, values, scatter), Findings((note,), doubts)
+    return Readouts(readout_times, weights, values, scatter), Findings((note,), doubts)

@@ -2,32 +2,15 @@
 
 import graphlib
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from shem.errors import ShemError, suggest
+from shem.errors import ShemError
 from shem.model.graph.columns import Column, Columns
 from shem.model.graph.paradigm import Paradigm, Term
 from shem.model.graph.types import Edge, ElementType, Node, NodeType
-
-
-class View:
-    """What a rule sees of a group of elements. A value is computed only if the rule reads it."""
-
-    def __init__(self, kind: ElementType, values: Mapping[str, Any]) -> None:
-        self.__kind, self.__values = kind, values
-
-    def __getattr__(self, name: str) -> Any:
-        if name in self.__values:
-            return self.__values[name]()
-        if name == "x" and isinstance(self.__kind, NodeType):
-            raise ShemError(
-                f"A contribution to {self.__kind}, which has no state, cannot read the value that it makes."
-            )
-        raise ShemError(f"A rule reads '{name}', which {self.__kind} does not have. {suggest(name, self.__values)}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +31,7 @@ class Group:
     size: int
     ends: dict[str, tuple[Block, np.ndarray]]
     columns: dict[str, Column]
-    terms: dict[str, tuple[Term, str | None]]
+    terms: dict[str, Term]
 
 
 def _columns(kind: ElementType, elements: Sequence[Node] | Sequence[Edge], columns: Columns) -> dict[str, Column]:
@@ -65,7 +48,8 @@ def _depths(paradigm: Paradigm, nodes: Sequence[Node], edges: Sequence[Edge]) ->
         if edge.source in reads and edge.target in reads and edge.source is not edge.target:
             terms = paradigm.terms((edge.type, edge.source.type, edge.target.type))
             for part, near, far in (("source", edge.source, edge.target), ("target", edge.target, edge.source)):
-                reads[near] |= {far} if part in terms else set()
+                if part in terms:
+                    reads[near].add(far)
     depths: dict[Node, int] = {}
     try:
         for node in graphlib.TopologicalSorter(reads).static_order():
@@ -86,27 +70,20 @@ def arrange(
     depths, by_block = _depths(paradigm, nodes, edges), defaultdict(list)
     for node in nodes:
         by_block[node.type, depths.get(node, 0)].append(node)
-    blocks = [
-        Block(kind, depth, members, _columns(kind, members, columns)) for (kind, depth), members in by_block.items()
-    ]
-    place = {node: (block, position) for block in blocks for position, node in enumerate(block.nodes)}
-    groups = [
-        Group(
-            block.type,
-            len(block.nodes),
-            {"own": (block, np.arange(len(block.nodes)))},
-            {},
-            paradigm.terms((block.type,)),
-        )
-        for block in blocks
-    ]
+    blocks = [Block(kind, depth, alike, _columns(kind, alike, columns)) for (kind, depth), alike in by_block.items()]
+    block_of = {node: block for block in blocks for node in block.nodes}
+    position = {node: number for block in blocks for number, node in enumerate(block.nodes)}
+    groups = []
+    for block in blocks:
+        ends = {"own": (block, np.arange(len(block.nodes)))}
+        groups.append(Group(block.type, len(block.nodes), ends, {}, paradigm.terms((block.type,))))
     by_group = defaultdict(list)
     for edge in edges:
-        by_group[edge.type, place[edge.source][0], place[edge.target][0]].append(edge)
+        by_group[edge.type, block_of[edge.source], block_of[edge.target]].append(edge)
     for (kind, source, target), members in by_group.items():
         ends = {
-            "source": (source, np.array([place[edge.source][1] for edge in members], np.int32)),
-            "target": (target, np.array([place[edge.target][1] for edge in members], np.int32)),
+            "source": (source, np.array([position[edge.source] for edge in members], np.int32)),
+            "target": (target, np.array([position[edge.target] for edge in members], np.int32)),
         }
         terms = paradigm.terms((kind, source.type, target.type))
         groups.append(Group(kind, len(members), ends, _columns(kind, members, columns), terms))

@@ -1,14 +1,16 @@
 """A graph: one circuit in the language of a paradigm."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import PyTree
 
 from shem.errors import ShemError
 from shem.model.adc import ADC
+from shem.model.aliases import ChipFunction, Parameter
 from shem.model.graph.lowering import Network
 from shem.model.graph.paradigm import Paradigm
 from shem.model.graph.types import Attribute, Edge, EdgeType, Input, Node, NodeType
-from shem.model.parameters.named import Parameter
 from shem.model.system import System
 
 _ANY_NUMBER, _SWITCH = Attribute(float), Attribute(bool)
@@ -57,9 +59,8 @@ class Graph:
         **attributes: Parameter | Input,
     ) -> None:
         """An edge contributes nothing while its `switch` is 0."""
-        if not isinstance(type, EdgeType) or not all(
-            isinstance(n, Node) and n in self._nodes for n in (source, target)
-        ):
+        has_ends = all(isinstance(end, Node) and end in self._nodes for end in (source, target))
+        if not (isinstance(type, EdgeType) and has_ends):
             raise ShemError(f"An edge needs an EdgeType and two nodes of its graph, not {(type, source, target)}.")
         edge = Edge(type, source, target, type.admit(attributes) | {"switch": _SWITCH.admit(switch, f"{type}.switch")})
         if not self.paradigm.covers((type, source.type, target.type)):
@@ -70,13 +71,13 @@ class Graph:
 
     def system(
         self,
-        readout: Any,
-        outputs: Mapping[str, Any] | None = None,
+        readout: float | Sequence[float] | np.ndarray,
+        outputs: Mapping[str, PyTree] | None = None,
         *,
         adc: Mapping[str, ADC] | None = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         calculus: str = "ito",
-        breakpoints: Callable[..., Any] | None = None,
+        breakpoints: ChipFunction | None = None,
     ) -> System:
         """Validate the graph, and lower it.
 

@@ -3,28 +3,30 @@
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from shem.errors import ShemError, suggest
+from shem.errors import ShemError
 from shem.model.adc import ADC
-from shem.model.graph.blocks import Block, Group, View, arrange
+from shem.model.aliases import ChipValues, Output
+from shem.model.graph.blocks import Block, Group, arrange
 from shem.model.graph.columns import Columns, take
 from shem.model.graph.paradigm import Paradigm
-from shem.model.graph.types import Edge, Node
-from shem.model.noise.white import Field, Noise, mixing_matrix
+from shem.model.graph.types import Edge, Node, View
+from shem.model.noise.white import Noise, mixing_matrix
+from shem.model.values import check_known
 
 State = dict[str, Array]
+Owner = str | Block | Group  # of Wiener processes: a name has one, and the others one for each of their elements
 
 
 def _keys(block: Block) -> list[str]:
     return [block.type.name, f"{block.type}'"][: block.type.order]
 
 
-def _collect(values: Array, index: np.ndarray, size: int, product: bool) -> Array:
+def _collect(values: Array, index: np.ndarray, size: int, product: bool = False) -> Array:
     """For each of `size` nodes, the sum or the product of the values whose index it is."""
     if np.array_equal(index, np.arange(size)):
         return values
@@ -38,14 +40,14 @@ def _collect(values: Array, index: np.ndarray, size: int, product: bool) -> Arra
     return take(jnp.append(values, 1.0), table).prod(0)
 
 
-class _Instant:
+class _Evaluation:
     """One sample's graph at one time."""
 
-    def __init__(self, network: "Network", t: Array, x: State, p: Mapping[str, Array], u: Any) -> None:
+    def __init__(self, network: "Network", t: Array, x: State, p: ChipValues, u: PyTree) -> None:
         self._network, self._t, self._p, self._u = network, t, p, u
-        self.values = {
-            block: dict(zip(("x", "dx"), map(x.__getitem__, _keys(block)), strict=False)) for block in network.blocks
-        }
+        self.values: dict[Block, dict[str, Array]] = {}
+        for block in network.blocks:
+            self.values[block] = {name: x[key] for name, key in zip(("x", "dx"), _keys(block), strict=False)}
         for block in network.blocks:
             if block.type.order == 0:
                 self.values[block]["x"] = self.total(block)
@@ -64,7 +66,7 @@ class _Instant:
         views = [self._node_view(block, index) for block, index in group.ends.values()]
         attributes = {name: partial(column, self._p, self._u) for name, column in group.columns.items()}
         edge = [] if "own" in group.ends else [View(group.type, attributes)]
-        value = jnp.broadcast_to(jnp.asarray(group.terms[part][0](*edge, *views, self._t), float), group.size)
+        value = jnp.broadcast_to(jnp.asarray(group.terms[part].function(*edge, *views, self._t), float), group.size)
         if "switch" not in attributes:
             return value
         # A product and not a choice, so that a switch can be a DiscreteTrainable.
@@ -92,77 +94,72 @@ class Network(Noise):
         self.columns = Columns()
         self.blocks, self.groups = arrange(paradigm, nodes, edges, self.columns)
         self._stateful = [block for block in self.blocks if block.type.order]
-        # The Wiener processes belong to names, which come first, and to blocks and groups.
+        # The named processes come first.
         owners = dict.fromkeys(owner for *_, owner in self._noise_terms())
         named = [owner for owner in owners if isinstance(owner, str)]
-        self._first: dict[Any, int] = {name: number for number, name in enumerate(named)}
+        self._first: dict[Owner, int] = {name: number for number, name in enumerate(named)}
         self.processes = len(named)
         for owner in (owner for owner in owners if not isinstance(owner, str)):
             self._first[owner] = self.processes
             self.processes += len(owner.nodes) if isinstance(owner, Block) else owner.size
         matrix = np.eye(len(named))
         for pair, value in correlation.items():
-            for name in set(pair) - set(named):
-                raise ShemError(
-                    f"The correlation names '{name}', which no rule has as its process. {suggest(name, named)}"
-                )
+            check_known("The correlation", pair, named, "rule's process")
             first, second = map(named.index, pair)
             matrix[first, second] = matrix[second, first] = value
         self._mixing = mixing_matrix(matrix) if correlation else None
 
-    def _noise_terms(self) -> Iterator[tuple[Group, str, Block, np.ndarray, Any]]:
+    def _noise_terms(self) -> Iterator[tuple[Group, str, Block, np.ndarray, Owner]]:
         for group in self.groups:
             for end, (block, index) in group.ends.items():
                 if f"{end}_noise" in group.terms:
                     if block.type.order == 0:
                         raise ShemError(f"{block.type} has no state, so a rule cannot add noise to it.")
-                    process = str(group.terms[f"{end}_noise"][1])
-                    yield group, f"{end}_noise", block, index, {"node": block, "edge": group}.get(process, process)
+                    process = str(group.terms[f"{end}_noise"].process)
+                    owner = block if process == "node" else group if process == "edge" else process
+                    yield group, f"{end}_noise", block, index, owner
 
-    def initial(self, p: Mapping[str, Array], u: Any) -> State:
+    def initial(self, p: ChipValues, u: PyTree) -> State:
         return {
             key: block.columns[column](p, u)
             for block in self._stateful
             for key, column in zip(_keys(block), ("initial", "initial_dx"), strict=False)
         }
 
-    def drift(self, t: Array, x: State, p: Mapping[str, Array], u: Any) -> State:
-        instant, rates = _Instant(self, t, x, p, u), dict(x)
+    def drift(self, t: Array, x: State, p: ChipValues, u: PyTree) -> State:
+        evaluation, rates = _Evaluation(self, t, x, p, u), dict(x)
         for block in self._stateful:
             keys = _keys(block)
-            rates |= dict(zip(keys, [*map(x.__getitem__, keys[1:]), instant.total(block)], strict=True))
+            rates |= dict(zip(keys, [*(x[key] for key in keys[1:]), evaluation.total(block)], strict=True))
         return rates
 
     def count(self, x: State) -> int:
         return self.processes
 
-    def kick(self, t: Array, x: State, p: dict[str, Array], u: Any, dw: Array) -> State:
-        instant, kicks = _Instant(self, t, x, p, u), {key: jnp.zeros_like(value) for key, value in x.items()}
+    def kick(self, t: Array, x: State, p: ChipValues, u: PyTree, dw: Array) -> State:
+        evaluation, changes = _Evaluation(self, t, x, p, u), {key: jnp.zeros_like(value) for key, value in x.items()}
         named = dw if self._mixing is None else jnp.asarray(self._mixing, dw.dtype) @ dw[: len(self._mixing)]
         for group, part, block, index, owner in self._noise_terms():
-            amplitude, first, size = instant.term(group, part, 0.0), self._first[owner], len(block.nodes)
+            amplitude, first, size = evaluation.term(group, part, 0.0), self._first[owner], len(block.nodes)
             if owner is group:
-                kick = _collect(amplitude * dw[first : first + group.size], index, size, False)
+                change = _collect(amplitude * dw[first : first + group.size], index, size)
             else:
-                kick = _collect(amplitude, index, size, False) * (
-                    dw[first : first + size] if owner is block else named[first]
-                )
-            kicks[_keys(block)[-1]] += kick
-        return kicks
+                increments = dw[first : first + size] if owner is block else named[first]
+                change = _collect(amplitude, index, size) * increments
+            changes[_keys(block)[-1]] += change
+        return changes
 
-    def reader(self, outputs: Mapping[str, Any], adcs: Mapping[str, ADC]) -> Field:
+    def reader(self, outputs: Mapping[str, PyTree], adcs: Mapping[str, ADC]) -> Output:
         numbers = {node: number for number, node in enumerate(node for block in self.blocks for node in block.nodes)}
+        number_of = np.vectorize(numbers.__getitem__)
         try:
-            indices = {
-                name: np.vectorize(numbers.__getitem__)(np.array(nodes, object)) for name, nodes in outputs.items()
-            }
+            indices = {name: number_of(np.array(nodes, object)) for name, nodes in outputs.items()}
         except (KeyError, TypeError, ValueError):
             raise ShemError("Each output must be a node of this graph, or evenly nested lists of them.") from None
-        for name in adcs.keys() - outputs.keys():
-            raise ShemError(f"An ADC is given for '{name}', which is no output. {suggest(name, outputs)}")
+        check_known("adc", adcs, outputs, "output")
 
-        def output(t: Array, x: State, p: Mapping[str, Array], u: Any) -> State:
-            values = jnp.concatenate([each["x"] for each in _Instant(self, t, x, p, u).values.values()])
+        def output(t: Array, x: State, p: ChipValues, u: PyTree) -> State:
+            values = jnp.concatenate([each["x"] for each in _Evaluation(self, t, x, p, u).values.values()])
             return {name: adcs.get(name, jnp.asarray)(take(values, index)) for name, index in indices.items()}
 
         return output

@@ -1,14 +1,26 @@
 """A paradigm of the graph language: what edges and nodes contribute, and which connections are legal."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
+
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from shem.errors import ShemError, check_choice
-from shem.model.graph.types import Edge, EdgeType, ElementType, Node, NodeType
+from shem.model.graph.types import Edge, EdgeType, ElementType, Node, NodeType, View
 
-Term = Callable[..., Any]
+NodeTerm = Callable[[View, Array], ArrayLike]  # of a node and the time: (n, t)
+EdgeTerm = Callable[[View, View, View, Array], ArrayLike]  # of an edge, its source, its target and the time
+
+
+class Term(NamedTuple):
+    """One function of a rule, with the Wiener process that it drives if it is noise."""
+
+    function: Callable[..., ArrayLike]
+    process: str | None = None
 
 
 @dataclass(frozen=True)
@@ -20,12 +32,17 @@ class _Requirement:
     at_least: int
     at_most: int | None
 
-    def count(self, node: Node, edges: Sequence[Edge]) -> int:
+    def check(self, node: Node, edges: Sequence[Edge], paradigm: str) -> None:
         def counts(edge: Edge, direction: str, near: Node, far: Node) -> bool:
             right_end = near is node and self.direction in (direction, "any")
             return right_end and self.edge in edge.type.lineage and self.other in (None, *far.type.lineage)
 
-        return sum(counts(e, "out", e.source, e.target) or counts(e, "in", e.target, e.source) for e in edges)
+        count = sum(counts(e, "out", e.source, e.target) or counts(e, "in", e.target, e.source) for e in edges)
+        if count < self.at_least or (self.at_most is not None and count > self.at_most):
+            way = {"in": "incoming ", "out": "outgoing ", "any": ""}[self.direction]
+            limit = f"at least {self.at_least}" if count < self.at_least else f"at most {self.at_most}"
+            other = f" with {self.other} nodes" if self.other else ""
+            raise ShemError(f"{node} has {count} {way}{self.edge} edges{other}, but {paradigm} requires {limit}.")
 
 
 class Paradigm:
@@ -37,7 +54,7 @@ class Paradigm:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self._rules: dict[tuple[ElementType, ...], dict[str, Any]] = {}
+        self._rules: dict[tuple[ElementType, ...], dict[str, Term]] = {}
         self._requirements: list[_Requirement] = []
 
     def edge_rule(
@@ -46,10 +63,10 @@ class Paradigm:
         source_type: NodeType,
         target_type: NodeType,
         *,
-        source: Term | None = None,
-        target: Term | None = None,
-        source_noise: Term | None = None,
-        target_noise: Term | None = None,
+        source: EdgeTerm | None = None,
+        target: EdgeTerm | None = None,
+        source_noise: EdgeTerm | None = None,
+        target_noise: EdgeTerm | None = None,
         process: str = "node",
     ) -> None:
         """What such an edge contributes to each end, and adds to its noise amplitude, as functions of (e, s, d, t).
@@ -61,18 +78,18 @@ class Paradigm:
         self._add((edge, source_type, target_type), {"source": source, "target": target}, noise, process)
 
     def node_rule(
-        self, node: NodeType, own: Term | None = None, *, noise: Term | None = None, process: str = "node"
+        self, node: NodeType, own: NodeTerm | None = None, *, noise: NodeTerm | None = None, process: str = "node"
     ) -> None:
         """What such a node contributes to itself, and its noise amplitude, as functions of (n, t)."""
         self._add((node,), {"own": own}, {"own_noise": noise}, process)
 
-    def _add(self, types: tuple, terms: dict[str, Term | None], noise: dict[str, Term | None], process: str) -> None:
+    def _add(self, types: tuple[ElementType, ...], terms: dict, noise: dict, process: str) -> None:
         if [type(each) for each in types] not in ([NodeType], [EdgeType, NodeType, NodeType]):
             raise ShemError(f"A rule is for a node type, or for an edge type and two node types, not for {types}.")
         if types in self._rules:
             raise ShemError(f"The paradigm {self.name} has a rule for {types} already.")
-        self._rules[types] = {part: (term, None) for part, term in terms.items() if term is not None}
-        self._rules[types] |= {part: (term, process) for part, term in noise.items() if term is not None}
+        self._rules[types] = {part: Term(term) for part, term in terms.items() if term is not None}
+        self._rules[types] |= {part: Term(term, process) for part, term in noise.items() if term is not None}
 
     def require(
         self,
@@ -96,16 +113,14 @@ class Paradigm:
             if len(key) == len(types) and all(base in each.lineage for base, each in zip(key, types, strict=True))
         ]
 
-    def terms(self, types: tuple[ElementType, ...]) -> dict[str, tuple[Term, str | None]]:
+    def terms(self, types: tuple[ElementType, ...]) -> dict[str, Term]:
         """Each part's function, and its Wiener process if it is noise."""
         chosen = {}
         for part in sorted({part for key in self.covers(types) for part in self._rules[key]}):
-            rivals = [key for key in self.covers(types) if part in self._rules[key]]
-            best = [key for key in rivals if set(rivals) <= set(self.covers(key))]
+            fitting = [key for key in self.covers(types) if part in self._rules[key]]
+            best = [key for key in fitting if set(fitting) <= set(self.covers(key))]
             if not best:
-                raise ShemError(
-                    f"The rules for {rivals} all fit {types}, and none is the most specific. Add one for it."
-                )
+                raise ShemError(f"The rules for {fitting} all fit {types}, and none is most specific. Add one for it.")
             chosen[part] = self._rules[best[0]][part]
         return chosen
 
@@ -114,13 +129,6 @@ class Paradigm:
         for edge in edges:
             for node in {edge.source, edge.target}:
                 touching[node].append(edge)
-        for rule in self._requirements:
-            for node in (node for node in nodes if rule.node in node.type.lineage):
-                count = rule.count(node, touching[node])
-                if count < rule.at_least or (rule.at_most is not None and count > rule.at_most):
-                    way = {"in": "incoming ", "out": "outgoing ", "any": ""}[rule.direction]
-                    limit = f"at least {rule.at_least}" if count < rule.at_least else f"at most {rule.at_most}"
-                    other = f" with {rule.other} nodes" if rule.other else ""
-                    raise ShemError(
-                        f"{node} has {count} {way}{rule.edge} edges{other}, but {self.name} requires {limit}."
-                    )
+        for requirement, node in itertools.product(self._requirements, nodes):
+            if requirement.node in node.type.lineage:
+                requirement.check(node, touching[node], self.name)

@@ -1,16 +1,20 @@
 """The types of a graph's nodes and edges, and the elements made from them."""
 
+import builtins
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Array
 
 from shem.errors import ShemError, check_choice, suggest
-from shem.model.parameters.named import Derived, Mismatch, Parameter, mismatch
+from shem.model.aliases import Parameter
+from shem.model.parameters.nodes import Derived, Mismatch, mismatch
 from shem.model.parameters.trainables import AnalogTrainable, DiscreteTrainable, Element, Trainable
+from shem.model.values import check_known
 
 RESERVED = ("x", "dx", "initial", "initial_dx", "switch", "name")
 
@@ -30,7 +34,7 @@ class Attribute:
     `mismatch` flaws whatever value an element is given: a relative deviation, or the arguments of `mismatch`.
     """
 
-    type: Any = float
+    type: builtins.type = float
     bounds: tuple[float, float] = (-math.inf, math.inf)
     default: Parameter | Input | None = None
     mismatch: float | Mapping[str, Any] | None = None
@@ -51,39 +55,34 @@ class Attribute:
             return value
         if not isinstance(nominal, Derived):
             self._check(nominal, what)
-        if self.mismatch is None:
-            return value
-        return (
-            mismatch(value, **self.mismatch) if isinstance(self.mismatch, Mapping) else mismatch(value, self.mismatch)
-        )
+        if isinstance(self.mismatch, Mapping):
+            return mismatch(value, **self.mismatch)
+        return value if self.mismatch is None else mismatch(value, self.mismatch)
 
-    def _check(self, nominal: Any, what: str) -> None:
+    def _check(self, nominal: Parameter, what: str) -> None:
         trainable, position = (nominal.trainable, nominal.position) if isinstance(nominal, Element) else (nominal, 0)
         if isinstance(nominal, Trainable) and nominal.shape:
             raise ShemError(f"{what} takes one number, not an array. Give each element its own, as in weights[3].")
+        is_number = isinstance(nominal, Real | np.bool_ | np.ndarray) and np.asarray(nominal).ndim == 0
         if isinstance(trainable, AnalogTrainable):
-            reach, whole = (trainable.low.flat[position], trainable.high.flat[position]), False
+            least, most, whole = trainable.low.flat[position], trainable.high.flat[position], False
         elif isinstance(trainable, DiscreteTrainable):
-            reach, whole = tuple(trainable.levels[[0, -1]]), not (trainable.levels % 1).any()
-        elif (
-            isinstance(nominal, Real | np.bool_ | np.ndarray)
-            and np.asarray(nominal).ndim == 0
-            and math.isfinite(nominal)
-        ):
-            reach, whole = (float(nominal), float(nominal)), float(nominal).is_integer()
+            least, most, whole = trainable.levels[0], trainable.levels[-1], not (trainable.levels % 1).any()
+        elif is_number and math.isfinite(nominal):
+            least, most, whole = float(nominal), float(nominal), float(nominal).is_integer()
         else:
             raise ShemError(f"{what} must be one finite number, a trainable or an Input, but it is {nominal!r}.")
         low, high = (0, 1) if self.type is bool else self.bounds
         if self.type is not float and not whole:
             raise ShemError(f"{what} has the type {self.type.__name__}, so it takes only whole numbers.")
-        if reach[0] < low or reach[1] > high:
-            raise ShemError(
-                f"{what} must stay within [{low:g}, {high:g}], but it reaches [{reach[0]:g}, {reach[1]:g}]."
-            )
+        if least < low or most > high:
+            raise ShemError(f"{what} must stay within [{low:g}, {high:g}], but it reaches [{least:g}, {most:g}].")
 
 
 class ElementType:
-    def __init__(self, name: str, attributes: Mapping[str, Attribute] | None, parent: Any) -> None:
+    def __init__(
+        self, name: str, attributes: Mapping[str, Attribute] | None = None, *, parent: Self | None = None
+    ) -> None:
         if not name.isidentifier():
             raise ShemError(f"A type's name must be an identifier, but it is {name!r}.")
         if parent is not None and type(parent) is not type(self):
@@ -98,10 +97,9 @@ class ElementType:
     def __repr__(self) -> str:
         return self.name
 
-    def admit(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def admit(self, given: Mapping[str, Parameter | Input]) -> dict[str, Parameter | Input]:
         """A checked value for every attribute."""
-        for key in given.keys() - self.attributes.keys():
-            raise ShemError(f"{self} has no attribute '{key}'. {suggest(key, self.attributes)}")
+        check_known(f"An element of {self}", given, self.attributes, "attribute of that type")
         values = {}
         for key, attribute in self.attributes.items():
             value = given.get(key, attribute.default)
@@ -125,7 +123,7 @@ class NodeType(ElementType):
         reduce: str | None = None,
         parent: "NodeType | None" = None,
     ) -> None:
-        super().__init__(name, attributes, parent)
+        super().__init__(name, attributes, parent=parent)
         self.order: int = order if order is not None else parent.order if parent else 1
         self.reduce: str = reduce or (parent.reduce if parent else "sum")
         check_choice(f"The order of {name}", self.order, (0, 1, 2))
@@ -135,17 +133,12 @@ class NodeType(ElementType):
 class EdgeType(ElementType):
     """A kind of connection. It has its parent's attributes and rules, unless it gives its own."""
 
-    def __init__(
-        self, name: str, attributes: Mapping[str, Attribute] | None = None, *, parent: "EdgeType | None" = None
-    ) -> None:
-        super().__init__(name, attributes, parent)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
     type: NodeType
     name: str
-    values: dict[str, Any]  # the attributes, and the initial values
+    values: dict[str, Parameter | Input]  # the attributes, and the initial values
 
     def __repr__(self) -> str:
         return self.name
@@ -156,7 +149,21 @@ class Edge:
     type: EdgeType
     source: Node
     target: Node
-    values: dict[str, Any]  # the attributes, and the switch
+    values: dict[str, Parameter | Input]  # the attributes, and the switch
 
     def __repr__(self) -> str:
         return f"the {self.type} edge from {self.source} to {self.target}"
+
+
+class View:
+    """What a rule sees of a group of elements. A value is computed only if the rule reads it."""
+
+    def __init__(self, kind: ElementType, values: Mapping[str, Callable[[], Array]]) -> None:
+        self.__kind, self.__values = kind, values
+
+    def __getattr__(self, name: str) -> Array:
+        if name in self.__values:
+            return self.__values[name]()
+        if name == "x" and isinstance(self.__kind, NodeType):
+            raise ShemError(f"{self.__kind} has no state, so a contribution to it cannot read the value that it makes.")
+        raise ShemError(f"A rule reads '{name}', which {self.__kind} does not have. {suggest(name, self.__values)}")

@@ -5,23 +5,23 @@ A run draws each signal's random numbers beforehand. They travel in `p` too, und
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from shem.errors import ShemError, check_range
+from shem.errors import ShemError
+from shem.model.aliases import ChipValues, Quantity
 from shem.model.draws import Draw
-
-Argument = Any  # a number, or a function of (p, u)
+from shem.model.values import check_not_negative, evaluate
 
 MAX_FLICKER_CYCLES = 100_000  # of the band's upper end, in a run
 _TONES_PER_DECADE, _FEWEST_TONES, _USUAL_DECADES = 8, 32, 6
 
 
-class Extended(NamedTuple):
+class AugmentedState(NamedTuple):
     """A system's own state, and that of each filtered noise."""
 
     own: PyTree
@@ -32,24 +32,20 @@ def drawn_key(name: str) -> str:
     return f"{name} (drawn)"
 
 
-def _value(argument: Argument, p: Any, u: Any) -> Array:
-    return jnp.asarray(argument(p, u) if callable(argument) else argument, float)
-
-
 @dataclass(frozen=True, eq=False)
 class Coloured:
     """An Ornstein-Uhlenbeck process. Its state has a variance of 1."""
 
-    rms: Argument
-    tau: Argument
+    rms: Quantity
+    tau: Quantity
     shape: tuple[int, ...]
 
-    def draw(self, draw: Draw, strength: Any, p: Any, u: Any) -> Array:
+    def draw(self, draw: Draw, strength: Array | float, p: ChipValues, u: PyTree) -> Array:
         """Its size, and its state at time 0."""
-        return jnp.stack([jnp.broadcast_to(strength * _value(self.rms, p, u), self.shape), draw.normal(self.shape)])
+        return jnp.stack([jnp.broadcast_to(strength * evaluate(self.rms, p, u), self.shape), draw.normal(self.shape)])
 
-    def rate(self, p: Any, u: Any) -> Array:
-        return 1 / _value(self.tau, p, u)
+    def rate(self, p: ChipValues, u: PyTree) -> Array:
+        return 1 / evaluate(self.tau, p, u)
 
 
 @jax.custom_jvp
@@ -73,8 +69,8 @@ class Flicker:
     many chips is exactly 1/f within the band, and 0 outside it.
     """
 
-    density: Argument
-    band: tuple[Argument, Argument]
+    density: Quantity
+    band: tuple[Quantity, Quantity]
     shape: tuple[int, ...]
 
     @property
@@ -83,12 +79,12 @@ class Flicker:
         decades = _USUAL_DECADES if callable(low) or callable(high) else math.log10(np.max(np.divide(high, low)))
         return max(_FEWEST_TONES, math.ceil(_TONES_PER_DECADE * decades))
 
-    def draw(self, draw: Draw, strength: Any, p: Any, u: Any) -> Array:
+    def draw(self, draw: Draw, strength: Array | float, p: ChipValues, u: PyTree) -> Array:
         """Each tone's amplitude, frequency and phase."""
-        low, high = (_value(end, p, u) for end in self.band)
+        low, high = (evaluate(end, p, u) for end in self.band)
         shape, width = (self.tones, *self.shape), jnp.log(high / low) / self.tones
         number = np.arange(self.tones).reshape(-1, *(1,) * len(self.shape))
-        amplitude = jnp.sqrt(-2 * _value(self.density, p, u) * width * jnp.log(draw.uniform(shape)))
+        amplitude = jnp.sqrt(-2 * evaluate(self.density, p, u) * width * jnp.log(draw.uniform(shape)))
         frequency = low * jnp.exp(width * (number + draw.uniform(shape)))
         return jnp.stack([strength * amplitude, frequency, draw.uniform(shape)])
 
@@ -97,36 +93,33 @@ class Flicker:
         return (amplitude * _sine_of_cycles(frequency * t + phase)).sum(0)
 
     def check(self, name: str, span: float) -> None:
-        if not callable(self.band[1]) and np.max(self.band[1]) * span > MAX_FLICKER_CYCLES:
+        high = self.band[1]
+        if not callable(high) and np.max(high) * span > MAX_FLICKER_CYCLES:
             raise ShemError(
-                f"The band of '{name}' reaches {np.max(self.band[1]) * span:.3g} cycles in a run, past the limit of "
+                f"The band of '{name}' reaches {np.max(high) * span:.3g} cycles in a run, past the limit of "
                 f"{MAX_FLICKER_CYCLES:,}. End it a little above the circuit's own bandwidth, or shorten the run."
             )
 
 
-def _check(what: str, argument: Argument, *, above: bool = False) -> None:
-    if not callable(argument):
-        check_range(what, float(np.min(argument)), 0, above=above)
-
-
-def coloured(rms: Argument, tau: Argument, shape: tuple[int, ...] = ()) -> Coloured:
+def coloured(rms: Quantity, tau: Quantity, shape: tuple[int, ...] = ()) -> Coloured:
     """Gaussian noise whose autocorrelation is `rms`²·exp(-|Δt| / `tau`), stationary from the start.
 
     The arguments are numbers or functions of (p, u). Each element of the `shape` is independent.
 
         shem.System({}, lambda t, x, p, u: (p["n"] - x) / 1e-9, 0.0, 1e-6, noises={"n": shem.coloured(1e-3, 1e-8)})
     """
-    _check("The rms of a noise", rms)
-    _check("The correlation time of a noise", tau, above=True)
+    check_not_negative("The rms of a noise", rms)
+    check_not_negative("The correlation time of a noise", tau, above=True)
     return Coloured(rms, tau, tuple(shape))
 
 
-def flicker(density: Argument, band: tuple[Argument, Argument], shape: tuple[int, ...] = ()) -> Flicker:
+def flicker(density: Quantity, band: tuple[Quantity, Quantity], shape: tuple[int, ...] = ()) -> Flicker:
     """Noise with the one-sided power density `density` / f within the `band` of frequencies, and none outside it.
 
     noises = {"n": shem.flicker(1e-12, (1e3, 1e6))}
     """
-    _check("The density of flicker noise", density)
-    if len(band) != 2 or not (any(map(callable, band)) or np.all((np.array(band[0]) > 0) & np.less(*band))):
+    check_not_negative("The density of flicker noise", density)
+    fixed = [np.asarray(end) for end in band if not callable(end)]
+    if len(band) != 2 or (len(fixed) == 2 and not np.all((fixed[0] > 0) & (fixed[0] < fixed[1]))):
         raise ShemError(f"The band of flicker noise must be two rising frequencies above 0, but it is {band}.")
     return Flicker(density, (band[0], band[1]), tuple(shape))

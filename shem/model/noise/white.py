@@ -1,11 +1,7 @@
 """Transient noise: the term g(t, x) dW of a stochastic differential equation."""
 
-import math
 from abc import ABC, abstractmethod
-from collections import OrderedDict
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
-from shem.errors import ShemError, check_range, suggest
-from shem.model.values import as_numbers
-
-Field = Callable[[Array, Any, dict[str, Array], Any], Any]  # (t, x, p, u) to something shaped like x
-
-
-def state_count(x: PyTree) -> int:
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
-
-
-def completed(given: Mapping, defaults: Mapping, what: str) -> dict:
-    """A dictionary like the state, for one that leaves some of its names out."""
-    for name in given.keys() - defaults.keys():
-        raise ShemError(f"{what} names '{name}', which is no state. {suggest(name, defaults)}")
-    kind = OrderedDict if isinstance(defaults, OrderedDict) else dict
-    return kind((name, given.get(name, default)) for name, default in defaults.items())
+from shem.errors import ShemError, check_range
+from shem.model.aliases import ChipValues, Field
+from shem.model.values import as_numbers, state_count, with_defaults
 
 
 class Noise(ABC):
@@ -41,7 +24,7 @@ class Noise(ABC):
         """How many independent Wiener processes drive the state `x`."""
 
     @abstractmethod
-    def kick(self, t: Array, x: PyTree, p: dict[str, Array], u: Any, dw: Float[Array, " processes"]) -> PyTree:
+    def kick(self, t: Array, x: PyTree, p: ChipValues, u: PyTree, dw: Float[Array, " processes"]) -> PyTree:
         """g(t, x) dW, for independent increments `dw`."""
 
 
@@ -58,23 +41,21 @@ class _Amplitudes(Noise):
             raise ShemError(f"The correlation matrix has {len(self.mixing)} rows, but there are {count} processes.")
         return count
 
-    def kick(self, t: Array, x: PyTree, p: dict[str, Array], u: Any, dw: Float[Array, " processes"]) -> PyTree:
+    def kick(self, t: Array, x: PyTree, p: ChipValues, u: PyTree, dw: Float[Array, " processes"]) -> PyTree:
         if self.mixing is not None:
             dw = jnp.asarray(self.mixing, dw.dtype) @ dw
-        amplitude = self.amplitude(t, x, p, u)
-        if isinstance(x, Mapping) and isinstance(amplitude, Mapping):
-            amplitude = completed(amplitude, jax.tree.map(lambda _: 0.0, x), "The noise")
-        structure: Any = jax.tree.structure(x)
-        kicks, first = [], 0
-        for state, size in zip(jax.tree.leaves(x), structure.flatten_up_to(amplitude), strict=True):
+        amplitude = with_defaults(self.amplitude(t, x, p, u), jax.tree.map(lambda _: 0.0, x), "The noise")
+        structure: PyTree = jax.tree.structure(x)
+        changes, first = [], 0
+        for state, g in zip(jax.tree.leaves(x), structure.flatten_up_to(amplitude), strict=True):
             if self.processes:
                 shape = (*state.shape, self.processes)
-                kicks.append((jnp.broadcast_to(jnp.asarray(size), shape) * jnp.broadcast_to(dw, shape)).sum(-1))
+                changes.append((jnp.broadcast_to(jnp.asarray(g), shape) * jnp.broadcast_to(dw, shape)).sum(-1))
             else:
                 own = dw[first : first + state.size].reshape(state.shape)
-                kicks.append(jnp.broadcast_to(jnp.asarray(size), state.shape) * own)
+                changes.append(jnp.broadcast_to(jnp.asarray(g), state.shape) * own)
                 first += state.size
-        return structure.unflatten(kicks)
+        return structure.unflatten(changes)
 
 
 def noiseexp(

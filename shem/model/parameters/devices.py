@@ -1,7 +1,6 @@
 """What happens to a device beyond mismatch: it sticks, it ages, or it is trimmed."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from shem.errors import ShemError, check_range
+from shem.model.aliases import Parameter
 from shem.model.draws import Draw
 from shem.model.values import as_numbers
 
@@ -17,11 +17,11 @@ MAX_TRIM_LEVELS = 1024
 
 @dataclass(frozen=True, eq=False)
 class Stuck:
-    value: Any
+    value: Parameter
     share: float
     at: np.ndarray
 
-    def apply(self, value: Array, strength: Any, draw: Draw) -> Array:
+    def apply(self, value: Array, strength: Array | None, draw: Draw, age: Array | float) -> Array:
         """`strength` multiplies the share, and is None with mismatch off."""
         if strength is None:
             return value
@@ -31,14 +31,14 @@ class Stuck:
 
 @dataclass(frozen=True, eq=False)
 class Aging:
-    value: Any
+    value: Parameter
     exponent: float
     std: float
     since: float
 
-    def apply(self, value: Array, strength: Any, draw: Draw, age: Any) -> Array:
+    def apply(self, value: Array, strength: Array | None, draw: Draw, age: Array | float) -> Array:
         """`strength` multiplies the spread of the exponent, and is None with mismatch off."""
-        exponent: Any = self.exponent
+        exponent: Array | float = self.exponent
         if strength is not None and self.std:
             exponent = exponent + strength * self.std * draw.normal(value.shape)
         return value * jnp.exp(-exponent * jnp.log(jnp.maximum(age / self.since, 1)))
@@ -55,7 +55,7 @@ class Trim:
         return float(self.levels[len(self.levels) // 2])
 
 
-def stuck(value: Any, share: float, at: ArrayLike) -> Stuck:
+def stuck(value: Parameter, share: float, at: ArrayLike) -> Stuck:
     """`value`, but for a `share` of its devices. Those have one of the values `at`, whatever the design.
 
     It is on, off and scaled with mismatch.
@@ -69,7 +69,7 @@ def stuck(value: Any, share: float, at: ArrayLike) -> Stuck:
     return Stuck(value, share, values)
 
 
-def aging(value: Any, exponent: float, std: float = 0.0, since: float = 1.0) -> Aging:
+def aging(value: Parameter, exponent: float, std: float = 0.0, since: float = 1.0) -> Aging:
     """`value`·(age / `since`)**-ν, once the age in seconds has passed `since`. `Flaws` sets the age.
 
     Each device's ν is normal, with the mean `exponent` and the deviation `std`, which scales with mismatch.

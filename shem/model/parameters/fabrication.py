@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
 
 from shem.errors import ShemError
+from shem.model.aliases import Parameter
 from shem.model.draws import Draw
-from shem.model.parameters.devices import Stuck, Trim
-from shem.model.parameters.nodes import Derived, Flaw, Mismatch, Node, Parameter, nominal_chain
+from shem.model.parameters.devices import Trim
+from shem.model.parameters.nodes import Derived, Mismatch, Node, Nonideality, nominal_chain
 from shem.model.parameters.trainables import Element, Trainable
+
+# For each mismatch its device and common deviations, and for each defect a factor.
+Strengths = Mapping[str, PyTree]
 
 
 @dataclass(frozen=True)
@@ -23,75 +27,66 @@ class Situation:
     they are built.
     """
 
-    age: Any = 0.0
-    replaced: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
-    codes: Mapping[str, Any] = field(default_factory=dict)  # of the trims
-    nudges: Mapping[str, Any] = field(default_factory=dict)
+    age: Array | float = 0.0
+    replaced: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    codes: Mapping[str, PyTree] = field(default_factory=dict)  # of the trims
+    nudges: Mapping[str, PyTree] = field(default_factory=dict)
 
 
+@dataclass
 class Builder:
-    """Builds one chip. Each node is computed once."""
+    """The builder of one chip's values, which computes each node once. `Parameters.fabricate` explains the fields."""
 
-    def __init__(
-        self,
-        declared: Mapping[str, Parameter],
-        names: Mapping[int, str],
-        design: Mapping[str, Any],
-        strengths: Mapping[str, Any] | None,
-        draw: Draw,
-        call: Callable,
-        situation: Situation,
-    ) -> None:
-        self._declared, self._names, self._design, self._strengths = declared, names, design, strengths
-        self._draw, self._call, self._situation = draw, call, situation
+    declared: Mapping[str, Parameter]
+    names: Mapping[int, str]  # by the `id` of a node
+    design: Mapping[str, ArrayLike]
+    strengths: Strengths | None
+    draw: Draw
+    call: Callable[..., Array]
+    situation: Situation
+
+    def __post_init__(self) -> None:
         self._done: dict[Hashable, Array] = {}
-        self._replaced = {self._nominal_place(key): each for key, each in situation.replaced.items()}
-        self._nudges = {_place(declared[key], key): each for key, each in situation.nudges.items()}
+        self._replaced = {self._nominal_identity(key): each for key, each in self.situation.replaced.items()}
+        self._nudges = {_identity(self.declared[key], key): each for key, each in self.situation.nudges.items()}
 
-    def _nominal_place(self, key: str) -> Hashable:
-        chain = [self._declared[key], *nominal_chain(self._declared[key])]
-        return _place(chain[-1], key if len(chain) == 1 else id(chain[-2]))
+    def _nominal_identity(self, key: str) -> Hashable:
+        *wrappers, nominal = nominal_chain(self.declared[key])
+        return _identity(nominal, id(wrappers[-1]) if wrappers else key)
 
-    def declared(self, key: str) -> Array:
-        return self._value(self._declared[key], key)
-
-    def _value(self, node: Parameter, holder: Hashable = None) -> Array:
-        place = _place(node, holder)
-        if place not in self._done:
+    def value(self, node: Parameter, holder: Hashable = None) -> Array:
+        identity = _identity(node, holder)
+        if identity not in self._done:
             value = self._compute(node)
-            if place in self._replaced:
-                chosen, other = self._replaced[place]
-                if not _fits(jnp.shape(other), value.shape):
-                    raise ShemError(
-                        f"A corner gives the shape {jnp.shape(other)} to a value of the shape {value.shape}."
-                    )
+            if identity in self._replaced:
+                chosen, other = self._replaced[identity]
+                if not _fits(other.shape, value.shape):
+                    raise ShemError(f"A corner gives the shape {other.shape} to a value of the shape {value.shape}.")
                 value = jnp.where(chosen, jnp.broadcast_to(other, value.shape), value)
-            self._done[place] = value + self._nudges[place] if place in self._nudges else value
-        return self._done[place]
+            self._done[identity] = value + self._nudges[identity] if identity in self._nudges else value
+        return self._done[identity]
 
     def _compute(self, node: Parameter) -> Array:
         if isinstance(node, Trainable):
-            return jnp.asarray(self._design[self._names[id(node)]], float)
+            return jnp.asarray(self.design[self.names[id(node)]], float)
         if isinstance(node, Element):
-            return self._value(node.trainable).ravel()[node.position]
+            return self.value(node.trainable).ravel()[node.position]
         if isinstance(node, Derived):
-            return jnp.asarray(self._call(node.function, *map(self._value, node.arguments)))
+            return jnp.asarray(self.call(node.function, *map(self.value, node.arguments)))
         if isinstance(node, Trim):
-            return jnp.asarray(self._situation.codes.get(self._names[id(node)], node.untrimmed), float)
-        if not isinstance(node, Flaw):
+            return jnp.asarray(self.situation.codes.get(self.names[id(node)], node.untrimmed), float)
+        if not isinstance(node, Nonideality):
             return jnp.asarray(node, float)
-        name, nominal = self._names[id(node)], self._value(node.value, id(node))
-        strength = None if self._strengths is None else self._strengths[name]
+        name, nominal = self.names[id(node)], self.value(node.value, id(node))
+        strength = None if self.strengths is None else self.strengths[name]
         if isinstance(node, Mismatch):
             return self._mismatched(node, name, nominal, strength)
-        if isinstance(node, Stuck):
-            return node.apply(nominal, strength, self._draw.fork(f"defect {name}"))
-        return node.apply(nominal, strength, self._draw.fork(f"defect {name}"), self._situation.age)
+        return node.apply(nominal, strength, self.draw.fork(f"defect {name}"), self.situation.age)
 
-    def _mismatched(self, node: Mismatch, name: str, nominal: Array, strength: Any) -> Array:
+    def _mismatched(self, node: Mismatch, name: str, nominal: Array, strength: tuple[Array, Array] | None) -> Array:
         shape = (*nominal.shape, *node.copies)
 
-        def for_each_copy(array: Any) -> Array:
+        def for_each_copy(array: ArrayLike) -> Array:
             return jnp.broadcast_to(array, nominal.shape).reshape(nominal.shape + (1,) * len(node.copies))
 
         value = jnp.broadcast_to(for_each_copy(nominal), shape)
@@ -99,10 +94,10 @@ class Builder:
             return value
         std, common = strength
         if node.area is not None:
-            std = std / jnp.sqrt(self._value(node.area))
-        error = for_each_copy(std) * self._draw.fork(f"device {name}").normal(shape)
+            std = std / jnp.sqrt(self.value(node.area))
+        error = for_each_copy(std) * self.draw.fork(f"device {name}").normal(shape)
         if node.common.any():
-            error += for_each_copy(common) * self._draw.fork(f"group {node.group}").normal()
+            error += for_each_copy(common) * self.draw.fork(f"group {node.group}").normal()
         if node.kind == "absolute":
             return value + error
         return value * (jnp.exp(error) if node.kind == "lognormal" else 1 + error)
@@ -112,6 +107,6 @@ def _fits(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
     return len(shape) <= len(whole) and all(a in (1, b) for a, b in zip(shape[::-1], whole[::-1], strict=False))
 
 
-def _place(node: Parameter, holder: Hashable) -> Hashable:
+def _identity(node: Parameter, holder: Hashable) -> Hashable:
     """A node is itself wherever it stands. A plain number is told from an equal one by what holds it."""
     return id(node) if isinstance(node, Node | np.ndarray) else (id(node), holder)

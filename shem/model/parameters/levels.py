@@ -14,17 +14,17 @@ class Logits:
     """A logit for each level of each element, relaxed by Gumbel-softmax."""
 
     def __init__(self, levels: np.ndarray, shape: tuple[int, ...]) -> None:
-        self._levels, self._shape = levels, shape
+        self.levels, self.shape = levels, shape
 
     def encode(self, position: np.ndarray) -> np.ndarray:
-        return np.equal.outer(np.arange(len(self._levels)), np.round(position)).astype(np.float64)
+        return np.equal.outer(np.arange(len(self.levels)), np.round(position)).astype(np.float64)
 
     def position(self, raw: np.ndarray) -> np.ndarray:
-        return np.asarray(np.argmax(raw, axis=-1 - len(self._shape)))
+        return np.asarray(np.argmax(raw, axis=-1 - len(self.shape)))
 
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
         scores = raw + draw.gumbel(raw.shape)
-        levels = jnp.asarray(self._levels).reshape(-1, *(1,) * len(self._shape))
+        levels = jnp.asarray(self.levels).reshape(-1, *(1,) * len(self.shape))
         soft = (jax.nn.softmax(scores / temperature, axis=0) * levels).sum(0)
         if not straight_through:
             return soft
@@ -32,7 +32,7 @@ class Logits:
         return hard + (soft - jax.lax.stop_gradient(soft))
 
     def random(self, generator: np.random.Generator) -> np.ndarray:
-        return generator.standard_normal((len(self._levels), *self._shape))
+        return generator.standard_normal((len(self.levels), *self.shape))
 
 
 class Rounding:
@@ -42,7 +42,7 @@ class Rounding:
     """
 
     def __init__(self, levels: np.ndarray, shape: tuple[int, ...]) -> None:
-        self._levels, self._shape = levels, shape
+        self.levels, self.shape = levels, shape
         self.spacing = 2 / (len(levels) - 1)
 
     def encode(self, position: np.ndarray) -> np.ndarray:
@@ -53,9 +53,9 @@ class Rounding:
 
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
         position = jnp.round((jnp.clip(jax.lax.stop_gradient(raw), -1, 1) + 1) / self.spacing).astype(int)
-        slopes = jnp.asarray(np.gradient(self._levels, self.spacing))
-        return jnp.asarray(self._levels)[position] + slopes[position] * (raw - jax.lax.stop_gradient(raw))
+        derivatives = jnp.asarray(np.gradient(self.levels, self.spacing))
+        return jnp.asarray(self.levels)[position] + derivatives[position] * (raw - jax.lax.stop_gradient(raw))
 
     def random(self, generator: np.random.Generator) -> np.ndarray:
-        """Near the middle, since many large weights drown a signal, but not all on it, where slopes may vanish."""
-        return np.clip(generator.normal(0, np.clip(self.spacing / 2, *_START_SPREAD), self._shape), -1, 1)
+        """Near the middle, since many large weights drown a signal, but not all on it, where derivatives may vanish."""
+        return np.clip(generator.normal(0, np.clip(self.spacing / 2, *_START_SPREAD), self.shape), -1, 1)

@@ -1,29 +1,20 @@
 """The named parameters of a system: which of them train, and which are sources of mismatch."""
 
 import operator
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from shem.errors import ShemError, suggest
+from shem.errors import ShemError
+from shem.model.aliases import ChipValues, Parameter
 from shem.model.draws import Draw
 from shem.model.parameters.devices import Aging, Stuck, Trim
-from shem.model.parameters.fabrication import Builder, Situation
-from shem.model.parameters.nodes import (
-    Derived,
-    Flaw,
-    Mismatch,
-    Node,
-    Parameter,
-    derived,
-    mismatch,
-    nominal_chain,
-    parts,
-)
+from shem.model.parameters.fabrication import Builder, Situation, Strengths
+from shem.model.parameters.nodes import Derived, Mismatch, Node, Nonideality, derived, mismatch, nominal_chain, parts
 from shem.model.parameters.trainables import Element, Trainable
-from shem.model.values import as_numbers
+from shem.model.values import as_numbers, check_known, check_name
 
 __all__ = ["Design", "Parameter", "Parameters", "derived", "mismatch", "same_design"]
 
@@ -44,40 +35,37 @@ class Parameters:
         self.defects: dict[str, Stuck | Aging] = {}
         self.trims: dict[str, Trim] = {}
         self._names: dict[int, str] = {}
-        self._nodes: list[Parameter] = []
-        # A node takes the key that holds it most directly.
+        self._nodes: dict[int, Parameter] = {}
+        # A node is named by the key that holds it most directly: itself, under its non-idealities, or further within.
         for key, node in self._declared.items():
             self._register(key, node)
         for key, node in self._declared.items():
             for inner in nominal_chain(node):
                 self._register(key, inner)
-        visited: set[int] = set()
         for key, node in self._declared.items():
-            self._visit(key, node, visited)
+            self._visit(key, node)
 
-    def _visit(self, key: str, node: Parameter, visited: set[int]) -> None:
-        if id(node) in visited:
+    def _visit(self, key: str, node: Parameter) -> None:
+        if id(node) in self._nodes:
             return
-        visited.add(id(node))
-        self._nodes.append(node)
+        self._nodes[id(node)] = node
         self._register(key, node)
         if not isinstance(node, Node):
             as_numbers(node, f"The parameter '{key}'")
         for part in parts(node):
-            self._visit(key, part, visited)
+            self._visit(key, part)
 
     def _register(self, key: str, node: Parameter) -> None:
-        if id(node) in self._names or not isinstance(node, Trainable | Trim | Flaw):
+        if id(node) in self._names or not isinstance(node, Trainable | Trim | Nonideality):
             return
-        table: dict[str, Any]
+        table: dict[str, Parameter]
         if isinstance(node, Stuck | Aging):
             table, name = self.defects, f"{key} ({type(node).__name__.lower()})"
         elif isinstance(node, Trim):
             table, name = self.trims, key
         else:
             table, name = self.trainables if isinstance(node, Trainable) else self.mismatches, node.name or key
-        if not isinstance(name, str) or name in ("", ".") or "/" in name:
-            raise ShemError(f"A parameter's name must be text without a slash, but it is {name!r}.")
+        check_name("A parameter's name", name)
         while name in table and not isinstance(node, Trainable):
             name += "'"
         if name in table:
@@ -100,7 +88,7 @@ class Parameters:
         ]
         return own | {name: name for name in (*common, *defects)}
 
-    def strengths(self, scale: float, only: tuple[str, ...] | None = None) -> dict[str, Any]:
+    def strengths(self, scale: float, only: tuple[str, ...] | None = None) -> Strengths:
         """The device and common deviations of each mismatch, and a factor for each defect.
 
         They reach compiled code as arguments, not constants.
@@ -125,9 +113,8 @@ class Parameters:
 
     def check_replaceable(self, key: str, what: str) -> None:
         """Refuse a parameter whose nominal value `what`, such as a corner, cannot replace."""
-        if key not in self._declared:
-            raise ShemError(f"{what} names '{key}', which is no parameter. {suggest(key, self._declared)}")
-        nominal = [self._declared[key], *nominal_chain(self._declared[key])][-1]
+        check_known(what, [key], self._declared, "parameter")
+        nominal = nominal_chain(self._declared[key])[-1]
         if isinstance(nominal, Trainable | Element | Trim):
             raise ShemError(
                 f"{what} names '{key}', which is trained or trimmed. Multiply it by a constant, and name that."
@@ -137,12 +124,16 @@ class Parameters:
     def check_traceable(self, key: str, what: str, node: Parameter = None) -> None:
         """Equal Python numbers may be one object, so it cannot be told which of them a derived parameter means."""
         node = self._declared[key] if node is None else node
-        used = (part for each in self._nodes for part in parts(each)[isinstance(each, Flaw) :])
-        if not isinstance(node, Node | np.ndarray) and any(part is node for part in used):
+        if not isinstance(node, Node | np.ndarray) and any(each is node for each in self._operands()):
             raise ShemError(
                 f"{what} names '{key}', a plain number from which others may be derived. Declare it as "
                 f"np.array({node}), and derive them from that same object."
             )
+
+    def _operands(self) -> Iterator[Parameter]:
+        """Yield what other parameters are computed from, apart from the nominal values that non-idealities wrap."""
+        for node in self._nodes.values():
+            yield from parts(node)[1:] if isinstance(node, Nonideality) else parts(node)
 
     def never_varying(self) -> list[str]:
         """The mismatches that multiply a fixed value of 0."""
@@ -150,22 +141,22 @@ class Parameters:
         for name, node in self.mismatches.items():
             if node.kind == "absolute" or not (node.std.any() or node.common.any()):
                 continue
-            nominal = Parameters({name: node.value})
-            if not (nominal.trainables or nominal.mismatches or nominal.defects or nominal.trims):
-                value = node.value
-                if isinstance(value, Derived):
-                    value = nominal.fabricate({}, None, Draw((0, 0), 0))[name]
-                found += [] if np.any(value) else [name]
+            fixed = Parameters({name: node.value})
+            if fixed._names:  # it trains, varies or is trimmed
+                continue
+            value = fixed.fabricate({}, None, Draw((0, 0), 0))[name] if isinstance(node.value, Derived) else node.value
+            if not np.any(value):
+                found.append(name)
         return found
 
     def fabricate(
         self,
-        design: Mapping[str, Any],
-        strengths: Mapping[str, Any] | None,
+        design: Mapping[str, ArrayLike],
+        strengths: Strengths | None,
         draw: Draw,
-        call: Callable = operator.call,
+        call: Callable[..., Array] = operator.call,
         situation: Situation | None = None,
-    ) -> dict[str, Array]:
+    ) -> ChipValues:
         """The values on one chip; the nominal ones if `strengths` is None. `call` applies a derived one's function."""
         builder = Builder(self._declared, self._names, design, strengths, draw, call, situation or Situation())
-        return {key: builder.declared(key) for key in self._declared}
+        return {key: builder.value(node, key) for key, node in self._declared.items()}

@@ -1,18 +1,17 @@
 """The nodes of which parameters are made: functions of other parameters, and the mismatch that sets chips apart."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from shem.errors import ShemError, check_choice
+from shem.model.aliases import Parameter
 from shem.model.parameters.devices import Aging, Stuck, Trim
 from shem.model.parameters.trainables import AnalogTrainable, Element, Trainable
 from shem.model.values import as_numbers
-
-Parameter = Any  # a number, an array, a Trainable or an Element of one, a Derived, a Trim, or a flaw of any of these
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +32,8 @@ class Mismatch:
     name: str | None
 
 
-Flaw = Mismatch | Stuck | Aging
-Node = Trainable | Element | Derived | Trim | Flaw
+Nonideality = Mismatch | Stuck | Aging
+Node = Trainable | Element | Derived | Trim | Nonideality
 
 
 def derived(function: Callable[..., Array], *arguments: Parameter) -> Derived:
@@ -47,10 +46,10 @@ def derived(function: Callable[..., Array], *arguments: Parameter) -> Derived:
 
 def mismatch(
     value: Parameter,
-    std: Any,
+    std: ArrayLike,
     kind: str = "relative",
     *,
-    common: Any = 0.0,
+    common: ArrayLike = 0.0,
     group: str = "chip",
     area: Parameter | None = None,
     copies: tuple[int, ...] = (),
@@ -67,8 +66,8 @@ def mismatch(
     std, common = as_numbers(std, "The std of mismatch"), as_numbers(common, "The common part of mismatch")
     if (std < 0).any() or (common < 0).any():
         raise ShemError(f"Mismatch cannot be negative, but its std is {std} and its common part is {common}.")
-    if area is not None and not isinstance(area, Derived | Element | Trim | Flaw):
-        least: Any = area.low if isinstance(area, AnalogTrainable) else getattr(area, "levels", area)
+    if area is not None and not isinstance(area, Derived | Element | Trim | Nonideality):
+        least: Parameter = area.low if isinstance(area, AnalogTrainable) else getattr(area, "levels", area)
         if (as_numbers(least, "The area") <= 0).any():
             raise ShemError(f"The area of a mismatched device must stay above 0, but it can be {np.min(least):g}.")
     return Mismatch(value, std, kind, common, group, area, tuple(copies), name)
@@ -84,7 +83,6 @@ def parts(node: Parameter) -> tuple[Parameter, ...]:
     return node.arguments if isinstance(node, Derived) else ()
 
 
-def nominal_chain(node: Parameter) -> Iterator[Parameter]:
-    while isinstance(node, Flaw):
-        node = node.value
-        yield node
+def nominal_chain(node: Parameter) -> list[Parameter]:
+    """Return `node` and what each non-ideality in it wraps, down to the nominal value, which comes last."""
+    return [node, *nominal_chain(node.value)] if isinstance(node, Nonideality) else [node]

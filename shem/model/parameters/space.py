@@ -2,27 +2,27 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
-from shem.errors import ShemError, suggest
+from shem.errors import ShemError
 from shem.model.draws import Draw, stream_key
 from shem.model.parameters.named import Design
 from shem.model.parameters.trainables import DiscreteTrainable, Trainable
+from shem.model.values import check_known
 
 Raw = dict[str, np.ndarray]
 
-_HAIR = 1e-6
+_TINY_MOVE = 1e-6
 
 
-def shaped_design(trainables: Mapping[str, Trainable], design: Mapping[str, Any] | None) -> Design:
+def shaped_design(trainables: Mapping[str, Trainable], design: Mapping[str, ArrayLike] | None) -> Design:
     """`design` as arrays, if its names and shapes are right."""
-    for name in (design or {}).keys() - trainables.keys():
-        raise ShemError(f"The design names '{name}', which is no trainable here. {suggest(name, trainables)}")
+    check_known("The design", design or (), trainables, "trainable here")
     return {name: trainables[name].shaped(value, f"'{name}' in the design") for name, value in (design or {}).items()}
 
 
@@ -35,7 +35,7 @@ class Space:
     def __init__(
         self,
         trainables: Mapping[str, Trainable],
-        design: Mapping[str, Any] | None = None,
+        design: Mapping[str, ArrayLike] | None = None,
         freeze: Sequence[str] = (),
         seed: int = 0,
         rounds: bool = True,
@@ -57,8 +57,7 @@ class Space:
     def _freeze(self, entry: str) -> None:
         match = None if entry in self.frozen else re.fullmatch(r"(.+?)((?:\[ *-?\d+ *(?:, *-?\d+ *)*\])+)", entry)
         name = match[1] if match else entry
-        if name not in self.frozen:
-            raise ShemError(f"train.freeze names '{name}', which is no trainable. {suggest(name, self.frozen)}")
+        check_known("train.freeze", [name], self.frozen, "trainable")
         try:
             self.frozen[name][tuple(map(int, re.findall(r"-?\d+", match[2] if match else "")))] = True
         except (IndexError, OverflowError):
@@ -80,8 +79,8 @@ class Space:
 
     def blocked(self, raw: Raw) -> Raw:
         """1 for each raw number that can rise no further, -1 for one that can fall no further, and otherwise 0."""
-        moved = self.moved(raw, raw, _HAIR)
-        return {name: np.sign(value + _HAIR * value - moved[name]) for name, value in raw.items()}
+        moved = self.moved(raw, raw, _TINY_MOVE)
+        return {name: np.sign(value + _TINY_MOVE * value - moved[name]) for name, value in raw.items()}
 
     def decode(self, raw: Raw) -> Design:
         """The hard design. An element that has not moved keeps its starting value to the last digit."""

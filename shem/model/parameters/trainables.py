@@ -34,10 +34,11 @@ class Trainable(ABC):
     init: np.ndarray | None
     shape: tuple[int, ...]
 
-    def __init__(self, rate: float, name: str | None) -> None:
+    def __init__(self, init: ArrayLike | RandomStart | None, rate: float, name: str | None) -> None:
         check_range("A trainable's rate", rate, 0)
         self.rate = rate
         self.name = name
+        self._random_start = init if callable(init) else None
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Element:
         try:
@@ -52,12 +53,9 @@ class Trainable(ABC):
             raise ShemError(f"{what} must have the shape {self.shape}, but it has {array.shape}.")
         return array.reshape(self.shape)
 
-    def checked(self, value: ArrayLike, what: str) -> np.ndarray:
-        """`value`, if this trainable can take it."""
-        return self._admit(self.shaped(value, what), what)
-
     @abstractmethod
-    def _admit(self, value: np.ndarray, what: str) -> np.ndarray: ...
+    def checked(self, value: ArrayLike, what: str) -> np.ndarray:
+        """Return `value` as an array that this trainable can take, or refuse it under the name `what`."""
 
     @abstractmethod
     def encode(self, value: np.ndarray) -> np.ndarray:
@@ -93,7 +91,7 @@ class Trainable(ABC):
 
     def project(self, raw: np.ndarray) -> np.ndarray:
         """The nearest legal raw numbers, after an update."""
-        return raw
+        return raw if self.has_logits else np.clip(raw, -1, 1)
 
     @property
     def has_logits(self) -> bool:
@@ -125,10 +123,9 @@ class AnalogTrainable(Trainable):
         rate: float = 1.0,
         name: str | None = None,
     ) -> None:
-        super().__init__(rate, name)
+        super().__init__(init, rate, name)
         check_choice("A trainable's scale", scale, ("linear", "log"))
         self.scale = scale
-        self._start = init if callable(init) else None
         self.shape = as_numbers(init(np.random.default_rng(0)) if callable(init) else init, "init").shape
         try:
             self.low, self.high = (np.broadcast_to(as_numbers(bound, "bounds"), self.shape) for bound in bounds)
@@ -142,7 +139,7 @@ class AnalogTrainable(Trainable):
             raise ShemError(f"tie must have init's shape {self.shape}, but it has {np.shape(tie)}.")
         self._tied = tie is not None
         labels = np.arange(self.low.size) if tie is None else np.ravel(tie)
-        _, self._leaders, groups = np.unique(labels, return_index=True, return_inverse=True)
+        _, self._first_of_group, groups = np.unique(labels, return_index=True, return_inverse=True)
         self._groups = groups.reshape(self.shape)
         low, high = self._warp(self.low), self._warp(self.high)
         self._middle, self._half = (low + high) / 2, (high - low) / 2
@@ -151,17 +148,18 @@ class AnalogTrainable(Trainable):
     def _warp(self, value: np.ndarray) -> np.ndarray:
         return np.log(value) if self.scale == "log" else value
 
-    def _admit(self, value: np.ndarray, what: str) -> np.ndarray:
+    def checked(self, value: ArrayLike, what: str) -> np.ndarray:
+        value = self.shaped(value, what)
         outside = (value < self.low - _ROUNDING * abs(self.low)) | (value > self.high + _ROUNDING * abs(self.high))
         if outside.any():
             low, high, given = (array[outside][0] for array in (self.low, self.high, value))
             raise ShemError(f"{what} must lie within the bounds [{low:g}, {high:g}], but it holds {given:g}.")
-        if not np.allclose(value, value.ravel()[self._leaders][self._groups], rtol=_ROUNDING, atol=0):
+        if not np.allclose(value, value.ravel()[self._first_of_group][self._groups], rtol=_ROUNDING, atol=0):
             raise ShemError(f"{what} must have equal values where this pattern does: {self._groups.tolist()}.")
         return np.asarray(np.clip(value, self.low, self.high))
 
     def encode(self, value: np.ndarray) -> np.ndarray:
-        return np.clip((self._warp(value) - self._middle) / self._half, -1, 1).ravel()[self._leaders]
+        return np.clip((self._warp(value) - self._middle) / self._half, -1, 1).ravel()[self._first_of_group]
 
     def decode(self, raw: np.ndarray) -> np.ndarray:
         warped = self._middle + self._half * np.asarray(raw, np.float64)[..., self._groups]
@@ -179,9 +177,9 @@ class AnalogTrainable(Trainable):
         return jnp.where(value > (self.low + self.high) / 2, -size, size)
 
     def random(self, generator: np.random.Generator) -> np.ndarray:
-        if self._start is not None:
-            return self.encode(np.clip(self.shaped(self._start(generator), "init"), self.low, self.high))
-        return generator.uniform(-1, 1, len(self._leaders))
+        if self._random_start is not None:
+            return self.encode(np.clip(self.shaped(self._random_start(generator), "init"), self.low, self.high))
+        return generator.uniform(-1, 1, len(self._first_of_group))
 
     def spread(self, elements: np.ndarray) -> np.ndarray:
         return np.bincount(self._groups.ravel(), elements.ravel()) > 0
@@ -189,9 +187,6 @@ class AnalogTrainable(Trainable):
     def ends(self, value: np.ndarray) -> np.ndarray:
         raw = self.encode(value)[self._groups]
         return np.sign(raw) * (abs(raw) >= _NEAR_BOUND)
-
-    def project(self, raw: np.ndarray) -> np.ndarray:
-        return np.clip(raw, -1, 1)
 
 
 class DiscreteTrainable(Trainable):
@@ -216,12 +211,11 @@ class DiscreteTrainable(Trainable):
         rate: float = 1.0,
         name: str | None = None,
     ) -> None:
-        super().__init__(rate, name)
+        super().__init__(init, rate, name)
         check_choice("A trainable's method", method, ("gumbel", "round"))
         self.levels, self.method = np.unique(as_numbers(levels, "levels")), method
         if np.ndim(levels) != 1 or len(self.levels) != np.size(levels) or len(self.levels) < 2:
             raise ShemError(f"levels must be a list of two or more different numbers, but they are {levels!r}.")
-        self._start = init if callable(init) else None
         example = init(np.random.default_rng(0)) if callable(init) else 0.0 if init is None else init
         value = as_numbers(example, "init")
         self.shape, self.init = tuple(shape) or value.shape, None
@@ -233,7 +227,8 @@ class DiscreteTrainable(Trainable):
         """The number of the level nearest to each element."""
         return np.asarray(np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, value))
 
-    def _admit(self, value: np.ndarray, what: str) -> np.ndarray:
+    def checked(self, value: ArrayLike, what: str) -> np.ndarray:
+        value = self.shaped(value, what)
         nearest = np.asarray(self.levels[self.position(value)])
         off = abs(value - nearest) > _ROUNDING * np.maximum(abs(nearest), np.diff(self.levels).min())
         if off.any():
@@ -266,9 +261,9 @@ class DiscreteTrainable(Trainable):
         return jnp.where(value > self.levels[0] + half, -half, half)
 
     def random(self, generator: np.random.Generator) -> np.ndarray:
-        if self._start is None:
+        if self._random_start is None:
             return np.asarray(self._coding.random(generator))
-        value = self.shaped(self._start(generator), "init")
+        value = self.shaped(self._random_start(generator), "init")
         return self._coding.encode(np.interp(value, self.levels, np.arange(len(self.levels))))
 
     def spread(self, elements: np.ndarray) -> np.ndarray:
@@ -276,6 +271,3 @@ class DiscreteTrainable(Trainable):
 
     def ends(self, value: np.ndarray) -> np.ndarray:
         return 1.0 * (value == self.levels[-1]) - (value == self.levels[0])
-
-    def project(self, raw: np.ndarray) -> np.ndarray:
-        return raw if self.has_logits else np.clip(raw, -1, 1)
