@@ -1,1 +1,1 @@
-"""Analyses and transformations of JAX's traces. No other package uses JAX's internals."""
+"""Analyses and transformations of JAX's traces. No other package uses the internals of JAX or Equinox."""

@@ -1,51 +1,53 @@
 """Derivatives that survive a harmless overflow, the root of 0, and a branch that is not taken.
 
-The chain rule multiplies slopes. In 1 / (1 + exp(800)) these are 0 and infinity, and behind an unused branch of `where`
-they may be 0 and NaN. A careful operation has the same value as the plain one, but takes such a product to be 0.
+The chain rule multiplies derivatives. In 1 / (1 + exp(800)) these are 0 and infinity, and behind an unused branch of
+`where` they may be 0 and NaN. A safe operation has the same value as the plain one, but takes such a product to be 0.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
 
 from shem.jaxpr.traced import Depends, Operation, TracedFunction
 
 _UNBOUNDED = frozenset(("exp", "expm1", "sinh", "cosh", "log", "log1p", "sqrt", "rsqrt", "pow"))
-_careful = Primitive("careful")
+_safe = Primitive("safe")
 
 
-def _apply(name: str, *operands: Any, power: int = 0) -> Array:
+def _apply(name: str, *operands: ArrayLike, power: int = 0) -> Array:
+    """Apply the safe form of the `lax` function of this `name`, or a "product", in which 0 times anything is 0."""
     dtype = jnp.result_type(*operands)
     alike = jnp.broadcast_arrays(*(jnp.asarray(operand, dtype) for operand in operands))
-    return _careful.bind(*alike, name=name, power=power)
+    return _safe.bind(*alike, name=name, power=power)
 
 
 _mul, _div, _product = (partial(_apply, name) for name in ("mul", "div", "product"))
 
 
-def _unless_zero(base: Array, slope: Array) -> Array:
-    """The slope of a root at 0 is infinite, and counts as 0."""
-    return jnp.where((base == 0) & ~jnp.isfinite(slope), 0, slope)
+def _unless_zero(base: Array, derivative: Array) -> Array:
+    """Return the `derivative` of a root, with 0 in place of its infinite value at a `base` of 0."""
+    return jnp.where((base == 0) & ~jnp.isfinite(derivative), 0, derivative)
 
 
-def _power_slopes(result: Array, base: Array, exponent: Array) -> tuple:
+def _power_partials(result: Array, base: Array, exponent: Array) -> tuple:
     by_base = _unless_zero(base, _product(exponent, _apply("pow", base, exponent - 1)))
     return by_base, _product(result, _apply("log", jnp.where(base == 0, 1, base)))
 
 
 def _share(first: Array, second: Array) -> Array:
+    """Return the derivative of max(first, second) in `first`."""
     return jnp.where(first == second, 0.5, first > second).astype(first.dtype)
 
 
-# The slope in each operand, from the result and the operands. They are careful too, for second derivatives.
-_SLOPES: dict[str, Callable[..., tuple]] = {
+# The partial derivatives, from the result and the operands. They are safe too, for second derivatives.
+_PARTIALS: dict[str, Callable[..., tuple]] = {
     "mul": lambda result, a, b: (b, a),
     "product": lambda result, a, b: (b, a),
     "div": lambda result, a, b: (_div(1.0, b), -_div(result, b)),
@@ -55,7 +57,7 @@ _SLOPES: dict[str, Callable[..., tuple]] = {
     "log1p": lambda result, x: (_div(1.0, 1 + x),),
     "sqrt": lambda result, x: (_unless_zero(x, _div(0.5, result)),),
     "rsqrt": lambda result, x: (-0.5 * _div(result, x),),
-    "pow": _power_slopes,
+    "pow": _power_partials,
     "square": lambda result, x: (2 * x,),
     "sinh": lambda result, x: (_apply("cosh", x),),
     "cosh": lambda result, x: (_apply("sinh", x),),
@@ -77,66 +79,67 @@ def _value(*operands: Array, name: str, power: int) -> Array:
     return lax.integer_pow(operands[0], power) if name == "integer_pow" else getattr(lax, name)(*operands)
 
 
-def _derivative(primals: Sequence[Array], tangents: Sequence[Any], *, name: str, power: int) -> tuple[Array, Array]:
-    result = _careful.bind(*primals, name=name, power=power)
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], *, name: str, power: int) -> tuple[Array, Array]:
+    result = _safe.bind(*primals, name=name, power=power)
     if name == "integer_pow":
-        slopes: tuple = (_product(float(power), _apply(name, primals[0], power=power - 1)),)
+        partials: tuple = (_product(float(power), _apply(name, primals[0], power=power - 1)),)
     else:
-        slopes = _SLOPES[name](result, *primals)
-    parts = [_product(slope, each) for slope, each in zip(slopes, tangents, strict=True) if type(each) is not ad.Zero]
+        partials = _PARTIALS[name](result, *primals)
+    parts = [
+        _product(factor, each) for factor, each in zip(partials, tangents, strict=True) if type(each) is not ad.Zero
+    ]
     return result, sum(parts[1:], parts[0])
 
 
-def _transposed(cotangent: Any, slope: Array, _: Any, **params: Any) -> tuple:
-    """Only a product of a slope and a tangent is ever transposed."""
-    return None, None if type(cotangent) is ad.Zero else _product(slope, cotangent)
+def _transpose(cotangent: Array, derivative: Array, _: object, **params: object) -> tuple:
+    """Transpose the product of a derivative and a tangent, which is the only safe operation that is linear."""
+    return None, None if type(cotangent) is ad.Zero else _product(derivative, cotangent)
 
 
-def _batched(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], **params: object) -> tuple[Array, int]:
     size, axis = next((each.shape[axis], axis) for each, axis in zip(operands, axes, strict=True) if axis is not None)
     moved = [jnp.moveaxis(batching.bdim_at_front(*pair, size), 0, axis) for pair in zip(operands, axes, strict=True)]
-    return _careful.bind(*moved, **params), axis
+    return _safe.bind(*moved, **params), axis
 
 
-_careful.def_impl(_value)
-_careful.def_abstract_eval(lambda *operands, **_: operands[0])
-mlir.register_lowering(_careful, mlir.lower_fun(_value, multiple_results=False))
-batching.primitive_batchers[_careful] = _batched
-ad.primitive_jvps[_careful] = _derivative
-ad.primitive_transposes[_careful] = _transposed
+_safe.def_impl(_value)
+_safe.def_abstract_eval(lambda *operands, **_: operands[0])
+mlir.register_lowering(_safe, mlir.lower_fun(_value, multiple_results=False))
+batching.primitive_batchers[_safe] = _batch
+ad.primitive_jvps[_safe] = _jvp
+ad.primitive_transposes[_safe] = _transpose
 
 
-def _is_unbounded(program: TracedFunction, operation: Operation, branching: bool) -> bool:
-    """Dividing by a parameter is safe, unless a branch guards against its being 0."""
-    if operation.name == "div" or (operation.name == "integer_pow" and operation.equation.params["y"] < 0):
-        divisor = program.depends[operation.inputs[-1]]
+def _is_unbounded(traced: TracedFunction, operation: Operation, branching: bool) -> bool:
+    """Return whether the value or derivative may be infinite.
+
+    Dividing by a parameter counts only in a function with branches, one of which may guard against its being 0.
+    """
+    if operation.name == "div" or (operation.name == "integer_pow" and operation.params["y"] < 0):
+        divisor = traced.depends[operation.inputs[-1]]
         return bool(divisor if branching else divisor & Depends.VARYING)
     return operation.name in _UNBOUNDED
 
 
 class SafeDerivatives:
-    """Applies a program's operations, carefully from the first whose value or slope is unbounded."""
+    """An `apply` for `traced.run`, which is safe in each `risky` value: an unbounded one, or one computed from such."""
 
-    def __init__(self, program: TracedFunction) -> None:
-        branching = any(operation.name == "select_n" for operation in program.operations)
+    def __init__(self, traced: TracedFunction) -> None:
+        branching = any(operation.name == "select_n" for operation in traced.operations)
         self.risky: set[int] = set()
-        for operation in program.operations:
-            if _is_unbounded(program, operation, branching) or self.risky.intersection(operation.inputs):
+        for operation in traced.operations:
+            if _is_unbounded(traced, operation, branching) or self.risky.intersection(operation.inputs):
                 self.risky.update(operation.outputs)
 
-    def __call__(self, operation: Operation, operands: list[Any]) -> list[Any]:
-        known = operation.name in _SLOPES or operation.name == "integer_pow"
+    def __call__(self, operation: Operation, operands: list[Array]) -> list[Array]:
+        known = operation.name in _PARTIALS or operation.name == "integer_pow"
         if known and operation.outputs[0] in self.risky and jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
-            return [_apply(operation.name, *operands, power=operation.equation.params.get("y", 0))]
-        return operation.plain(operands)
+            return [_apply(operation.name, *operands, power=operation.params.get("y", 0))]
+        return operation.bind(operands)
 
 
-def with_safe_derivatives(function: Callable[..., Any], *arguments: Any, fixed: int = 0) -> Any:
-    """`function(*arguments)`, with careful derivatives. The last `fixed` arguments are parameters and inputs."""
-    roles = [Depends.STATE] * (len(arguments) - fixed) + [Depends.CHIP] * fixed
-    program = TracedFunction(function, arguments, roles)
-    numbers = [number for numbers in program.arguments for number in numbers]
-    known = dict(zip(numbers, jax.tree.leaves(arguments), strict=True))
-    return jax.tree.unflatten(
-        program.structure, program.run(program.results, known, SafeDerivatives(program), effects=True)
-    )
+def with_safe_derivatives(function: Callable[..., PyTree], *arguments: PyTree, fixed: int = 0) -> PyTree:
+    """Return `function(*arguments)`, with safe derivatives. The last `fixed` arguments are parameters and inputs."""
+    traced = TracedFunction(function, arguments, [Depends.STATE] * (len(arguments) - fixed) + [Depends.CHIP] * fixed)
+    results = traced.run(traced.results, traced.numbered(arguments), SafeDerivatives(traced), effects=True)
+    return jax.tree.unflatten(traced.structure, results)

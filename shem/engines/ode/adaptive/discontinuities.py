@@ -20,37 +20,43 @@ _MOST_FLIPS = 8  # of one switch, within an instant
 
 
 class Logic(NamedTuple):
-    modes: Array
+    """The state of a chip's switches, events and clocks."""
+
+    modes: Array  # of the switches
     conditions: list[Array]  # of the events that have one
     due: list[Array]  # where they have become true, and their event has yet to fire
-    ticks: list[Array]  # of each clock
+    ticks: list[Array]  # how many of each clock have been served
     flips: Array  # of each switch, since the `instant`
-    instant: Array
+    instant: Array  # the normalised time from which flips are counted
     last_event: Array  # the number of the last that fired within that instant, or -1
 
     @property
     def pending(self) -> Array:
+        """Whether any event is due."""
         return jnp.stack([each.any() for each in self.due]).any() if self.due else jnp.array(False)
 
 
 def first_failure(*statuses: Array) -> Array:
+    """Return the first status that is not 0, or else 0."""
     found = statuses[-1]
     for status in statuses[-2::-1]:
         found = jnp.where(status != 0, status, found)
     return jnp.asarray(found, jnp.int32)
 
 
-def free(t_norm: Array) -> Held:
-    """Sources as they are just after `t_norm`, and switches as their levels say."""
+def just_after(t_norm: Array) -> Held:
+    """Hold the sources as they are just after `t_norm`, and let the switches follow their levels."""
     return Held(lax.stop_gradient(t_norm) + time_resolution(t_norm), None)
 
 
-def _solved(
+def _solve_at_rest(
     dynamics: Dynamics, chip: ChipConstants, sizes: Array, t_norm: Array, y: Array, unknown: np.ndarray, wanted: Array
 ) -> newton.Root:
+    """Solve for the `unknown` states at which their rates are 0."""
+
     def equations(given: tuple, y: Array) -> Array:
         chip, t_norm = given
-        return dynamics.rate(chip, free(t_norm), t_norm, y * sizes) / sizes
+        return dynamics.rate(chip, just_after(t_norm), t_norm, y * sizes) / sizes
 
     return newton.solve(equations, (chip, t_norm), y, unknown, wanted)
 
@@ -58,39 +64,41 @@ def _solved(
 def _balance(
     dynamics: Dynamics, chip: ChipConstants, sizes: Array, t_norm: Array, y: Array, jumped: Array
 ) -> tuple[Array, Array]:
+    """Return the state with its balances restored, and the status."""
     if not dynamics.balanced.any():
         return y, jnp.int32(0)
-    root = _solved(dynamics, chip, sizes, t_norm, y, dynamics.balanced, jumped)
-    cause = jnp.where(root.flat, status_of(Cause.BALANCE_UNDECIDED, root.culprit), 0)
-    return root.state, jnp.where(root.found, cause, status_of(Cause.NO_BALANCE, root.culprit)).astype(jnp.int32)
+    root = _solve_at_rest(dynamics, chip, sizes, t_norm, y, dynamics.balanced, jumped)
+    cause = jnp.where(root.flat, status_of(Cause.BALANCE_UNDECIDED, root.worst), 0)
+    return root.state, jnp.where(root.found, cause, status_of(Cause.NO_BALANCE, root.worst)).astype(jnp.int32)
 
 
-def _read(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array) -> tuple[Array, list[Array]]:
-    """The modes, and the events' conditions."""
+def _read_logic(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array) -> tuple[Array, list[Array]]:
+    """Return the modes, and the events' conditions."""
     chip, t_norm, x = lax.stop_gradient((chip, t_norm, x))
-    modes = lax.optimization_barrier(dynamics.modes(dynamics.levels(chip, free(t_norm), t_norm, x)))
-    return modes, dynamics.conditions(chip, free(t_norm)._replace(modes=modes), t_norm, x)
+    modes = lax.optimization_barrier(dynamics.modes(dynamics.levels(chip, just_after(t_norm), t_norm, x)))
+    return modes, dynamics.conditions(chip, just_after(t_norm)._replace(modes=modes), t_norm, x)
 
 
-def _reread(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array, logic: Logic) -> Logic:
-    modes, conditions = _read(dynamics, chip, t_norm, x)
+def _update_logic(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array, logic: Logic) -> Logic:
+    """Return the logic for this state. An event becomes due where its condition has become true."""
+    modes, conditions = _read_logic(dynamics, chip, t_norm, x)
     due = [old | (now & ~before) for old, now, before in zip(logic.due, conditions, logic.conditions, strict=True)]
     return logic._replace(modes=modes, conditions=conditions, due=due, flips=logic.flips + (modes != logic.modes))
 
 
 def begin(dynamics: Dynamics, chip: ChipConstants, sizes: Array) -> tuple[Array, Logic, Array]:
-    """The state at time 0 in units of its `sizes`, the logic, and the status."""
+    """Return the state at time 0 in units of its `sizes`, the logic, and the status."""
     system, zero, always = dynamics.system, jnp.zeros(()), jnp.array(True)
     y = dynamics.vector(with_safe_derivatives(system.initial, chip.p, chip.u)) / sizes
     status = jnp.where(jnp.isfinite(y).all(), 0, status_of(Cause.NOT_FINITE))
     if system.start == "steady":
-        root = _solved(dynamics, chip, sizes, zero, y, np.ones(dynamics.count, bool), always)
-        y, unsolved = root.state, jnp.where(root.found, 0, status_of(Cause.NO_OPERATING_POINT, root.culprit))
+        root = _solve_at_rest(dynamics, chip, sizes, zero, y, np.ones(dynamics.count, bool), always)
+        y, unsolved = root.state, jnp.where(root.found, 0, status_of(Cause.NO_OPERATING_POINT, root.worst))
     else:
         y, unsolved = _balance(dynamics, chip, sizes, zero, y, always)
-    periods = [(schedule[1] > 0).all() for schedule in (*chip.sources, *chip.clocks) if len(schedule) > 1]
-    unperiodic = jnp.where(jnp.stack(periods).all() if periods else True, 0, status_of(Cause.BAD_PERIOD))
-    modes, conditions = _read(dynamics, chip, zero, y * sizes)
+    periods = [(each.period > 0).all() for each in (*chip.sources, *chip.clocks) if each.period is not None]
+    bad_period = jnp.where(jnp.stack(periods).all() if periods else True, 0, status_of(Cause.BAD_PERIOD))
+    modes, conditions = _read_logic(dynamics, chip, zero, y * sizes)
     logic = Logic(
         modes=modes,
         conditions=conditions,
@@ -100,11 +108,11 @@ def begin(dynamics: Dynamics, chip: ChipConstants, sizes: Array) -> tuple[Array,
         instant=zero,
         last_event=jnp.int32(-1),
     )
-    return y, logic, first_failure(status, unperiodic, unsolved)
+    return y, logic, first_failure(status, bad_period, unsolved)
 
 
 def overdue(chip: ChipConstants, t_norm: Array, logic: Logic) -> Array:
-    """Whether an event is waiting at this moment, as one does that another has set off, or a clock at time 0."""
+    """Return whether an event is waiting at `t_norm`, as one does that another has set off, or a clock at time 0."""
     waiting = logic.pending
     for ticks, passed in zip(logic.ticks, _ticks(chip, t_norm), strict=True):
         waiting |= passed > ticks
@@ -112,17 +120,16 @@ def overdue(chip: ChipConstants, t_norm: Array, logic: Logic) -> Array:
 
 
 def _ticks(chip: ChipConstants, t_norm: Array) -> list[Array]:
-    return [breakpoints_passed(free(t_norm).anchor, *lax.stop_gradient(clock)) for clock in chip.clocks]
+    return [breakpoints_passed(just_after(t_norm).anchor, *lax.stop_gradient(clock)) for clock in chip.clocks]
 
 
 def _fire(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array, logic: Logic) -> tuple[Array, Logic]:
+    """Apply the resets of the events that are due, in their order."""
     ticks = _ticks(chip, t_norm)
-    by_condition, by_clock = (
-        iter(logic.due),
-        iter([now > before for now, before in zip(ticks, logic.ticks, strict=True)]),
-    )
+    by_condition = iter(logic.due)
+    by_clock = iter([now > before for now, before in zip(ticks, logic.ticks, strict=True)])
     state, last = dynamics.tree(x), logic.last_event
-    # A reset sees a source as it is just after the moment.
+    # A reset sees a source as it is just after the event.
     t = (t_norm + time_resolution(t_norm)) * dynamics.span
     for number, event in enumerate(dynamics.system.events):
         fired = next(by_clock if event.when is None else by_condition)
@@ -135,7 +142,10 @@ def _fire(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array, logi
 def jump(
     dynamics: Dynamics, chip: ChipConstants, sizes: Array, t_norm: Array, y: Array, logic: Logic, jumped: Array
 ) -> tuple[Array, Logic, Array]:
-    """The state, the logic and the status after a step that ends at `t_norm`, on a corner or a crossing if `jumped`."""
+    """Return the state, the logic and the status after a step that ends at `t_norm`.
+
+    `jumped` says whether it ends on a breakpoint or a crossing, where the balances have to be solved again.
+    """
     now = lax.stop_gradient(t_norm)
     later = now - logic.instant > (1e-10 if is_double() else 4e-6)
     logic = logic._replace(
@@ -144,12 +154,12 @@ def jump(
         last_event=jnp.where(later, -1, logic.last_event),
     )
     y, status = _balance(dynamics, chip, sizes, t_norm, y, jumped)
-    logic = _reread(dynamics, chip, t_norm, y * sizes, logic)
+    logic = _update_logic(dynamics, chip, t_norm, y * sizes, logic)
     if dynamics.system.events:
         before = y * sizes
         after, logic = _fire(dynamics, chip, t_norm, before, logic)
         y, unsolved = _balance(dynamics, chip, sizes, t_norm, after / sizes, jumped)
-        logic, status = _reread(dynamics, chip, t_norm, y * sizes, logic), first_failure(status, unsolved)
+        logic, status = _update_logic(dynamics, chip, t_norm, y * sizes, logic), first_failure(status, unsolved)
     if dynamics.switches:
         pile_up = status_of(Cause.EVENTS_PILE_UP, logic.last_event)
         cause = jnp.where(logic.last_event >= 0, pile_up, status_of(Cause.SWITCH_CHATTERS))

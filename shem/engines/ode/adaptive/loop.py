@@ -1,15 +1,14 @@
-"""The stepping engine's loop, with each gradient method. Every chip of a chunk keeps its own time.
+"""The adaptive loop, with each gradient method. Every chip of a chunk keeps its own time.
 
-Step control that watches only the state leaves its derivative unchecked, and where stability limits the step, that
+Step control on the state alone leaves its derivative unchecked, and where stability limits the step, that
 derivative is garbage. So forward mode carries the tangents through the loop, and their errors count too. Reverse mode
 gives exactly the gradient that forward mode would on the same steps, so it takes the steps that suit one *probe*: the
 tangent in a random direction, which has a part of every trainable's.
 """
 
-import contextlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,27 +17,31 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from shem.engines.ode.adaptive.discontinuities import first_failure
-from shem.engines.ode.adaptive.step import Discrete, Smooth, Stepping
-from shem.engines.ode.adaptive.step_size import Pace, Tolerance, judge
+from shem.engines.ode.adaptive.step import Attempt, Discrete, Estimate, Smooth, Stepping
+from shem.engines.ode.adaptive.step_size import ControllerState, ErrorNorm, adapt_step_size
 from shem.engines.ode.equations.controls import MOST_STOPS, Controls
+from shem.engines.ode.equations.dynamics import ChipConstants
 from shem.engines.ode.equations.online import OnlineState
 from shem.engines.ode.equations.status import Cause, status_of
 from shem.engines.solver import CHECKPOINTS
 from shem.jaxpr.batching import vmap_last
+from shem.jaxpr.control_flow import checkpointed_while_loop, max_over_axis
 from shem.model.draws import Draw
 
 TANGENTS = "tangents"  # the name of the axis over which forward mode is mapped
 
-_MOST_FORCED = 32
-_STEPS_PER_MARK = 64  # that come on top of max_steps for each stop, crossing and interval
-_FEW_SLOTS = 4
+_MOST_FORCED = 32  # steps in a row that miss the tolerance, but cannot be shorter
+_EXTRA_ATTEMPTS = 64  # that come on top of max_steps for each stop, crossing and interval
+_FEW_SLOTS = 4  # up to so many readouts are saved by masks, and more by a scatter
 
 
 class Trajectory(NamedTuple):
+    """The outcome of a chunk's runs, with the chips on the last axis."""
+
     states: Array  # [readouts, states, lanes], in physical units; NaN from a failure on
     status: Array
     steps: Array  # attempts, beyond the stops, crossings and intervals
-    peaks: Array
+    peaks: Array  # the largest magnitude of each state
     t_norm: Array  # at which it ended
     last: Array  # the state there
     online_states: list[OnlineState]
@@ -48,8 +51,19 @@ class _Carry(NamedTuple):
     smooth: Smooth
     tangent: Smooth | None
     discrete: Discrete
-    pace: Pace
-    saved: Any  # the states at the readouts, and their tangents; None if the last state is all
+    controller: ControllerState
+    saved: Array | None = None  # the states at the readouts; None if the last state is all
+    saved_tangent: Array | None = None
+
+
+class _Trial(NamedTuple):
+    """An attempted step of every chip, before it is accepted or rejected."""
+
+    attempt: Attempt
+    smooth: Smooth
+    estimate: Estimate
+    tangent: Smooth | None = None
+    tangent_estimate: Estimate | None = None
 
 
 def _choose(mask: Array, new: PyTree, old: PyTree) -> PyTree:
@@ -59,119 +73,128 @@ def _choose(mask: Array, new: PyTree, old: PyTree) -> PyTree:
 class _Perturbed:
     """A tree as a function of those of its leaves that have a tangent."""
 
-    def __init__(self, tree: PyTree, tangents: list[Any]) -> None:
+    def __init__(self, tree: PyTree, tangents: list[Array | None]) -> None:
         self._leaves, self._structure = jax.tree.flatten(tree)
-        self._places = [place for place, each in enumerate(tangents) if each is not None]
-        self.primals = [self._leaves[place] for place in self._places]
-        self.tangents = [tangents[place] for place in self._places]
+        self._positions = [position for position, each in enumerate(tangents) if each is not None]
+        self.primals = [self._leaves[position] for position in self._positions]
+        self.tangents = [tangents[position] for position in self._positions]
 
     def tree(self, primals: list[Array]) -> PyTree:
-        given = dict(zip(self._places, primals, strict=True))
-        return jax.tree.unflatten(self._structure, [given.get(place, leaf) for place, leaf in enumerate(self._leaves)])
+        given = dict(zip(self._positions, primals, strict=True))
+        return jax.tree.unflatten(
+            self._structure, [given.get(position, leaf) for position, leaf in enumerate(self._leaves)]
+        )
 
 
 class _Loop:
+    """Attempt a step, estimate its error, accept or reject it, and go on until every chip has finished or failed."""
+
     def __init__(self, stepping: Stepping, controls: Controls, strengths: Array) -> None:
         self._stepping, self._controls = stepping, controls
         self._attempt = partial(stepping.attempt, controls, strengths)
         self._slots = len(controls.readouts)
 
     def _active(self, carry: _Carry) -> Array:
-        return (carry.discrete.status == 0) & (carry.discrete.tally.readout < self._controls.reads)
+        return (carry.discrete.status == 0) & (carry.discrete.progress.readouts < self._controls.reads)
 
     def _first(self, smooth: Smooth, tangent: Smooth | None, discrete: Discrete, saves_tangents: bool) -> _Carry:
         states, lanes = smooth.y.shape
         shape = (self._slots, states, lanes) if self._slots <= _FEW_SLOTS else (lanes, self._slots + 1, states)
-        saved = [jnp.full(shape, jnp.nan), jnp.zeros(shape)][: 1 + saves_tangents] if self._slots > 1 else None
-        return _Carry(smooth, tangent, discrete, Pace.first(self._stepping.method, lax.stop_gradient(smooth.y)), saved)
+        saved = jnp.full(shape, jnp.nan) if self._slots > 1 else None
+        saved_tangent = jnp.zeros(shape) if self._slots > 1 and saves_tangents else None
+        controller = ControllerState.first(self._stepping.method, lax.stop_gradient(smooth.y))
+        return _Carry(smooth, tangent, discrete, controller, saved, saved_tangent)
 
-    def _save(self, saved: Any, y: Array, slot: Array, read: Array) -> Any:
+    def _save(self, saved: Array, y: Array, slot: Array, read: Array) -> Array:
         if self._slots <= _FEW_SLOTS:
             return jnp.where((jnp.arange(self._slots)[:, None] == slot)[:, None] & read, y, saved)
         # A chip that is not at a readout writes to a spare slot.
         return saved.at[jnp.arange(len(slot)), jnp.where(read, slot, self._slots)].set(y.T, unique_indices=True)
 
     def _states(self, saved: Array | None, y: Array) -> Array:
+        """Return the states at the readouts, in physical units."""
         if saved is not None and self._slots > _FEW_SLOTS:
             saved = jnp.moveaxis(saved[:, :-1], 0, -1)
         return (y[None] if saved is None else saved) * self._controls.sizes[:, None]
 
-    def _try(self, chips: Any, carry: _Carry, go: Array, perturbed: _Perturbed | None) -> tuple:
-        """An attempt of every chip, and its tangent if there is one."""
+    def _try(self, chips: ChipConstants | _Perturbed, carry: _Carry, active: Array) -> _Trial:
+        """Attempt a step of every chip, with its tangent if the `chips` are perturbed."""
 
-        def attempt(chips: Any, smooth: Smooth) -> tuple:
-            return vmap_last(self._attempt, chips, smooth, carry.discrete, carry.pace.proposal, go)
+        def step(chips: ChipConstants, smooth: Smooth) -> tuple[tuple[Smooth, Estimate], Attempt]:
+            return vmap_last(self._attempt, chips, smooth, carry.discrete, carry.controller.proposal, active)
 
-        if perturbed is None:
-            return (*attempt(chips, carry.smooth), None)
-        result, tangent, outcome = jax.jvp(
-            lambda primals, smooth: attempt(perturbed.tree(primals), smooth),
-            (perturbed.primals, carry.smooth),
-            (perturbed.tangents, carry.tangent),
+        if not isinstance(chips, _Perturbed):
+            result, attempt = step(chips, carry.smooth)
+            return _Trial(attempt, *result)
+        result, tangent, attempt = jax.jvp(
+            lambda primals, smooth: step(chips.tree(primals), smooth),
+            (chips.primals, carry.smooth),
+            (chips.tangents, carry.tangent),
             has_aux=True,
         )
-        return result, outcome, tangent
+        return _Trial(attempt, *result, *tangent)
 
-    def _judge(self, carry: _Carry, tried: tuple) -> tuple[Array, Pace]:
-        (_, estimate), attempt, tangent = tried
-        if not self._stepping.method.adaptive:
-            return jnp.ones_like(attempt.read), carry.pace
-        t_norm, start, *_ = carry.smooth
-        tolerance, tangent_ratio = (
-            Tolerance(self._controls, carry.pace, start, estimate.end, t_norm, attempt.length),
-            None,
+    def _control(self, carry: _Carry, trial: _Trial) -> tuple[Array, ControllerState]:
+        """Return whether each chip's step is accepted, and the controller's next state."""
+        method, attempt, start = self._stepping.method, trial.attempt, carry.smooth
+        if not method.adaptive:
+            return jnp.ones_like(attempt.read), carry.controller
+        norm = ErrorNorm(self._controls, carry.controller, start.y, trial.estimate.end, start.t_norm, attempt.length)
+        tangent_norm = None
+        if trial.tangent_estimate is not None and carry.tangent is not None:
+            tangent_norm = max_over_axis(norm.of_tangent(carry.tangent.y, trial.tangent_estimate), TANGENTS)
+        return adapt_step_size(
+            method, carry.controller, start.t_norm, attempt, norm.of_state(trial.estimate), tangent_norm
         )
-        if tangent is not None and carry.tangent is not None:
-            tangent_ratio = tolerance.of_tangent(carry.tangent.y, tangent[1])
-            with contextlib.suppress(NameError):  # a single tangent has no such axis
-                tangent_ratio = lax.pmax(tangent_ratio, TANGENTS)
-        state_ratio = tolerance.of_state(estimate)
-        return judge(self._stepping.method, carry.pace, carry.smooth.t_norm, attempt, state_ratio, tangent_ratio)
 
-    def _commit(self, carry: _Carry, tried: tuple, accepted: Array, pace: Pace) -> _Carry:
-        (smooth, _), attempt, tangent = tried
+    def _commit(self, carry: _Carry, trial: _Trial, accepted: Array, controller: ControllerState) -> _Carry:
+        """Move on the chips whose step is accepted, and save the states of those at a readout."""
         active = self._active(carry)
         # The barriers keep XLA from working out these masks again for each array that they select.
         active, taken = lax.optimization_barrier((active, active & accepted))
-        discrete = _choose(taken, attempt.discrete, carry.discrete)
+        discrete = _choose(taken, trial.attempt.discrete, carry.discrete)
         # A chip that fails keeps its last finite state, so that it does no harm while the others go on.
         sound = lax.optimization_barrier(taken & (discrete.status == 0))
-        smooth = _choose(sound, smooth, carry.smooth)
-        tangent = None if tangent is None else _choose(sound, tangent[0], carry.tangent)
+        smooth = _choose(sound, trial.smooth, carry.smooth)
+        tangent = _choose(sound, trial.tangent, carry.tangent)
         y = lax.stop_gradient(smooth.y)
-        pace = pace._replace(
-            lowest=jnp.minimum(pace.lowest, y), highest=jnp.maximum(pace.highest, y), attempts=pace.attempts + 1
+        controller = controller._replace(
+            lowest=jnp.minimum(controller.lowest, y),
+            highest=jnp.maximum(controller.highest, y),
+            attempts=controller.attempts + 1,
         )
-        pace = _choose(active, pace, carry.pace)
-        status = first_failure(discrete.status, jnp.where(active, self._limits(discrete, pace), 0))
-        saved = carry.saved
+        controller = _choose(active, controller, carry.controller)
+        status = first_failure(discrete.status, jnp.where(active, self._limits(discrete, controller), 0))
+        saved, saved_tangent = carry.saved, carry.saved_tangent
         if saved is not None:
-            values = [each.y for each in (smooth, tangent)[: len(saved)] if each is not None]
-            slot, read = carry.discrete.tally.readout, sound & attempt.read
-            saved = [self._save(each, value, slot, read) for each, value in zip(saved, values, strict=True)]
-        return _Carry(smooth, tangent, discrete._replace(status=status), pace, saved)
+            slot, read = carry.discrete.progress.readouts, sound & trial.attempt.read
+            saved = self._save(saved, smooth.y, slot, read)
+            if saved_tangent is not None:
+                saved_tangent = self._save(saved_tangent, tangent.y, slot, read)
+        return _Carry(smooth, tangent, discrete._replace(status=status), controller, saved, saved_tangent)
 
-    def _limits(self, discrete: Discrete, pace: Pace) -> Array:
-        beyond = (pace.attempts - self._controls.max_steps) // _STEPS_PER_MARK >= discrete.marks
+    def _limits(self, discrete: Discrete, controller: ControllerState) -> Array:
+        """Return the status of the chips that have taken too many steps, or too short ones."""
+        beyond = (controller.attempts - self._controls.max_steps) // _EXTRA_ATTEMPTS >= discrete.imposed
         return first_failure(
-            jnp.where(pace.forced > _MOST_FORCED, status_of(Cause.STEP_TOO_SHORT), 0),
+            jnp.where(controller.forced > _MOST_FORCED, status_of(Cause.STEP_TOO_SHORT), 0),
             jnp.where(beyond, status_of(Cause.TOO_MANY_STEPS), 0),
             jnp.where(discrete.stops > MOST_STOPS, status_of(Cause.TOO_MANY_STOPS), 0),
         )
 
     def _result(self, carry: _Carry) -> Trajectory:
-        status, pace, sizes = carry.discrete.status, carry.pace, self._controls.sizes[:, None]
+        status, controller, sizes = carry.discrete.status, carry.controller, self._controls.sizes[:, None]
         return Trajectory(
-            states=self._states(carry.saved and carry.saved[0], jnp.where(status == 0, carry.smooth.y, jnp.nan)),
+            states=self._states(carry.saved, jnp.where(status == 0, carry.smooth.y, jnp.nan)),
             status=status,
-            steps=pace.attempts - carry.discrete.marks,
-            peaks=jnp.maximum(abs(pace.lowest), abs(pace.highest)) * sizes,
+            steps=controller.attempts - carry.discrete.imposed,
+            peaks=jnp.maximum(abs(controller.lowest), abs(controller.highest)) * sizes,
             t_norm=lax.stop_gradient(carry.smooth.t_norm),
             last=lax.stop_gradient(carry.smooth.y) * sizes,
             online_states=carry.smooth.online_states,
         )
 
-    def _begin(self, chips: Any) -> tuple[Smooth, Discrete]:
+    def _begin(self, chips: ChipConstants) -> tuple[Smooth, Discrete]:
         return vmap_last(lambda chip: self._stepping.begin(chip, self._controls), chips)
 
     def _begin_with_tangent(self, perturbed: _Perturbed) -> tuple[Smooth, Smooth, Discrete]:
@@ -180,56 +203,52 @@ class _Loop:
 
         return jax.jvp(begin, (perturbed.primals,), (perturbed.tangents,), has_aux=True)
 
-    def _run(self, chips: Any, carry: _Carry, perturbed: _Perturbed | None) -> _Carry:
+    def _run(self, chips: ChipConstants | _Perturbed, carry: _Carry) -> _Carry:
         def advance(carry: _Carry) -> _Carry:
-            tried = self._try(chips, carry, self._active(carry), perturbed)
-            return self._commit(carry, tried, *self._judge(carry, tried))
+            trial = self._try(chips, carry, self._active(carry))
+            return self._commit(carry, trial, *self._control(carry, trial))
 
         return lax.while_loop(lambda carry: self._active(carry).any(), advance, carry)
 
-    def values(self, chips: Any) -> Trajectory:
+    def values(self, chips: ChipConstants) -> Trajectory:
+        """Return the trajectory, with no derivative."""
         smooth, discrete = self._begin(chips)
-        return self._result(self._run(chips, self._first(smooth, None, discrete, False), None))
+        return self._result(self._run(chips, self._first(smooth, None, discrete, saves_tangents=False)))
 
     def forward(self, perturbed: _Perturbed) -> tuple[Trajectory, Trajectory]:
-        """With its tangent."""
-        carry = self._run(None, self._first(*self._begin_with_tangent(perturbed), True), perturbed)
+        """Return the trajectory and its tangent."""
+        carry = self._run(perturbed, self._first(*self._begin_with_tangent(perturbed), saves_tangents=True))
         assert carry.tangent is not None
-        trajectory, states = self._result(carry), self._states(carry.saved and carry.saved[1], carry.tangent.y)
-        still = jax.tree.map(jax.custom_derivatives.zero_from_primal, trajectory)
-        return trajectory, still._replace(states=states, online_states=carry.tangent.online_states)
+        trajectory, states = self._result(carry), self._states(carry.saved_tangent, carry.tangent.y)
+        zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, trajectory)
+        return trajectory, zero._replace(states=states, online_states=carry.tangent.online_states)
 
-    def reversible(self, chips: Any, probe: _Perturbed | None, checkpoints: int) -> Trajectory:
-        """Differentiable in reverse mode, from this many stored states."""
-        import equinox.internal
+    def reversible(self, chips: ChipConstants, probe: _Perturbed | None, checkpoints: int) -> Trajectory:
+        """Return a trajectory that reverse mode can differentiate, from this many stored states."""
 
         def advance(carry: _Carry) -> _Carry:
-            accepted, pace, tangent = self._active(carry), carry.pace, None
+            accepted, controller, tangent = self._active(carry), carry.controller, None
             if probe is not None:
                 fixed = lax.stop_gradient(carry._replace(saved=None))
-                tried = self._try(None, fixed, accepted, probe)
-                (accepted, pace), tangent = self._judge(fixed, tried), tried[2]
-            # Only steps that stand are differentiated. A rejected one may have overflowed, and would spoil the
-            # gradient.
-            result, attempt, _ = self._try(chips, carry, self._active(carry) & accepted, None)
-            return self._commit(carry, (result, attempt, tangent), accepted, pace)
+                probed = self._try(probe, fixed, accepted)
+                (accepted, controller), tangent = self._control(fixed, probed), probed.tangent
+            # Only accepted steps are differentiated. A rejected one may have overflowed, and would spoil the gradient.
+            trial = self._try(chips, carry, self._active(carry) & accepted)
+            return self._commit(carry, trial._replace(tangent=tangent), accepted, controller)
 
         smooth, discrete = self._begin(chips)
         tangent = None if probe is None else self._begin_with_tangent(probe)[1]
-        carry = equinox.internal.while_loop(
-            lambda carry: self._active(carry).any(),
-            advance,
-            self._first(smooth, tangent, discrete, False),
-            buffers=(lambda carry: carry.saved[0]) if self._slots > _FEW_SLOTS else None,
-            kind="checkpointed",
-            checkpoints=checkpoints,
-        )
+        first = self._first(smooth, tangent, discrete, saves_tangents=False)
+        buffer = (lambda carry: carry.saved) if self._slots > _FEW_SLOTS else None
+        carry = checkpointed_while_loop(lambda carry: self._active(carry).any(), advance, first, checkpoints, buffer)
         return self._result(carry)
 
 
 def _forward_mode(stepping: Stepping) -> Callable[..., Trajectory]:
+    """Return the loop as a function whose forward derivative takes part in the step-size control."""
+
     @jax.custom_jvp
-    def run(chips: Any, controls: Controls, strengths: Array) -> Trajectory:
+    def run(chips: ChipConstants, controls: Controls, strengths: Array) -> Trajectory:
         return _Loop(stepping, controls._replace(halved=0), strengths).values(chips)
 
     def with_tangents(primals: tuple, tangents: tuple) -> tuple[Trajectory, Trajectory]:
@@ -247,14 +266,18 @@ def integrate_adaptively(
     gradient: str | None,
     controls: Controls,
     strengths: Array,
-    p: Any,
-    u: Any,
+    p: PyTree,
+    u: PyTree,
     draw: Draw,
-    probe: Any,
+    probe: PyTree,
 ) -> Trajectory:
-    """A chunk of samples, on the last axis. `probe` is a tangent of `p`, for reverse mode under step control."""
+    """Integrate a chunk of samples, which lie on the last axis of `p`, `u` and `draw`.
 
-    def prepare(p: Any) -> Any:
+    The result can be differentiated by the method `gradient`, or not at all if that is None. `strengths` are those of
+    the noise terms. `probe` is a tangent of some of `p`, for reverse mode under step-size control.
+    """
+
+    def prepare(p: PyTree) -> ChipConstants:
         return vmap_last(stepping.dynamics.chip, p, u, draw)
 
     chips = prepare(p)

@@ -1,5 +1,6 @@
 """One attempted step of one chip: to the next stop or crossing at most, and through whatever happens there."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,10 +11,10 @@ from jaxtyping import Array
 
 from shem.engines.ode.adaptive import discontinuities
 from shem.engines.ode.adaptive.crossing import first_crossing
-from shem.engines.ode.adaptive.discontinuities import Logic
-from shem.engines.ode.adaptive.timeline import Count, Interval, Timeline
+from shem.engines.ode.adaptive.discontinuities import Logic, just_after
+from shem.engines.ode.adaptive.timeline import Interval, Progress, Timeline
 from shem.engines.ode.equations.controls import Controls, is_double, time_resolution
-from shem.engines.ode.equations.dynamics import ChipConstants, Dynamics
+from shem.engines.ode.equations.dynamics import ChipConstants, Dynamics, Noise
 from shem.engines.ode.equations.formula import Held
 from shem.engines.ode.equations.online import OnlineState, StepView
 from shem.engines.ode.equations.status import Cause, status_of
@@ -32,62 +33,67 @@ class Smooth(NamedTuple):
 
 
 class Discrete(NamedTuple):
-    tally: Count
+    """The part of a chip's progress that has no derivative."""
+
+    progress: Progress
     logic: Logic
-    stops: Array  # how many corners and crossings it has passed
-    marks: Array  # and how many of those, readouts and intervals
+    stops: Array  # how many breakpoints and crossings it has passed
+    imposed: Array  # how many steps were imposed by those, by readouts or by the grid
     status: Array
 
 
 class Estimate(NamedTuple):
-    """The state at the end of the whole step, before any crossing or event, and its error."""
+    """The state at the end of the whole step, before any crossing or event, and its local error."""
 
     end: Array
     error: Array
-    roughness: Array  # the error of the watches
+    measure_error: Array  # the largest of the online measures, as a fraction of its signal's range
 
 
 class Attempt(NamedTuple):
+    """What a step yields apart from what has a derivative."""
+
     discrete: Discrete
     length: Array
     shortened: Array  # whether anything but the error has set that length
     read: Array  # whether it ends on a readout
 
 
-class _Course(NamedTuple):
-    """A step from `start`, which ends at the place `reach` of its `length`: at the moment `end`, in the state `y`."""
+class _Extent(NamedTuple):
+    """Where a step really ends: at the first crossing of a switch, or else at a `theta` of 1."""
 
-    held: Held
-    step: Step
-    start: Array
-    length: Array
-    reach: Array
-    end: Array
+    crossed: Array
+    theta: Array
+    t_norm: Array
     y: Array
 
 
 def _at_least_zero(length: Array) -> Array:
-    """Rounding may have passed a stop already. The derivative stays, since a step of no length still moves with it."""
+    """Return max(`length`, 0), with the derivative of `length`.
+
+    Rounding may have passed a stop already, and a step of no length still moves with that stop.
+    """
     return length - lax.stop_gradient(jnp.minimum(length, 0))
 
 
 class Stepping:
+    """The steps of one `method` on one system. Times and lengths are normalised."""
+
     def __init__(self, dynamics: Dynamics, method: Method) -> None:
         self.dynamics, self.method = dynamics, method
         self.timeline = Timeline(dynamics, method.adaptive)
         self._step = stepper(method, dynamics)
 
     def begin(self, chip: ChipConstants, controls: Controls) -> tuple[Smooth, Discrete]:
+        """Return a chip's progress at time 0."""
         y, logic, status = discontinuities.begin(self.dynamics, chip, controls.sizes)
         zero, none = jnp.zeros(()), jnp.int32(0)
         online_states = [
-            measure.begin(
-                partial(self.dynamics.terms, number, chip, discontinuities.free(zero), zero, y * controls.sizes)
-            )
+            measure.begin(partial(self.dynamics.terms, number, chip, just_after(zero), zero, y * controls.sizes))
             for number, measure in enumerate(self.dynamics.online_measures)
         ]
         smooth = Smooth(zero, y, Interval(zero, zero), online_states)
-        return smooth, Discrete(Count(none, none, zero, none), logic, none, none, status)
+        return smooth, Discrete(Progress(none, none, zero, none), logic, none, none, status)
 
     def attempt(
         self,
@@ -97,113 +103,116 @@ class Stepping:
         smooth: Smooth,
         discrete: Discrete,
         proposal: Array,
-        go: Array,
+        active: Array,
     ) -> tuple[tuple[Smooth, Estimate], Attempt]:
-        """A step no longer than `proposal`. Without `go` it has no length, and so stays finite."""
-        dynamics, timeline = self.dynamics, self.timeline
+        """Try a step no longer than `proposal`. Unless it is `active`, it has no length, and so stays finite."""
+        dynamics, timeline, sizes = self.dynamics, self.timeline, controls.sizes
         t_norm, y, interval, online_states = smooth
-        count, logic = discrete.tally, discrete.logic
-        moving = go & ~discontinuities.overdue(chip, t_norm, logic)
-        corner = timeline.next_breakpoint(chip, t_norm)
-        goal = stop = timeline.next_stop(controls, count, corner)
-        fresh, noise = jnp.array(False), None
+        progress, logic = discrete.progress, discrete.logic
+
+        # Choose the step's length: towards the next stop, or on a grid to the end of the interval.
+        moving = active & ~discontinuities.overdue(chip, t_norm, logic)
+        t_break = timeline.next_breakpoint(chip, t_norm)
+        goal = stop = timeline.next_stop(controls, progress, t_break)
+        new_interval, noise = jnp.array(False), None
         if timeline.gridded:
-            fresh = moving & (t_norm + time_resolution(t_norm) >= interval.end)
-            following = timeline.next_interval(chip, controls, count, t_norm, corner, logic.modes, fresh)
-            interval = jax.tree.map(lambda new, old: jnp.where(fresh, new, old), following, interval)
-            count = count._replace(interval=count.interval + fresh)
+            new_interval = moving & (t_norm + time_resolution(t_norm) >= interval.end)
+            following = timeline.next_interval(chip, controls, progress, t_norm, t_break, logic.modes, new_interval)
+            interval = jax.tree.map(partial(jnp.where, new_interval), following, interval)
+            progress = progress._replace(intervals=progress.intervals + new_interval)
             middle = interval.end - controls.halved * interval.length / 2
             first_half = t_norm + time_resolution(middle) < middle
             goal = jnp.where(first_half, middle, interval.end)
             if timeline.noisy:
-                noise = strengths, timeline.wiener_rate(chip, controls, count, interval, first_half)
+                noise = Noise(strengths, timeline.wiener_rate(chip, controls, progress, interval, first_half))
         way = jnp.where(moving, _at_least_zero(goal - t_norm), 0)
-        length, shortened = self._length(
-            chip, t_norm, way, jnp.minimum(proposal, controls.longest), logic.modes, moving
-        )
+        proposal = jnp.minimum(proposal, controls.longest)
+        length, shortened = self._length(chip, t_norm, way, proposal, logic.modes, moving)
 
+        # Take it with the sources and switches held, and cut it short at the first crossing.
         held = Held(lax.stop_gradient(t_norm + jnp.maximum(length / 2, time_resolution(t_norm))), logic.modes)
-        step = self._step(self._field(chip, controls.sizes, held, t_norm, length, noise), y)
-        crossed, reach, end, y = jnp.array(False), jnp.ones(()), t_norm + length, step.end
+        step = self._step(self._field(chip, sizes, held, t_norm, length, noise), y)
+        extent = _Extent(jnp.array(False), jnp.ones(()), t_norm + length, step.end)
         if dynamics.switches:
-            crossed, reach, end, y = self._cut(chip, controls.sizes, held, t_norm, length, step, moving)
+            extent = self._cut_at_crossing(chip, sizes, held, t_norm, length, step, moving)
+        crossed, _, end, y = extent
 
-        cornered = end + time_resolution(end) >= corner
+        # Pass through whatever happens at its end.
+        at_break = end + time_resolution(end) >= t_break
         status = jnp.where(jnp.isfinite(y).all(), 0, status_of(Cause.NOT_FINITE))
         if dynamics.jumps:
-            jumped = go & (status == 0) & (crossed | cornered | ~moving)
-            y, logic, failure = discontinuities.jump(dynamics, chip, controls.sizes, end, y, logic, jumped)
+            jumped = active & (status == 0) & (crossed | at_break | ~moving)
+            y, logic, failure = discontinuities.jump(dynamics, chip, sizes, end, y, logic, jumped)
             status = discontinuities.first_failure(status, failure)
-        course = _Course(held, step, t_norm, length, reach, end, y)
-        online_states, roughness = self._watch(chip, controls.sizes, online_states, course)
-        estimate = Estimate(step.end, jnp.zeros_like(y) if step.error is None else step.error, roughness)
-        readout = timeline.next_stop(controls, count, jnp.asarray(jnp.inf))
-        # After a crossing the moment moves with the design, so a step of no length leads on to the readout.
-        read = moving & ~crossed & ~logic.pending & (stop == readout) & (end + time_resolution(end) >= readout)
-        count = Count(
-            readout=count.readout + read,
-            corner=count.corner + cornered,
-            last_breakpoint=jnp.where(cornered, lax.stop_gradient(end), count.last_breakpoint),
-            interval=jnp.where(cornered, 0, count.interval),
-        )
-        stops, marks = discrete.stops + (crossed | cornered), discrete.marks + (crossed | cornered | fresh | read)
-        after = Discrete(count, logic, stops, marks, jnp.asarray(status, jnp.int32))
-        return (Smooth(end, y, interval, online_states), estimate), Attempt(
-            after, lax.stop_gradient(length), shortened, read
-        )
 
-    def _watch(
-        self, chip: ChipConstants, sizes: Array, memories: list[OnlineState], course: _Course
-    ) -> tuple[list[OnlineState], Array]:
-        """Each watch's memory after the step, and the largest of their errors."""
-        held, step, start, length, reach, end, y = course
-
-        def step_view(number: int) -> StepView:
-            terms = partial(self.dynamics.terms, number, chip)
+        def view(number: int) -> StepView:
+            terms = partial(dynamics.terms, number, chip)
             return StepView(
-                *(start, end, length, reach),
-                within=lambda place: terms(held, start + place * length, step.at(place) * sizes),
-                before=lambda: terms(held._replace(modes=None), end, step.at(reach) * sizes),
-                after=lambda: terms(discontinuities.free(end), end, y * sizes),
+                *(t_norm, end, length, extent.theta),
+                within=lambda theta: terms(held, t_norm + theta * length, step.at(theta) * sizes),
+                before=lambda: terms(held._replace(modes=None), end, step.at(extent.theta) * sizes),
+                after=lambda: terms(just_after(end), end, y * sizes),
             )
 
+        online_states, measure_error = self._follow_measures(chip, online_states, view, t_norm, length)
+        estimate = Estimate(step.end, jnp.zeros_like(y) if step.error is None else step.error, measure_error)
+        readout = timeline.next_stop(controls, progress, jnp.asarray(jnp.inf))
+        # After a crossing the time moves with the design, so a step of no length leads on to the readout.
+        read = moving & ~crossed & ~logic.pending & (stop == readout) & (end + time_resolution(end) >= readout)
+        progress = Progress(
+            readouts=progress.readouts + read,
+            breakpoints=progress.breakpoints + at_break,
+            last_breakpoint=jnp.where(at_break, lax.stop_gradient(end), progress.last_breakpoint),
+            intervals=jnp.where(at_break, 0, progress.intervals),
+        )
+        stops = discrete.stops + (crossed | at_break)
+        imposed = discrete.imposed + (crossed | at_break | new_interval | read)
+        after = Discrete(progress, logic, stops, imposed, jnp.asarray(status, jnp.int32))
+        attempt = Attempt(after, lax.stop_gradient(length), shortened, read)
+        return (Smooth(end, y, interval, online_states), estimate), attempt
+
+    def _follow_measures(
+        self,
+        chip: ChipConstants,
+        states: list[OnlineState],
+        view: Callable[[int], StepView],
+        start: Array,
+        length: Array,
+    ) -> tuple[list[OnlineState], Array]:
+        """Return each online measure's state after the step, and the largest of their errors."""
         followed = [
-            measure.follow(memories[number], chip.online_states[number], step_view(number))
+            measure.follow(states[number], chip.measure_arguments[number], view(number))
             for number, measure in enumerate(self.dynamics.online_measures)
         ]
         errors = jnp.stack([jnp.zeros(()), *(error for _, error in followed)])
         # A signal such as t**5 looks the same at every scale, so very short steps would not lessen its error.
-        telling = (length > 1e-4 * start + 1e-9) & jnp.isfinite(errors)
-        return [memory for memory, _ in followed], lax.stop_gradient(jnp.where(telling, errors, 0).max())
+        reducible = (length > 1e-4 * start + 1e-9) & jnp.isfinite(errors)
+        return [state for state, _ in followed], lax.stop_gradient(jnp.where(reducible, errors, 0).max())
 
     def _length(
         self, chip: ChipConstants, t_norm: Array, way: Array, proposal: Array, modes: Array, moving: Array
     ) -> tuple[Array, Array]:
+        """Return how much of the `way` to its goal the step covers, and whether that is less than proposed."""
         if not self.method.adaptive:
             return way, jnp.array(True)
         remaining = lax.stop_gradient(way)
         # Two equal steps are better than a full one and a sliver.
-        share = jnp.where(
+        fraction = jnp.where(
             remaining <= 1.01 * proposal, 1, jnp.minimum(proposal / jnp.maximum(remaining, proposal), 0.5)
         )
         if not self.timeline.gridded:
-            share *= self.timeline.paced(chip, t_norm, share * remaining, modes, moving)
-        return share * way, share * remaining < 0.99 * proposal
+            fraction *= self.timeline.allowed_fraction(chip, t_norm, fraction * remaining, modes, moving)
+        return fraction * way, fraction * remaining < 0.99 * proposal
 
     def _field(
-        self,
-        chip: ChipConstants,
-        sizes: Array,
-        held: Held,
-        t_norm: Array,
-        length: Array,
-        noise: tuple[Array, Array] | None,
+        self, chip: ChipConstants, sizes: Array, held: Held, t_norm: Array, length: Array, noise: Noise | None
     ) -> Field:
+        """Return dy / dtheta, as a function of theta and y. A balance is not scaled by the step's length."""
         dynamics = self.dynamics
         factor = (jnp.where(dynamics.balanced, 1, length) if dynamics.balanced.any() else length) / sizes
 
-        def field(place: Array, y: Array) -> Array:
-            at = t_norm + place * length
+        def field(theta: Array | float, y: Array) -> Array:
+            at = t_norm + theta * length
             if dynamics.system.breakpoints is not None:
                 # The drift jumps at a breakpoint by itself, so it is read just within the step.
                 margin = jnp.minimum(2 * time_resolution(at), length / 2)
@@ -212,21 +221,22 @@ class Stepping:
 
         return field
 
-    def _cut(
+    def _cut_at_crossing(
         self, chip: ChipConstants, sizes: Array, held: Held, t_norm: Array, length: Array, step: Step, moving: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """Whether a switch is crossed within the step, and the place, moment and state at which the step then ends."""
-        # The search reaches a blur further, so that a crossing at a stop comes before whatever happens there.
+    ) -> _Extent:
+        """Return where the step ends."""
+        # The search reaches a rounding error further, so that a crossing at a stop comes before what happens there.
         reach = length + time_resolution(t_norm + length) / 2
 
-        def levels_at(given: tuple, place: Array) -> Array:
+        def levels_at(given: tuple, theta: Array) -> Array:
             chip, t_norm, reach, step = given
-            return self.dynamics.levels(chip, held, t_norm + place * reach, step.at(place) * sizes)
+            return self.dynamics.levels(chip, held, t_norm + theta * reach, step.at(theta) * sizes)
 
         tolerance = lax.stop_gradient(
             jnp.maximum(time_resolution(t_norm + length) / (8 * reach), 1e-12 if is_double() else 1e-6)
         )
         given = (chip, t_norm, reach, step._replace(error=None))
-        crossed, place = first_crossing(self.dynamics, levels_at, given, held.modes, tolerance, moving)  # type: ignore[arg-type]
-        end = jnp.where(crossed, t_norm + place * reach, t_norm + length)
-        return crossed, place, end, jnp.where(crossed, step.at(place), step.end)
+        assert held.modes is not None
+        crossed, theta = first_crossing(self.dynamics, levels_at, given, held.modes, tolerance, moving)
+        end = jnp.where(crossed, t_norm + theta * reach, t_norm + length)
+        return _Extent(crossed, theta, end, jnp.where(crossed, step.at(theta), step.end))

@@ -7,17 +7,21 @@ circuit that costs more than the arithmetic.
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from jaxtyping import Array
 
 _SMALL = 1024  # elements
 
 
 class Packing:
-    """For lists of arrays with the shapes and types of `leaves`. The small ones of each type share one vector."""
+    """A layout for lists of arrays with the shapes and types of `leaves`.
 
-    def __init__(self, leaves: Sequence[Any], most_parts: int | None = None) -> None:
+    The small ones of each type share a vector, at most `most_parts` to each.
+    """
+
+    def __init__(self, leaves: Sequence[Array], most_parts: int | None = None) -> None:
         self._shapes = [leaf.shape for leaf in leaves]
         by_type = defaultdict(list)
         for number, leaf in enumerate(leaves):
@@ -27,15 +31,18 @@ class Packing:
             each[first : first + parts] for each in by_type.values() for first in range(0, len(each), parts)
         ]
 
-    def pack(self, xp: Any, leaves: Sequence[Any]) -> list:
-        """With the array library `xp`."""
+    def pack(self, xp: ModuleType, leaves: Sequence[Array]) -> list:
+        """Return the packed arrays, made with the array library `xp`."""
         return [
-            xp.concatenate([leaves[number].ravel() for number in group]) if group[1:] else leaves[group[0]]
+            xp.concatenate([leaves[number].ravel() for number in group]) if len(group) > 1 else leaves[group[0]]
             for group in self._groups
         ]
 
-    def unpack(self, packs: Sequence[Any], fetch: Callable = lambda pack: pack) -> list:
-        """The packs may have gained leading axes, which their leaves then have too. `fetch` comes before a split."""
+    def unpack(self, packs: Sequence[Array], fetch: Callable = lambda pack: pack) -> list:
+        """Return the leaves, with any leading axes that the `packs` have gained.
+
+        `fetch` is applied to a pack before it is split, so that it leaves its device in one piece.
+        """
         leaves = {}
         for group, pack in zip(self._groups, packs, strict=True):
             if len(group) == 1:

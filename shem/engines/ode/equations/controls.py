@@ -1,27 +1,29 @@
-"""What steers the stepping engine. These are arguments of the compiled code, so one program serves many purposes."""
+"""The settings of the adaptive loop. They are arguments of the compiled code, so one program serves many purposes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-MOST_STOPS = 2_000_000  # corners, clock ticks and crossings in one run
+Setting: TypeAlias = PyTree  # a NumPy value on the host, and a traced array within the program
+
+MOST_STOPS = 2_000_000  # breakpoints, clock ticks and crossings in one run
 
 
 class Controls(NamedTuple):
-    """Times are moments: shares of the system's span."""
+    """The settings of one run, each an array or a number. Times are normalised: fractions of the system's span."""
 
-    readouts: Any  # padded with infinity
-    reads: Any  # how many of those there are
-    spacing: Any  # of the grid before each readout, on which fixed steps are taken and noise is drawn
-    finest: Any  # the grid's spacing shrinks to this before each stop; infinity for an even grid
-    halved: Any  # 1 cuts each interval of the grid in two, along the same Wiener path
-    longest: Any  # step
-    rtol: Any
-    atol: Any
-    max_steps: Any
-    sizes: Any  # of the states
+    readouts: Setting  # padded with infinity
+    reads: Setting  # how many of those there are
+    spacing: Setting  # of the grid before each readout, on which fixed steps are taken and noise is drawn
+    finest: Setting  # the grid's spacing shrinks to this before each stop; infinity for an even grid
+    halved: Setting  # 1 cuts each interval of the grid in two, along the same Wiener path
+    longest: Setting  # the limit on a step's length
+    rtol: Setting
+    atol: Setting
+    max_steps: Setting
+    sizes: Setting  # the typical magnitude of each state, which is its unit within the solver
 
 
 def is_double() -> bool:
@@ -29,6 +31,6 @@ def is_double() -> bool:
 
 
 def time_resolution(t_norm: Array) -> Array:
-    """Moments that are closer than this are one: rounding could have put them in either order."""
+    """Return the least difference of normalised times near `t_norm` that rounding cannot reverse."""
     size = abs(jax.lax.stop_gradient(t_norm))
     return size * 2.0**-46 + 1e-30 if is_double() else size * 2.0**-21 + 1e-18

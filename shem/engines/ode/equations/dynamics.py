@@ -1,57 +1,58 @@
-"""A system as the stepping engine sees it: time in units of the run's span, and one vector of states in their sizes."""
+"""A system as the adaptive loop sees it: one vector of states, in normalised time, with its switches and sources."""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Bool, Float, PyTree
 
 from shem.engines.ode.equations.equation import Equation
-from shem.engines.ode.equations.formula import Formula, Held, joined
+from shem.engines.ode.equations.formula import Formula, Held, Schedule, joined, joined_columns
 from shem.engines.ode.equations.online import OnlineMeasure
 from shem.engines.ode.linalg.jacobian import Jacobian, jacobian_for
 from shem.errors import ShemError
-from shem.jaxpr.traced import Depends, Operation, TracedFunction
+from shem.jaxpr.traced import Depends, TracedFunction
 from shem.model.draws import Draw
 
 
 class ChipConstants(NamedTuple):
     """One sample, with all that its simulation computes only once."""
 
-    p: Any
-    u: Any
+    p: PyTree
+    u: PyTree
     draw: Draw
     invariants: list[list[Array]]  # for each formula
-    sources: list[list[Array]]  # each one's corners, and its period if it has one
-    clocks: list[list[Array]]  # the same
-    online_states: list[list[Array]]  # each watch's arguments
+    sources: list[Schedule]  # in normalised time
+    clocks: list[Schedule]
+    measure_arguments: list[list[Array]]  # for each online measure
 
 
-def _is_opaque(operation: Operation) -> bool:
-    calls = operation.name != "corners" and (
-        any(jaxprs_in_params(operation.equation.params)) or "callback" in operation.name
-    )
-    return calls and operation.name != "scatter-add"
+class Noise(NamedTuple):
+    """The white noise within one step."""
+
+    strengths: Array  # of each term
+    rate: Array  # dW / dt_norm of each Wiener process
 
 
 class Dynamics:
-    """`p` and `u` are the shapes of one sample's parameters and input. A *moment* is a time over the span.
+    """An equation's traced formulas: the drift, the events' conditions, the diffusion term and the measures' terms.
 
-    The `online_measures` follow each run. They read earlier measures from `p`, under the keys `earlier`. Whatever is
-    `measured`
-    runs in the stepping engine.
+    `p` and `u` are the shapes of one sample's parameters and input. The `online_measures` follow each run, and read
+    earlier measures from `p`, under the keys `earlier`. A system that is `measured` always runs in the adaptive loop.
+
+    The normalised time `t_norm` is the time over the `span`, which ends at the last readout. The `count` states are one
+    vector `x`, and the modes of all formulas' `switches` are another.
     """
 
     def __init__(
         self,
         equation: Equation,
-        p: Any,
-        u: Any,
+        p: PyTree,
+        u: PyTree,
         online_measures: Sequence[OnlineMeasure] = (),
         earlier: Sequence[str] = (),
         measured: bool = False,
@@ -71,20 +72,23 @@ class Dynamics:
         self.formulas = [self._drift, self._when]
         if equation.processes:
             strengths, dw = (jax.ShapeDtypeStruct((n,), t.dtype) for n in (len(system.noise), equation.processes))
-            self.formulas.append(Formula(self._kick, (t, x, strengths, dw, p, u), system.switches))
+            self._diffusion = Formula(self._diffusion_term, (t, x, strengths, dw, p, u), system.switches)
+            self.formulas.append(self._diffusion)
         if online_measures:
-            self.formulas.append(Formula(self._terms, (t, x, p, u), of_states=True))
+            self._measured = Formula(self._measure_terms, (t, x, p, u), of_states=True)
+            self.formulas.append(self._measured)
         ends = np.cumsum([formula.size for formula in self.formulas]).tolist()
-        self.places = [slice(end - formula.size, end) for end, formula in zip(ends, self.formulas, strict=True)]
+        self._parts = {each: slice(end - each.size, end) for end, each in zip(ends, self.formulas, strict=True)}
+        self._switching = {formula: part for formula, part in self._parts.items() if formula.size}
         self.switches = ends[-1]
 
-    def _terms(self, *point: Any) -> list[list[Array]]:
+    def _measure_terms(self, *point: PyTree) -> list[list[Array]]:
         return [measure.terms(*self.system.seen(*point)) for measure in self.online_measures]
 
-    def _kick(self, t: Array, x: PyTree, strengths: Array, dw: Array, p: Any, u: Any) -> PyTree:
+    def _diffusion_term(self, t: Array, x: PyTree, strengths: Array, dw: Array, p: PyTree, u: PyTree) -> PyTree:
         return self.system.kick(t, x, p, u, strengths, dw)
 
-    def _conditions(self, t: Array, x: PyTree, p: Any, u: Any) -> list[Array]:
+    def _conditions(self, t: Array, x: PyTree, p: PyTree, u: PyTree) -> list[Array]:
         found = [jnp.asarray(event.when(*self.system.seen(t, x, p, u))) for event in self._conditional if event.when]
         if any(each.dtype != bool for each in found):
             raise ShemError("An event's `when` must be a condition, such as x > 1, and not a number.")
@@ -92,6 +96,7 @@ class Dynamics:
 
     @property
     def has_breakpoints(self) -> bool:
+        """Whether there is a source, a clock or a declared breakpoint."""
         clocked = len(self._conditional) < len(self.system.events)
         return clocked or self.system.breakpoints is not None or any(each.has_sources for each in self.formulas)
 
@@ -102,113 +107,96 @@ class Dynamics:
 
     @cached_property
     def hides_features(self) -> bool:
-        """Whether the time passes through something that pacing cannot see into, such as a table or a loop."""
-        return (
-            any(
-                formula.traced.depends_of(operation.inputs) & Depends.TIME and _is_opaque(operation)
-                for formula in self.formulas
-                for operation in formula.traced.operations
-            )
-            and self.system.breakpoints is None
+        """Whether the time passes through something that the step limits cannot see into, such as a table or a loop."""
+        return self.system.breakpoints is None and any(
+            Depends.TIME in formula.traced.depends_of(operation.inputs) and operation.is_opaque
+            for formula in self.formulas
+            for operation in formula.traced.operations
         )
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        """How the stiff solver takes that of `rate`."""
+        """How the stiff solver takes the Jacobian of `rate`."""
         shapes = [leaf.shape for leaf in jax.tree.leaves(self.shapes)]
-        kick = self.formulas[2].traced if self.equation.multiplicative else None
-        return jacobian_for(self.balanced, self._drift.traced, kick, shapes)
+        diffusion = self._diffusion.traced if self.equation.multiplicative else None
+        return jacobian_for(self.balanced, self._drift.traced, diffusion, shapes)
 
     @cached_property
     def fixed_breakpoints(self) -> np.ndarray | None:
         """The declared breakpoints, if they are the same on every chip."""
         listed = self.system.breakpoints or (lambda p, u: ())
         traced = TracedFunction(lambda p, u: jnp.asarray(listed(p, u), float), self.chip_shapes, [Depends.CHIP] * 2)
-        if traced.depends_of(traced.results):
-            return None
-        with jax.ensure_compile_time_eval():
-            return np.ravel(traced.run(traced.results, {}, Operation.plain)[0])
+        return None if traced.depends_of(traced.results) else np.ravel(traced.constant_values(traced.results))
 
     @cached_property
     def shared_breakpoints(self) -> np.ndarray:
-        """The moments of the corners that all chips share, which are kept once."""
-        lists = [corners for formula in self.formulas for corners in formula.shared_breakpoints()]
+        """The normalised times of the breakpoints that all chips share, which are kept once."""
+        lists = [times for formula in self.formulas for times in formula.shared_breakpoints()]
         return np.unique(np.concatenate([np.zeros(0), *lists])) / self.span
 
-    def chip(self, p: Any, u: Any, draw: Draw) -> ChipConstants:
+    def chip(self, p: PyTree, u: PyTree, draw: Draw) -> ChipConstants:
+        """Return all that the simulation of one sample computes only once."""
         p = dict.fromkeys(self.earlier, jnp.ones(())) | p
         invariants = [formula.invariants(p, u) for formula in self.formulas]
-        sources = [each for pair in zip(self.formulas, invariants, strict=True) for each in pair[0].schedules(pair[1])]
+        sources = [each for f, own in zip(self.formulas, invariants, strict=True) for each in f.schedules(own)]
         if self.system.breakpoints is not None:
             listed = jnp.ravel(jnp.asarray(self.system.breakpoints(p, u), float))
-            sources += [[jnp.sort(listed)]] if len(listed) else []
-        clocks = [event.schedule(p, u) for event in self.system.events if event.when is None]
-
-        def as_moments(schedules: list) -> list[list[Array]]:
-            return [[times / self.span for times in schedule if times is not None] for schedule in schedules]
-
-        online_states = [measure.arguments(p, u) for measure in self.online_measures]
-        return ChipConstants(p, u, draw, invariants, as_moments(sources), as_moments(clocks), online_states)
+            if len(listed):
+                sources.append(Schedule(jnp.sort(listed)))
+        clocks = [Schedule(*event.schedule(p, u)) for event in self.system.events if event.when is None]
+        arguments = [measure.arguments(p, u) for measure in self.online_measures]
+        sources, clocks = jax.tree.map(lambda times: times / self.span, (sources, clocks))
+        return ChipConstants(p, u, draw, invariants, sources, clocks, arguments)
 
     def vector(self, tree: PyTree) -> Float[Array, " states"]:
+        """Return the states as one vector."""
         return joined(jax.tree.leaves(tree))
 
     def tree(self, vector: Array) -> PyTree:
-        """The system's own form of a vector of states. Any further axes stay behind each leaf's own."""
+        """Return the system's own form of a vector of states. Any further axes stay behind each leaf's own."""
         shapes, structure = jax.tree.flatten(self.shapes)
         parts = jax.lax.split(vector, [math.prod(leaf.shape) for leaf in shapes]) if len(shapes) > 1 else [vector]
         return jax.tree.unflatten(
             structure, [part.reshape(leaf.shape + vector.shape[1:]) for part, leaf in zip(parts, shapes, strict=True)]
         )
 
-    def held(self, number: int, held: Held) -> Held:
-        """The part of `held` that belongs to one formula, in the system's own time."""
-        return Held(held.anchor * self.span, None if held.modes is None else held.modes[self.places[number]])
+    def context(self, formula: Formula, chip: ChipConstants, held: Held) -> tuple[list[Array], Held]:
+        """Return one formula's invariants, and its part of `held` in the system's own time."""
+        own = Held(held.anchor * self.span, None if held.modes is None else held.modes[self._parts[formula]])
+        return chip.invariants[self.formulas.index(formula)], own
 
-    def rate(
-        self, chip: ChipConstants, held: Held, t_norm: Array, x: Array, noise: tuple[Array, Array] | None = None
-    ) -> Array:
-        """The change of each state over a span, or its balance. `noise` is the strengths, and dW over a span."""
+    def rate(self, chip: ChipConstants, held: Held, t_norm: Array, x: Array, noise: Noise | None = None) -> Array:
+        """Return dx / dt_norm. For a balanced state it is the residual of its balance, times the span."""
         t, state = t_norm * self.span, self.tree(x)
-        drift = self._drift(chip.invariants[0], self.held(0, held), t, state)
+        drift = self._drift(*self.context(self._drift, chip, held), t, state)
         if noise is None:
             return self.vector(drift) * self.span
 
-        def kick(state: PyTree, dw: Array) -> PyTree:
-            return self.formulas[2](chip.invariants[2], self.held(2, held), t, state, noise[0], dw)
+        def diffusion(state: PyTree, dw: Array) -> PyTree:
+            return self._diffusion(*self.context(self._diffusion, chip, held), t, state, noise.strengths, dw)
 
-        return self.vector(self.equation.combine(drift, kick, state, self.span, noise[1]))
+        return self.vector(self.equation.combine(drift, diffusion, state, self.span, noise.rate))
 
     def levels(self, chip: ChipConstants, held: Held, t_norm: Array, x: Array) -> Float[Array, " switches"]:
+        """Return the level of each switch."""
         t, state = t_norm * self.span, self.tree(x)
-        return joined(
-            [
-                formula.levels(chip.invariants[number], self.held(number, held), t, state)
-                for number, formula in enumerate(self.formulas)
-                if formula.size
-            ]
-        )
+        return joined([formula.levels(*self.context(formula, chip, held), t, state) for formula in self._switching])
 
     def modes(self, levels: Array) -> Float[Array, " switches"]:
-        return joined([formula.modes(levels[place]) for formula, place in self._switching()])
+        """Return the mode that each level decides."""
+        return joined([formula.modes(levels[part]) for formula, part in self._switching.items()])
 
-    def bounds(self, modes: Array) -> tuple[Array, Array]:
-        pairs = [formula.bounds(modes[place]) for formula, place in self._switching()]
-        return joined([low for low, _ in pairs]), joined([high for _, high in pairs])
-
-    def _switching(self) -> list[tuple[Formula, slice]]:
-        return [(formula, place) for formula, place in zip(self.formulas, self.places, strict=True) if formula.size]
+    def bounds(self, modes: Array) -> tuple[Array, ...]:
+        """Return the lowest and the highest level of each mode."""
+        return joined_columns([formula.bounds(modes[part]) for formula, part in self._switching.items()])
 
     def conditions(self, chip: ChipConstants, held: Held, t_norm: Array, x: Array) -> list[Bool[Array, "..."]]:
-        """Of the events that have one."""
-        results = self._when.traced.results
-        return self._when.values(results, chip.invariants[1], self.held(1, held), t_norm * self.span, self.tree(x))
+        """Return the value of each event's condition, for the events that have one."""
+        when = self._when
+        return when.values(when.traced.results, *self.context(when, chip, held), t_norm * self.span, self.tree(x))
 
     def terms(self, measure: int, chip: ChipConstants, held: Held, t_norm: Array, x: Array) -> list[Array]:
-        """What the watch of this number reads."""
-        number = len(self.formulas) - 1
-        formula = self.formulas[number]
+        """Return the signals that the online measure of this number reads."""
+        formula = self._measured
         results = jax.tree.unflatten(formula.traced.structure, formula.traced.results)[measure]
-        return formula.values(
-            results, chip.invariants[number], self.held(number, held), t_norm * self.span, self.tree(x)
-        )
+        return formula.values(results, *self.context(formula, chip, held), t_norm * self.span, self.tree(x))

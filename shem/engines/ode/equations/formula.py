@@ -1,44 +1,54 @@
-"""One of a system's functions, as the stepping engine needs it: with its sources and switches held within a step."""
+"""One of a system's functions, as the adaptive loop needs it: with its sources and switches held within a step."""
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PyTree
 
 from shem.engines.ode.equations import switches
 from shem.jaxpr.safe_derivatives import SafeDerivatives
-from shem.jaxpr.traced import Depends, Known, Operation, TracedFunction
+from shem.jaxpr.traced import SOURCE, Depends, Operation, TracedFunction
 
-_FEW_CORNERS = 16
+_FEW_BREAKPOINTS = 16
 
 
 class Held(NamedTuple):
-    """Sources keep the segment that they have at the time `anchor`.
+    """What stays fixed within a step, so that the equations are smooth there."""
 
-    Switches keep their `modes`, unless that is None.
-    """
+    anchor: Array  # the time at which each source's segment is looked up
+    modes: Float[Array, " switches"] | None  # None lets each switch follow its level
 
-    anchor: Array
-    modes: Float[Array, " switches"] | None
+
+class Schedule(NamedTuple):
+    """The breakpoints of a source, or the ticks of a clock."""
+
+    times: Array
+    period: Array | None = None  # with which they repeat
 
 
 class Switch(NamedTuple):
     operation: Operation
     kind: switches.Kind
-    place: slice  # among the formula's modes
+    part: slice  # of the formula's modes
     shape: tuple[int, ...]
 
 
-def joined(parts: Sequence[Any]) -> Array:
-    """One vector of all their elements."""
+def joined(parts: Sequence[ArrayLike]) -> Array:
+    """Return one vector of all their elements."""
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts]) if parts else jnp.zeros(0)
 
 
-def _in_domain(operation: Operation, operands: list[Any]) -> list[Any]:
+def joined_columns(rows: Sequence[Sequence[ArrayLike]]) -> tuple[Array, ...]:
+    """Return one vector for each column of a table of arrays."""
+    return tuple(map(joined, zip(*rows, strict=True)))
+
+
+def _in_domain(operation: Operation, operands: list[Array]) -> list[Array]:
+    """Return the operands, with a negative argument of a root or logarithm moved to the edge of its domain."""
     if operation.name not in ("sqrt", "rsqrt", "log", "pow") or jnp.iscomplexobj(operands[0]):
         return operands
     base, outside = operands[0], operands[0] < 0
@@ -49,97 +59,84 @@ def _in_domain(operation: Operation, operands: list[Any]) -> list[Any]:
 
 
 class Formula:
-    """`function(t, x, *noise, p, u)`, traced on these `shapes`.
+    """`function(t, x, *noise, p, u)`, traced on these `shapes`, with its sources and switches found.
 
-    Comparisons and the like are switches where they depend on the time alone, and with `of_states` everywhere.
+    Comparisons and the like are switches where they depend on the time alone. With `of_states`, they are also where
+    they depend on the state. Times are in the system's own unit.
     """
 
-    def __init__(self, function: Callable[..., Any], shapes: Sequence[Any], of_states: bool) -> None:
+    def __init__(self, function: Callable[..., PyTree], shapes: Sequence[PyTree], of_states: bool) -> None:
         roles = [Depends.TIME, Depends.STATE, *[Depends.NOISE] * (len(shapes) - 4), Depends.CHIP, Depends.CHIP]
         self.traced = traced = TracedFunction(function, shapes, roles)
-        self._care = SafeDerivatives(traced)
-        sources = [operation for operation in traced.operations if operation.name == "corners"]
-        self._sources = [source for source in sources if not self._is_shared(source)]
-        self._shared_sources = [source for source in sources if self._is_shared(source)]
+        self._safe = SafeDerivatives(traced)
+        self._sources = [operation for operation in traced.operations if operation.name == SOURCE]
+        self.has_sources = bool(self._sources)
         self._switches: dict[int, Switch] = {}  # by the number of the result
         self.size = 0  # the number of modes
         for operation in traced.operations:
-            depends, kind = traced.depends_of(operation.inputs) & Depends.VARYING, switches.kind_of(operation)
-            if kind and (depends == Depends.TIME or (of_states and depends and not depends & Depends.NOISE)):
-                result: Any = operation.equation.outvars[0].aval
-                place = slice(self.size, self.size + math.prod(result.shape))
-                self._switches[operation.outputs[0]] = Switch(operation, kind, place, result.shape)
-                self.size = place.stop
-        varying = [each for each in traced.operations if self._varies(each)]
-        used = [number for operation in varying for number in operation.inputs] + traced.results
-        self._invariants = [number for number in dict.fromkeys(used) if traced.depends[number] == Depends.CHIP]
-
-    def _varies(self, operation: Operation) -> bool:
-        return bool(operation.equation.effects or self.traced.depends_of(operation.inputs) & Depends.VARYING)
+            varies, kind = traced.varies_with(operation.inputs), switches.kind_of(operation)
+            if kind and (varies == Depends.TIME or (of_states and varies and Depends.NOISE not in varies)):
+                (result,) = operation.output_types
+                part = slice(self.size, self.size + result.size)
+                self._switches[operation.outputs[0]] = Switch(operation, kind, part, result.shape)
+                self.size = part.stop
 
     def _is_shared(self, source: Operation) -> bool:
-        """Whether its corners are many and the same for all chips, as a measured waveform's are."""
-        corners: Any = source.equation.invars[1].aval
-        long_list = len(source.inputs) == 2 and corners.ndim == 1 and corners.size > _FEW_CORNERS
+        """Return whether its breakpoints are many and the same for all chips, as a measured waveform's are."""
+        _, times, *period = source.input_types
+        long_list = not period and times.ndim == 1 and times.size > _FEW_BREAKPOINTS
         return long_list and not self.traced.depends_of(source.inputs[1:])
 
-    @property
-    def has_sources(self) -> bool:
-        return bool(self._sources or self._shared_sources)
-
     def shared_breakpoints(self) -> list[np.ndarray]:
-        """Of the sources that are left out of each chip's `schedules`."""
-        with jax.ensure_compile_time_eval():
-            numbers = [source.inputs[1] for source in self._shared_sources]
-            return [np.asarray(corners) for corners in self.traced.run(numbers, {}, Operation.plain)]
+        """Return the breakpoints of the sources that are left out of each chip's `schedules`."""
+        return self.traced.constant_values([source.inputs[1] for source in self._sources if self._is_shared(source)])
 
     def timed(self) -> np.ndarray:
-        """For each mode, whether the time alone decides it."""
-        marks = np.zeros(self.size, bool)
+        """Return, for each mode, whether the time alone decides it."""
+        timed = np.zeros(self.size, bool)
         for number, switch in self._switches.items():
-            marks[switch.place] = not self.traced.depends[number] & Depends.STATE
-        return marks
+            timed[switch.part] = Depends.STATE not in self.traced.depends[number]
+        return timed
 
-    def invariants(self, p: Any, u: Any) -> list[Array]:
-        """All that it computes from a chip's parameters and input alone, and so only once."""
-        numbers = [*self.traced.arguments[-2], *self.traced.arguments[-1]]
-        return self.traced.run(self._invariants, dict(zip(numbers, jax.tree.leaves((p, u)), strict=True)), self._care)
+    def invariants(self, p: PyTree, u: PyTree) -> list[Array]:
+        """Return all that it computes from a chip's parameters and input alone, and so only once."""
+        return self.traced.run(self.traced.invariants, self.traced.numbered((p, u), first=-2), self._safe)
 
-    def schedules(self, invariants: list[Array]) -> list[list[Array]]:
-        """Each source's corners, and its period if it has one."""
-        known = dict(zip(self._invariants, invariants, strict=True))
-        return [self.traced.run(source.inputs[1:], known, self._care) for source in self._sources]
+    def schedules(self, invariants: list[Array]) -> list[Schedule]:
+        """Return one chip's breakpoints, for each source that has its own."""
+        known = dict(zip(self.traced.invariants, invariants, strict=True))
+        own = [source for source in self._sources if not self._is_shared(source)]
+        return [Schedule(*self.traced.run(source.inputs[1:], known, self._safe)) for source in own]
 
     def values(
         self,
         numbers: Sequence[int],
         invariants: list[Array],
         held: Held,
-        *varying: Any,
+        *varying: PyTree,
         effects: bool = False,
-        lenient: bool = False,
+        clamped: bool = False,
     ) -> list[Array]:
-        """Intermediate values, at as many of (t, x, *noise) as they need.
+        """Return the traced values of these `numbers`, at as many of (t, x, *noise) as they need.
 
-        If it is `lenient`, a root or logarithm of a negative number is that of 0.
+        If `clamped`, a root or logarithm of a negative number is that of 0.
         """
-        known: Known = dict(zip(self._invariants, invariants, strict=True))
-        for arguments, value in zip(self.traced.arguments, varying, strict=False):
-            known.update(zip(arguments, jax.tree.leaves(value), strict=True))
+        known = dict(zip(self.traced.invariants, invariants, strict=True)) | self.traced.numbered(varying)
 
-        def apply(operation: Operation, operands: list[Any]) -> Sequence[Any]:
-            if operation.name == "corners":
-                return operation.plain([held.anchor, *jax.lax.stop_gradient(operands[1:])])
+        def apply(operation: Operation, operands: list[Array]) -> list[Array]:
+            if operation.name == SOURCE:
+                return operation.bind([held.anchor, *jax.lax.stop_gradient(operands[1:])])
             switch = self._switches.get(operation.outputs[0]) if operation.outputs else None
             if switch is None or held.modes is None:
-                return self._care(operation, _in_domain(operation, operands) if lenient else operands)
-            return [switches.held_result(operation, operands, held.modes[switch.place].reshape(switch.shape))]
+                return self._safe(operation, _in_domain(operation, operands) if clamped else operands)
+            return [switches.held_result(operation, operands, held.modes[switch.part].reshape(switch.shape))]
 
         return self.traced.run(numbers, known, apply, effects)
 
-    def __call__(self, invariants: list[Array], held: Held, *varying: Any) -> Any:
-        guarded = bool(self._switches and self._care.risky and held.modes is not None)
-        results = self.values(self.traced.results, invariants, held, *varying, effects=True, lenient=guarded)
+    def __call__(self, invariants: list[Array], held: Held, *varying: PyTree) -> PyTree:
+        """Return the function's result at (t, x, *noise)."""
+        guarded = bool(self._switches and self._safe.risky and held.modes is not None)
+        results = self.values(self.traced.results, invariants, held, *varying, effects=True, clamped=guarded)
         if guarded:
             # A held branch is followed a little past its end, where it may have no value: where(v > 0, sqrt(v), 0). It
             # goes on from its last value there, since a jump within the step would spoil the switch's own term. What
@@ -151,7 +148,8 @@ class Formula:
             ]
         return jax.tree.unflatten(self.traced.structure, results)
 
-    def levels(self, invariants: list[Array], held: Held, t: Array, x: Any) -> Float[Array, " switches"]:
+    def levels(self, invariants: list[Array], held: Held, t: Array, x: PyTree) -> Float[Array, " switches"]:
+        """Return the level of each switch."""
         numbers = [number for switch in self._switches.values() for number in switch.operation.inputs]
         operands = iter(self.values(numbers, invariants, held, t, x))
         return joined(
@@ -162,8 +160,9 @@ class Formula:
         )
 
     def modes(self, levels: Array) -> Float[Array, " switches"]:
-        return joined([switch.kind.mode(levels[switch.place]) for switch in self._switches.values()])
+        """Return the mode that each level decides."""
+        return joined([switch.kind.mode(levels[switch.part]) for switch in self._switches.values()])
 
-    def bounds(self, modes: Array) -> tuple[Array, Array]:
-        pairs = [switch.kind.bounds(modes[switch.place]) for switch in self._switches.values()]
-        return joined([low for low, _ in pairs]), joined([high for _, high in pairs])
+    def bounds(self, modes: Array) -> tuple[Array, ...]:
+        """Return the lowest and the highest level of each mode."""
+        return joined_columns([switch.kind.bounds(modes[switch.part]) for switch in self._switches.values()])

@@ -1,7 +1,9 @@
 """Why a sample failed, as one whole number. Does not load JAX."""
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeAlias
+
+Integers: TypeAlias = Any  # a whole number, or a NumPy or JAX array of them
 
 _CAUSES = 16
 
@@ -20,14 +22,14 @@ class Cause(IntEnum):
     BAD_PERIOD = 10
 
 
-def status_of(cause: Cause, culprit: Any = 0) -> Any:
-    """The `culprit` is the number of the state or event at fault."""
-    return int(cause) + _CAUSES * culprit
+def status_of(cause: Cause, index: Integers = 0) -> Integers:
+    """Return the status for a `cause`, and the `index` of the state or event at fault."""
+    return int(cause) + _CAUSES * index
 
 
-def cause_of(status: Any) -> Any:
+def cause_of(status: Integers) -> Integers:
     return status % _CAUSES
 
 
-def culprit_of(status: int) -> int:
+def index_of(status: int) -> int:
     return status // _CAUSES

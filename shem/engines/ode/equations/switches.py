@@ -5,7 +5,7 @@ holds every mode fixed, so that the equations are smooth within it, and ends whe
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,9 +15,11 @@ from shem.jaxpr.traced import Operation
 
 
 class Kind(NamedTuple):
+    """How one primitive switches."""
+
     level: Callable[..., Array]  # of the operands
     mode: Callable[[Array], Array]  # of the level
-    bounds: Callable[[Array], tuple[Any, Any]]  # of the level, in a mode
+    bounds: Callable[[Array], tuple[Array, Array]]  # of the level, in a mode
 
 
 def _side(above: Array) -> tuple[Array, Array]:
@@ -53,22 +55,18 @@ _KINDS = {
 
 
 def kind_of(operation: Operation) -> Kind | None:
-    """None for an operation that is no switch."""
-    if operation.name not in _KINDS:
-        return None
-    operand: Any = operation.equation.invars[0].aval
-    if not jnp.issubdtype(operand.dtype, jnp.floating):
+    """Return how `operation` switches, or None if it is no switch."""
+    if operation.name not in _KINDS or not jnp.issubdtype(operation.input_types[0].dtype, jnp.floating):
         return None
     if operation.name == "convert_element_type":
-        return _KINDS[operation.name] if jnp.issubdtype(operation.equation.params["new_dtype"], jnp.integer) else None
-    if operation.name == "round" and operation.equation.params["rounding_method"] != lax.RoundingMethod.TO_NEAREST_EVEN:
+        return _KINDS[operation.name] if jnp.issubdtype(operation.params["new_dtype"], jnp.integer) else None
+    if operation.name == "round" and operation.params["rounding_method"] != lax.RoundingMethod.TO_NEAREST_EVEN:
         return _KINDS["round"]._replace(mode=lax.round)
     return _KINDS[operation.name]
 
 
-def held_result(operation: Operation, operands: Sequence[Any], mode: Array) -> Array:
-    """The switch's result while it stays in `mode`."""
+def held_result(operation: Operation, operands: Sequence[Array], mode: Array) -> Array:
+    """Return the switch's result while it stays in `mode`."""
     if operation.name == "rem":
         return operands[0] - mode * operands[1]
-    result: Any = operation.equation.outvars[0].aval
-    return mode.astype(result.dtype)
+    return mode.astype(operation.output_types[0].dtype)

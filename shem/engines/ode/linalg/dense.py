@@ -1,4 +1,4 @@
-"""Linear systems of one chip."""
+"""Dense linear systems of one chip."""
 
 from collections.abc import Callable
 
@@ -17,13 +17,13 @@ Solve = Callable[[Array], Array]
 SMALL = 12
 
 
-def _times(first: Matrix, second: Matrix) -> Matrix:
+def _matmul(first: Matrix, second: Matrix) -> Matrix:
     return (first[:, :, None] * second[None]).sum(1)
 
 
 @jax.custom_jvp
 def _inverse(matrix: Matrix) -> Matrix:
-    """Gauss and Jordan's elimination. Pivot rows are picked by masks, and not swapped, so all chips go in step."""
+    """Invert by Gauss-Jordan elimination. Pivot rows are picked by masks, and not swapped, so all chips go in step."""
     size = len(matrix)
     if size == 1:
         return 1 / matrix
@@ -47,7 +47,7 @@ def _inverse(matrix: Matrix) -> Matrix:
 @_inverse.defjvp
 def _inverse_derivative(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     inverse = _inverse(*primals)
-    return inverse, -_times(inverse, _times(tangents[0], inverse))
+    return inverse, -_matmul(inverse, _matmul(tangents[0], inverse))
 
 
 # JAX hands a large batch of LAPACK calls to XLA's pool of threads, and waits. With a device on every core, all of those
@@ -56,32 +56,32 @@ eigenvalues = sequential_vmap(jnp.linalg.eigvals)
 
 
 @sequential_vmap
-def _decomposed(matrix: Matrix) -> tuple[Matrix, Array]:
-    both, _, order = lax.linalg.lu(matrix)
-    return both, order
+def _lu_factor(matrix: Matrix) -> tuple[Matrix, Array]:
+    lu, _, order = lax.linalg.lu(matrix)
+    return lu, order
 
 
 @sequential_vmap
-def _solved(both: Matrix, order: Array, right: Array) -> Array:
-    return solve_triangular(both, solve_triangular(both, right[order], lower=True, unit_diagonal=True))
+def _lu_solve(lu: Matrix, order: Array, right: Array) -> Array:
+    return solve_triangular(lu, solve_triangular(lu, right[order], lower=True, unit_diagonal=True))
 
 
 @sequential_vmap
-def _solved_transposed(both: Matrix, order: Array, right: Array) -> Array:
-    inner = solve_triangular(both, right, trans=1)
-    return solve_triangular(both, inner, trans=1, lower=True, unit_diagonal=True)[jnp.argsort(order)]
+def _lu_solve_transposed(lu: Matrix, order: Array, right: Array) -> Array:
+    inner = solve_triangular(lu, right, trans=1)
+    return solve_triangular(lu, inner, trans=1, lower=True, unit_diagonal=True)[jnp.argsort(order)]
 
 
 def factor(matrix: Matrix) -> Solve:
-    """The function from b to the x with `matrix` @ x = b. It gives no finite numbers if the matrix is singular."""
+    """Return the function from b to the x with `matrix` @ x = b. For a singular matrix, x is not finite."""
     if len(matrix) <= SMALL:
         inverse = lax.optimization_barrier(_inverse(matrix))
         return lambda right: (inverse * right).sum(1)
     scale = lax.stop_gradient(abs(matrix).max(1))
-    factors = _decomposed(lax.stop_gradient(matrix) / scale[:, None])
+    factors = _lu_factor(lax.stop_gradient(matrix) / scale[:, None])
     return lambda right: lax.custom_linear_solve(
         lambda x: matrix @ x,
         right,
-        lambda _, b: _solved(*factors, b / scale),
-        lambda _, b: _solved_transposed(*factors, b) / scale,
+        lambda _, b: _lu_solve(*factors, b / scale),
+        lambda _, b: _lu_solve_transposed(*factors, b) / scale,
     )

@@ -21,6 +21,8 @@ _MOST_SHARE, _MOST_PER_STATE = 1 / 3, 64  # of entries, in a matrix that counts 
 
 
 class Dense:
+    """A Jacobian that is taken column by column, and factored with partial pivoting."""
+
     pivots_by_size = True
 
     def __init__(self, states: int) -> None:
@@ -34,12 +36,15 @@ class Dense:
         return (products * self.directions.astype(products.dtype)).sum(1)
 
     def solver(self, products: Array, shift: np.ndarray) -> Solve:
-        """The function from b to the x with (diag(`shift`) - J) x = b."""
+        """Return the function from b to the x with (diag(`shift`) - J) x = b."""
         return factor(np.diag(shift) - products)
 
 
 def _colours(rows: Sequence[set[int]]) -> np.ndarray:
-    """For each column. Those of one colour share no row, so one product gives them all (Curtis, Powell and Reid)."""
+    """Return a colour for each column.
+
+    Those of one colour share no row, so one product gives them all (Curtis, Powell and Reid).
+    """
     rows_of: list[list[int]] = [[] for _ in rows]
     for row, columns in enumerate(rows):
         for column in columns:
@@ -55,9 +60,10 @@ def _colours(rows: Sequence[set[int]]) -> np.ndarray:
 
 
 class Sparse:
-    """`coupled` has the states on which each state's rate depends.
+    """A Jacobian that is taken colour by colour, and factored by a planned elimination.
 
-    A balance is never a pivot, since nothing keeps its diagonal from being 0.
+    `coupled` has the states on which each state's rate depends. A balance is never a pivot, since nothing keeps its
+    diagonal from being 0.
     """
 
     pivots_by_size = False
@@ -69,35 +75,38 @@ class Sparse:
         self.colours = int(colours.max()) + 1
         self.directions = (np.arange(self.colours)[:, None] == colours).astype(float)
         self._rows, self._columns = np.transpose(entries)
-        self._places = self._rows * self.colours + colours[self._columns]  # in the flattened products
+        self._positions = self._rows * self.colours + colours[self._columns]  # in the flattened products
         self._elimination = Elimination(entries, ~balanced)
         self.core = self._elimination.core
 
     def diagonal(self, products: Array) -> Array:
-        return take(jnp.ravel(products), self._places[self._rows == self._columns])
+        return take(jnp.ravel(products), self._positions[self._rows == self._columns])
 
     def solver(self, products: Array, shift: np.ndarray) -> Solve:
         shifts = np.where(self._rows == self._columns, shift[self._rows], 0)
-        return self._elimination.factor(jnp.asarray(shifts) - take(jnp.ravel(products), self._places))
+        return self._elimination.factor(jnp.asarray(shifts) - take(jnp.ravel(products), self._positions))
 
 
 Jacobian = Dense | Sparse
 
 
 def jacobian_for(
-    balanced: np.ndarray, drift: TracedFunction, kick: TracedFunction | None, shapes: Sequence[tuple]
+    balanced: np.ndarray, drift: TracedFunction, diffusion: TracedFunction | None, shapes: Sequence[tuple]
 ) -> Jacobian:
-    """`kick` is the noise, where that depends on the state. The state's leaves have these `shapes`."""
+    """Return a sparse Jacobian for a large system with few couplings, and else a dense one.
+
+    `diffusion` is given where the noise depends on the state. The state's leaves have these `shapes`.
+    """
     states = len(balanced)
     if not SMALL < states <= _MOST_STATES:
         return Dense(states)
     most = min(_MOST_SHARE * states, _MOST_PER_STATE) * states
-    marks = [coupling(traced, shapes) for traced in (drift, kick) if traced is not None]
-    if sum(mark.bit_count() for each in marks for mark in each) > most:
+    masks = [coupling(traced, shapes) for traced in (drift, diffusion) if traced is not None]
+    if sum(mask.bit_count() for each in masks for mask in each) > most:
         return Dense(states)
-    rows = list(map(states_in, marks[0]))
-    if kick is not None:
-        # The correction of the drift is the kick's derivative along the kick.
-        kicks = list(map(states_in, marks[1]))
-        rows = [row.union(own, *(kicks[other] for other in own)) for row, own in zip(rows, kicks, strict=True)]
+    rows = list(map(states_in, masks[0]))
+    if diffusion is not None:
+        # The correction of the drift is the diffusion term's derivative along itself.
+        noise = list(map(states_in, masks[1]))
+        rows = [row.union(own, *(noise[other] for other in own)) for row, own in zip(rows, noise, strict=True)]
     return Sparse(rows, balanced)

@@ -29,7 +29,7 @@ _ZERO, _ONE, _MINUS_ONE = range(len(_CONSTANTS))
 
 
 def take(vector: Array, indices: np.ndarray) -> Array:
-    """`vector[indices]`, as a single operation."""
+    """Return `vector[indices]`, as a single operation."""
     numbers = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
     return lax.gather(vector, indices.astype(np.int32)[..., None], numbers, (1,), mode="promise_in_bounds")
 
@@ -65,7 +65,9 @@ class _Sums(NamedTuple):
 
 
 class _Round:
-    """With the pivots p and the kept unknowns k, the system is [[D, U], [L, A]] (x_p, x_k) = (b_p, b_k), D diagonal.
+    """One round of elimination.
+
+    With the pivots p and the kept unknowns k, the system is [[D, U], [L, A]] (x_p, x_k) = (b_p, b_k), D diagonal.
 
     That leaves (A - L U / D) x_k = b_k - L b_p / D, and then x_p = (b_p - U x_k) / D.
     """
@@ -73,18 +75,15 @@ class _Round:
     def __init__(self, size: int, entries: Sequence[Entry], pivots: Collection[int]) -> None:
         slots = _slots(entries)
         self.kept = np.array([unknown for unknown in range(size) if unknown not in pivots])
-        number = {unknown: place for place, unknown in enumerate(self.kept.tolist())}
+        number = {unknown: index for index, unknown in enumerate(self.kept.tolist())}
         lower, upper = defaultdict(list), defaultdict(list)  # of each row: an entry's slot, its pivot's, and a column
         for (row, column), slot in slots.items():
             if row in number and column in pivots:
                 lower[row].append((slot, slots[column, column], column))
             elif row in pivots and column in number:
                 upper[row].append((slot, slots[row, row], number[column]))
-        own = {
-            (number[row], number[column]): slots[row, column]
-            for row, column in entries
-            if {row, column} <= number.keys()
-        }
+        kept = number.keys()
+        own = {(number[row], number[column]): slot for (row, column), slot in slots.items() if {row, column} <= kept}
         changes = defaultdict(list)
         for row, terms in lower.items():
             for slot, diagonal, pivot in terms:
@@ -98,13 +97,14 @@ class _Round:
         self._upper = _Sums.of(
             [[(_MINUS_ONE, _ONE, number[row])] if row in number else upper[row] for row in range(size)]
         )
-        self._inverse = _Sums.of([[(_ONE, slots[row, row], row)] * (row in pivots) for row in range(size)])
+        self._inverse = _Sums.of([[(_ONE, slots[row, row], row)] if row in pivots else [] for row in range(size)])
 
     def reduced(self, values: Array) -> Array:
-        """The values of the entries that are left."""
+        """Return the values of the entries that are left."""
         return take(values, self._own) - self._changes.times(self._changes.weights(values), values)
 
     def solver(self, values: Array, solve_reduced: Solve) -> Solve:
+        """Return the solver of the whole system, from that of the reduced one."""
         lower, upper, inverse = lax.optimization_barrier(
             [each.weights(values) for each in (self._lower, self._upper, self._inverse)]
         )
@@ -117,7 +117,7 @@ class _Round:
 
 
 def _pivots(size: int, entries: Sequence[Entry], allowed: np.ndarray) -> set[int]:
-    """Unknowns with few neighbours, none of which is among them."""
+    """Return unknowns that have few neighbours, and of which no two are neighbours."""
     neighbours: list[set[int]] = [set() for _ in range(size)]
     for row, column in entries:
         if row != column:
@@ -131,7 +131,7 @@ def _pivots(size: int, entries: Sequence[Entry], allowed: np.ndarray) -> set[int
 
 
 class Elimination:
-    """For matrices with these `entries`, which include the diagonal. Only the unknowns marked `allowed` are pivots."""
+    """The rounds for matrices with these `entries`, which include the diagonal. Only `allowed` unknowns are pivots."""
 
     def __init__(self, entries: Sequence[Entry], allowed: np.ndarray) -> None:
         self.rounds: list[_Round] = []
@@ -147,7 +147,7 @@ class Elimination:
             self._core_slots[entry] = slot
 
     def factor(self, values: Array) -> Solve:
-        """The function from b to the x with A x = b, for the `values` of A's entries."""
+        """Return the function from b to the x with A x = b, for the `values` of A's entries."""
         levels = [_with_constants(values)]
         for each in self.rounds:
             levels.append(_with_constants(each.reduced(levels[-1])))
