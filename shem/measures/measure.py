@@ -1,99 +1,232 @@
-"""Measures of a chip's waveforms and small-signal response, and the specs that limit them."""
+"""`Measure` and `Spec`: what a task measures of each chip, and the limits that it must keep."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from itertools import zip_longest
 
-from shem.errors import ShemError, check_range
+from shem.errors import ShemError, check_range, suggest
+from shem.measures.registry import KINDS, Value
 
-Signal = Callable[[Any, Any, dict[str, Any], Any], Any]  # from (t, x, p, u) to one number
-Argument = Any  # a number, or a function of (p, u)
-
-SMALL_SIGNAL = ("gain", "phase", "bandwidth")
+Signal = Callable[..., Value]  # from (t, x, p, u) to one number
+Argument = Value | Callable[..., Value]  # a number, or a function of (p, u)
 
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """One number for each sample, taken from `signal(t, x, p, u)` by one of the methods below.
+    """One number for each sample, taken from a signal's waveform or its small-signal response.
 
-    Their other arguments are numbers, or functions of (p, u). Earlier measures are in `p`. A measure that does not
-    occur on a chip is *missing*, and so is all that is computed from it.
+    Make one with the method of its kind, such as `Measure.highest`. Each numeric argument may also be a function of
+    (p, u), and earlier measures are in `p`. A measure that does not occur on a chip is *missing*, and so is all that is
+    computed from it.
 
-        peak = shem.Measure.highest(lambda t, x, p, u: x["out"])
-        task = shem.Task(None, measures={"peak": peak}, specs={"peak": shem.Spec(max=1.05)})
+    Args:
+        kind: The measure's name, as in a circuit file, such as "highest".
+        signal: A function of (t, x, p, u) that gives one number. On a netlist, `t` and each probe in `x` are arrays
+            over the simulator's points, and it gives one number for each.
+        arguments: The kind's numeric arguments, in the order of its method. Optional ones may be left out.
+        stimulus: The parameter or input to which a small-signal measure responds.
+
+    Example:
+        >>> import shem
+        >>> system = shem.System({"tau": 2.0}, lambda t, x, p, u: (1 - x) / p["tau"], 0.0, 4.0)
+        >>> delay = shem.Measure.crossing(lambda t, x, p, u: x, 0.5)
+        >>> task = shem.Task(measures={"delay": delay}, specs={"delay": shem.Spec(max=1.5)})
+        >>> score = shem.MonteCarlo(system, task, shem.Solver("rk4", steps=8)).test(samples=1)
+        >>> print(f"{score.measure('delay').value:.2f}")  # tau ln 2
+        1.39
     """
 
     kind: str
     signal: Signal
     arguments: tuple[Argument, ...] = ()
-    stimulus: str | None = None  # the parameter or input to which a small-signal measure responds
+    stimulus: str | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.kind, str) or self.kind not in KINDS:
+            raise ShemError(f"{self.kind!r} is no kind of measure. {suggest(self.kind, KINDS)}")
+        kind = KINDS[self.kind]
         if not callable(self.signal):
             raise ShemError(f"The signal of {self.kind} must be a function of (t, x, p, u), but it is {self.signal!r}.")
+        if kind.has_stimulus and not isinstance(self.stimulus, str):
+            raise ShemError(f"The stimulus of {self.kind} must name a parameter or input, but it is {self.stimulus!r}.")
+        if not kind.has_stimulus and self.stimulus is not None:
+            raise ShemError(f"{self.kind} is no small-signal measure, so it takes no stimulus.")
+        object.__setattr__(self, "arguments", self._with_defaults())
+        named = zip(kind.arguments, self.arguments, strict=True)
+        kind.check({name: each for name, each in named if each is not None and not callable(each)})
+
+    def _with_defaults(self) -> tuple[Argument, ...]:
+        kind, given = KINDS[self.kind], self.arguments
+        required = len(kind.arguments) - len(kind.defaults)
+        is_tuple = isinstance(given, tuple | list) and required <= len(given) <= len(kind.arguments)
+        if not is_tuple or any(each is None for each in given[:required]):
+            wanted = ", ".join([*kind.arguments[:required], *(f"[{name}]" for name in kind.arguments[required:])])
+            raise ShemError(f"The arguments of {self.kind} must be the tuple ({wanted}), but they are {given!r}.")
+        optional = zip_longest(given[required:], kind.defaults)
+        return (*given[:required], *(default if each is None else each for each, default in optional))
 
     @classmethod
     def at(cls, signal: Signal, time: Argument) -> "Measure":
-        """Its value at that time, after any event there."""
+        """Measure the signal's value at one time, after any event there.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            time: In seconds.
+
+        Returns:
+            A measure in the signal's unit, missing if the time lies outside the run.
+        """
         return cls("at", signal, (time,))
 
     @classmethod
     def highest(cls, signal: Signal, start: Argument = None, end: Argument = None) -> "Measure":
-        """Its largest value from `start` to `end`, by default in the whole run."""
+        """Measure the signal's largest value over a window of time.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            start: The window's start in seconds; by default the run's.
+            end: The window's end in seconds; by default the run's.
+
+        Returns:
+            A measure in the signal's unit, missing if the window is empty or leaves the run.
+        """
         return cls("highest", signal, (start, end))
 
     @classmethod
     def lowest(cls, signal: Signal, start: Argument = None, end: Argument = None) -> "Measure":
-        """Its smallest value from `start` to `end`."""
+        """Measure the signal's smallest value over a window of time.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            start: The window's start in seconds; by default the run's.
+            end: The window's end in seconds; by default the run's.
+
+        Returns:
+            A measure in the signal's unit, missing if the window is empty or leaves the run.
+        """
         return cls("lowest", signal, (start, end))
 
     @classmethod
     def average(cls, signal: Signal, start: Argument = None, end: Argument = None) -> "Measure":
-        """Its mean from `start` to `end`."""
+        """Measure the signal's mean over a window of time.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            start: The window's start in seconds; by default the run's.
+            end: The window's end in seconds; by default the run's.
+
+        Returns:
+            A measure in the signal's unit, missing if the window is empty or leaves the run.
+        """
         return cls("average", signal, (start, end))
 
     @classmethod
     def rms(cls, signal: Signal, start: Argument = None, end: Argument = None) -> "Measure":
-        """The root of its mean square from `start` to `end`."""
+        """Measure the signal's root mean square over a window of time.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            start: The window's start in seconds; by default the run's.
+            end: The window's end in seconds; by default the run's.
+
+        Returns:
+            A measure in the signal's unit, missing if the window is empty or leaves the run.
+        """
         return cls("rms", signal, (start, end))
 
     @classmethod
     def integral(cls, signal: Signal, start: Argument = None, end: Argument = None) -> "Measure":
-        """Its integral from `start` to `end`."""
+        """Measure the signal's integral over a window of time.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            start: The window's start in seconds; by default the run's.
+            end: The window's end in seconds; by default the run's.
+
+        Returns:
+            A measure in the signal's unit times seconds, missing if the window is empty or leaves the run.
+        """
         return cls("integral", signal, (start, end))
 
     @classmethod
     def crossing(cls, signal: Signal, level: Argument, n: Argument = 1) -> "Measure":
-        """The time at which it rises through `level` for the n-th time."""
-        if not callable(n) and (n < 1 or n != int(n)):
-            raise ShemError(f"Crossings are counted from 1 in whole numbers, but number {n:g} is asked for.")
+        """Measure the time at which the signal rises through a level. For a falling crossing, negate both.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            level: In the signal's unit.
+            n: Which crossing, counted from 1.
+
+        Returns:
+            A measure in seconds, missing if there are fewer crossings.
+        """
         return cls("crossing", signal, (level, n))
 
     @classmethod
     def settling(cls, signal: Signal, final: Argument, band: Argument) -> "Measure":
-        """The last time at which it is further than `band` from `final`."""
-        if not callable(band):
-            check_range("The band of a settling time", band, 0, above=True)
+        """Measure the last time at which the signal is further than `band` from `final`.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            final: The value to which it should settle.
+            band: The largest error allowed, above 0 and in the signal's unit.
+
+        Returns:
+            A measure in seconds, missing if the signal ends outside the band.
+        """
         return cls("settling", signal, (final, band))
 
     @classmethod
     def frequency(cls, signal: Signal) -> "Measure":
-        """From the rising crossings of its mean, in the second half of the run."""
+        """Measure the signal's frequency, from the rising crossings of its mean in the second half of the run.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+
+        Returns:
+            A measure in Hz, missing if the signal is flat there or crosses fewer than twice.
+        """
         return cls("frequency", signal)
 
     @classmethod
     def gain(cls, signal: Signal, name: str, frequency: Argument) -> "Measure":
-        """The size of its small-signal response to the parameter or input `name`, about the operating point."""
+        """Measure the magnitude of the signal's small-signal response, about the operating point at time 0.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            name: The stimulus: a parameter or input that is one number.
+            frequency: In Hz, from 0 on.
+
+        Returns:
+            A measure in the signal's unit over that of the stimulus, missing without an operating point.
+        """
         return cls("gain", signal, (frequency,), name)
 
     @classmethod
     def phase(cls, signal: Signal, name: str, frequency: Argument) -> "Measure":
-        """The phase of that response, from -180 to 180 degrees."""
+        """Measure the phase of the signal's small-signal response, about the operating point at time 0.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            name: The stimulus: a parameter or input that is one number.
+            frequency: In Hz, from 0 on.
+
+        Returns:
+            A measure in degrees from -180 to 180, missing without an operating point or a response.
+        """
         return cls("phase", signal, (frequency,), name)
 
     @classmethod
     def bandwidth(cls, signal: Signal, name: str) -> "Measure":
-        """The first frequency at which that response has fallen to half its power at 0 Hz."""
+        """Measure the first frequency at which the signal's small-signal response has half its power at 0 Hz.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            name: The stimulus: a parameter or input that is one number.
+
+        Returns:
+            A measure in Hz, missing if the response never falls so far, or has no finite gain at 0 Hz.
+        """
         return cls("bandwidth", signal, (), name)
 
 
@@ -101,7 +234,16 @@ class Measure:
 class Spec:
     """The limits that a measure must keep at every corner: a `min`, a `max` or both.
 
-    specs = {"gain": shem.Spec(min=100), "offset": shem.Spec(-1e-3, 1e-3)}
+    Args:
+        min: The least value that passes, in the measure's unit.
+        max: The greatest value that passes.
+
+    Example:
+        >>> import numpy as np
+        >>> import shem
+        >>> offset = shem.Spec(-1e-3, 1e-3)
+        >>> offset.is_met(np.array([0.5e-3, 2e-3, np.nan])).tolist()
+        [True, False, False]
     """
 
     min: float | None = None
@@ -117,9 +259,17 @@ class Spec:
 
     @property
     def limits(self) -> dict[str, float]:
+        """The limits that are given, under the keys "min" and "max"."""
         return {name: limit for name, limit in (("min", self.min), ("max", self.max)) if limit is not None}
 
-    def is_met(self, values: Any) -> Any:
-        """NaN, which stands for a missing measure, never is."""
+    def is_met(self, values: Value) -> Value:
+        """Return whether each value lies within the limits.
+
+        Args:
+            values: A number, or an array of any shape. NaN stands for a missing measure, and fails.
+
+        Returns:
+            Booleans of the same shape.
+        """
         above = True if self.min is None else values >= self.min
         return above if self.max is None else above & (values <= self.max)

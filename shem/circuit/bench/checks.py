@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.entry import Entry
-from shem.circuit.expressions.tree import SMALL_SIGNAL_FUNCTIONS, calls
+from shem.circuit.expressions.tree import small_signal_calls
 from shem.engines.spice.netlist.analyses import with_their_needs
 from shem.engines.spice.netlist.probes import sources_for
 from shem.engines.spice.netlist.syntax import names_in
@@ -24,21 +24,18 @@ def check_starts(circuit: NetlistCircuit, starts: Mapping[str, float]) -> None:
 
 def check_stimuli(circuit: NetlistCircuit) -> None:
     for name, measure in circuit.goals.measures.items():
-        for call in calls(measure, *SMALL_SIGNAL_FUNCTIONS):
-            entry, stimulus = (
-                Entry(None, circuit.file, f"measures.{name.strip('_').split()[0]}"),
-                str(call.arguments[1]),
-            )
+        for call in small_signal_calls(measure):
+            entry, stimulus = Entry(None, circuit.file, f"measures.{name.strip('_').split()[0]}"), str(call.stimulus)
             with entry.blamed():
                 sources_for(stimulus, circuit.bench.netlist)
-            for other in (circuit.reached(call.arguments[0]) | {*circuit.sets.values()}) & circuit.parameters.keys():
+            for other in (circuit.reached(call.signal) | {*circuit.sets.values()}) & circuit.parameters.keys():
                 made_of = {each.lower() for each in circuit.needed_by({other})}
                 if other.lower() != stimulus.lower() and stimulus.lower() in made_of:
                     raise entry.error(f"drives the source '{stimulus}' alone, so '{other}' cannot be derived from it.")
 
 
 def check_reach(circuit: NetlistCircuit, measured: set[str], exempt: set[str]) -> None:
-    """A name that changes nothing is most likely misspelt, unless it is `exempt`."""
+    """Refuse or warn of each name that changes nothing and is not `exempt`: it is most likely misspelt."""
     netlist, values = circuit.bench.netlist, circuit.bench.netlist.values
     requests = [" ".join(each.arguments) for each in netlist.analyses.values()]
     requests += [each.card.text for each in netlist.meas.values()]

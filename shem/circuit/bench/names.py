@@ -12,7 +12,7 @@ import numpy as np
 from shem.circuit.entry import Entry
 from shem.circuit.expressions import numpy_values
 from shem.circuit.expressions.parser import parse
-from shem.circuit.expressions.tree import SMALL_SIGNAL_FUNCTIONS, calls, names, nodes
+from shem.circuit.expressions.tree import names, nodes, small_signal_calls
 from shem.circuit.scope import Scope
 from shem.engines.spice.netlist.bench import Bench, Corner
 from shem.engines.spice.netlist.reader import Netlist
@@ -27,7 +27,7 @@ def _mapping(entry: Entry) -> dict[str, Any]:
 
 
 class Adoption:
-    """`root` and `settings` are the completed ones.
+    """A circuit file, completed with the names that it takes from its netlist, as `root` and `settings`.
 
     `followers` only repeat the netlist's value, and so set nothing. `meas` has the .meas result behind each name.
     """
@@ -55,12 +55,12 @@ class Adoption:
         self.root = Entry(_mapping(scope.root) | whole, scope.root.file)
 
     def _declared(self, name: str) -> str | None:
-        """The parameter or input that stands for this name of the netlist."""
+        """Return the parameter or input that stands for this name of the netlist."""
         own = (each for each in (*self._parameters, *self._inputs) if each not in self.followers)
         return next((each for each in own if each.lower() == name.lower()), None)
 
     def _changeable(self, name: str, keys: tuple[str, ...] = CORNER_KEYS) -> str:
-        """A corner or a setting may name any value of the netlist, in any letter case."""
+        """Return the file's name for what a corner or setting changes: any value of the netlist, in any letter case."""
         if name not in self._parameters and name not in keys and name.lower() in self._netlist.values:
             name = self._declared(name) or name
             if name not in self._inputs:
@@ -69,7 +69,7 @@ class Adoption:
         return name
 
     def _adopt_results(self) -> None:
-        """A spec may name a .meas result, and a measure may have the name of one that it uses."""
+        """Adopt each .meas result that a spec names, or whose name a measure has."""
         known = self._netlist.meas
         for name in self._scope.section("specs").fields():
             if name.lower() in known:
@@ -107,7 +107,7 @@ class Adoption:
         self.followers.add(name)
 
     def _formula(self, name: str, netlist: Netlist, trained: bool) -> str | None:
-        """In terms of the file's own parameters, unless it is only a start."""
+        """Return the netlist's formula for a value, in the file's own parameters unless it is only a start."""
         own = [each for each in self._parameters if each != name and each not in self.followers]
         renamed = {} if trained else {each.lower(): each for each in (*own, *self._inputs)}
         return netlist.values.formula(name.lower(), renamed) if name.lower() in netlist.values else None
@@ -148,7 +148,7 @@ class Adoption:
             for each in self._scope.section(section).fields().values()
         ]
         parsed = [self._scope.parse(Entry(text, "")) for text in texts if isinstance(text, str)]
-        as_stimulus = sum(call.arguments[1] == name for each in parsed for call in calls(each, *SMALL_SIGNAL_FUNCTIONS))
+        as_stimulus = sum(call.stimulus == name for each in parsed for call in small_signal_calls(each))
         return as_stimulus == sum(node == name for each in parsed for node in nodes(each))
 
 

@@ -31,7 +31,7 @@ def netlist(circuit: Circuit, design: Mapping[str, np.ndarray]) -> str:
 
 class _Netlist:
     def __init__(self, circuit: Circuit, remarks: list[str]) -> None:
-        """The circuit is one of scalars, and each of its parameters has a value."""
+        """Prepare to write a circuit of scalars, each of whose parameters has a value."""
         self._circuit, self._remarks, self._span = circuit, remarks, float(circuit.readout[-1])
         self._formulas: dict[str, Expression] = {name: spec.value or 0.0 for name, spec in circuit.parameters.items()}
         self._constants: dict[str, float] = {}
@@ -39,10 +39,8 @@ class _Netlist:
             self._constants[name] = value(formula, self._constants)
         guess = np.array([value(state.initial, self._constants) for state in circuit.states.values()])
         initial = settled(circuit, self._constants, 0.0, guess, circuit.start == "steady")
-        self._units, self._start = (
-            sizes(circuit, self._constants, initial),
-            point(circuit, self._constants, 0.0, initial),
-        )
+        self._units = sizes(circuit, self._constants, initial)
+        self._start = point(circuit, self._constants, 0.0, initial)
 
         self._words, self._nodes = spice.identifiers(self._formulas), spice.identifiers(circuit.states, bare=False)
         self._signals = spice.identifiers(circuit.signals, bare=False)
@@ -73,7 +71,7 @@ class _Netlist:
         for number, (name, event) in enumerate(circuit.events.items()):
             body += self._event(number, name, event)
         if len(times := corners(circuit, self._constants)):
-            body.append("* This source drives nothing. It makes the analysis step on each corner of the sources.")
+            body.append("* This source drives nothing. It makes the analysis step on each breakpoint of the sources.")
             body.append(f"Vcorners corners 0 PWL(0 0 {' '.join(f'{spice.number(time)} 0' for time in times)})")
         # ngspice adds gmin × 1e-20 to every divisor, which would show beside a product of small capacitances.
         options = f"method=gear trtol=0.005 gmin=1e-60 vntol=1e-9 abstol=1e-9 chgtol={1e-3 * span:g} itl4=100"
@@ -86,7 +84,7 @@ class _Netlist:
         return spice.deck(title, body, end, measures, steps, options, steady=circuit.start == "steady")
 
     def _waveform(self, name: str, lines: Lines) -> list[str]:
-        """SPICE's times must rise, so a piece that ends on a jump ends a little early."""
+        """Return a PWL source. SPICE's times must rise, so a piece that ends on a jump ends a little early."""
         if len(lines.starts) > _MOST_PIECES:
             raise ShemError(f"The waveform '{name}' has more than {_MOST_PIECES:,} pieces, too many for a netlist.")
         early = lines.times[1:] - _WINDOW * np.diff(lines.times)
@@ -97,24 +95,20 @@ class _Netlist:
 
     def _guess(self, name: str) -> str:
         first = np.nan_to_num(self._start[name] / self._units[name], posinf=0, neginf=0)
-        return (
-            f"{'.nodeset' if self._circuit.start == 'steady' else '.ic'} v({self._scaled[name]})={spice.number(first)}"
-        )
+        card = ".nodeset" if self._circuit.start == "steady" else ".ic"
+        return f"{card} v({self._scaled[name]})={spice.number(first)}"
 
     def _state(self, name: str) -> list[str]:
         state, node, unit = self._circuit.states[name], self._scaled[name], self._units[name]
         measured = f"Eout_{self._nodes[name]} out_{self._nodes[name]} 0 {node} 0 {unit}"
         if state.balanced:
-            nudged = np.array([self._start[each] + 1e-6 * unit * (each == name) for each in self._circuit.states])
-            change = value(state.drift, point(self._circuit, self._constants, 0.0, nudged)) - value(
-                state.drift, self._start
-            )
+            start = self._start
+            nudged = [start[each] + 1e-6 * unit if each == name else start[each] for each in self._circuit.states]
+            moved = point(self._circuit, self._constants, 0.0, np.array(nudged))
+            change = value(state.drift, moved) - value(state.drift, start)
             conductance = spice.number(np.nan_to_num(-1e-6 / change, nan=1, posinf=1, neginf=1))
-            return [
-                f"B{node} 0 {node} I={{{conductance}}} * {self._varying.write(state.drift)}",
-                self._guess(name),
-                measured,
-            ]
+            source = f"B{node} 0 {node} I={{{conductance}}} * {self._varying.write(state.drift)}"
+            return [source, self._guess(name), measured]
         current = f"{spice.number(self._span / unit)} * {self._varying.write(state.drift)}"
         lines = spice.integrator(node, current, str(self._span), f"{self._fixed.write(state.initial)} / {unit}")
         if self._circuit.start == "steady" and state.drift != 0:
@@ -122,19 +116,17 @@ class _Netlist:
         return [*lines, measured]
 
     def _delay(self, number: int) -> float:
-        """Events that coincide take their turns in the file's order."""
+        """Return an event's delay, by which those that coincide take their turns in the file's order."""
         return (1 + 3 * number) * _WINDOW * self._span
 
     def _event(self, number: int, name: str, event: EventSpec) -> list[str]:
-        """A node follows each new value. While the event's pulse is high, that node holds and the state follows it."""
+        """Return an event's lines: a node tracks each new value, and holds it for the state while a pulse is high."""
         fire, window, strong = f"fire{number}", _WINDOW * self._span, spice.number(40 / _WINDOW)
         edge, delay = spice.number(window / 10), self._delay(number)
         lines = [f"* The event {name!a}"]
         if event.when is None:
-            first, period = (
-                value(event.start or 0.0, self._constants),
-                value(event.every or 2 * self._span, self._constants),
-            )
+            first = value(event.start or 0.0, self._constants)
+            period = value(event.every or 2 * self._span, self._constants)
             if self._span / period > _MOST_TICKS:
                 raise ShemError(
                     f"events.{name} ticks more than {_MOST_TICKS:,} times, which the netlist cannot follow."

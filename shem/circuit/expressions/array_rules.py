@@ -8,6 +8,7 @@ import numpy as np
 from shem.circuit.expressions.shapes import Result, ShapeError, Term, broadcast, check_choices, integer, integers
 
 _MOST_WEIGHTS = 256  # of a template, each of which is a term of the compiled code
+# The measures that a user may have meant, who reduces a single number.
 _OVER_TIME = {"amax": "highest", "amin": "lowest", "mean": "average", "sum": "integral"}
 
 
@@ -27,7 +28,7 @@ def _one_axis(name: str, x: Term, axis: Term | None) -> int:
 
 
 def _resized(x: Term, axis: int, change: int) -> tuple[int, ...]:
-    return tuple(size + change * (each == axis) for each, size in enumerate(x.shape))
+    return tuple(size + change if each == axis else size for each, size in enumerate(x.shape))
 
 
 def _reduction(name: str, axis: Term | None, x: Term) -> Result:
@@ -42,9 +43,9 @@ def _softmax(name: str, axis: Term | None, x: Term) -> Result:
     return x.shape, (-1 if axis is None else _one_axis(name, x, axis),)
 
 
-def _moved(name: str, axis: Term | None, x: Term, places: Term) -> Result:
+def _moved(name: str, axis: Term | None, x: Term, distance: Term) -> Result:
     along = None if name == "roll" and axis is None else _one_axis(name, x, axis)
-    return x.shape, (integer(places, f"the distance of {name}"), along)
+    return x.shape, (integer(distance, f"the distance of {name}"), along)
 
 
 def _pad(name: str, axis: Term | None, x: Term, *widths: Term) -> Result:
@@ -145,14 +146,14 @@ _RULES: dict[str, tuple[Callable[..., Result], int, int | None]] = {
 
 
 def rule(name: str, terms: list[Term], axis: Term | None) -> tuple[list[Term], Result] | None:
-    """The arguments that are arrays, and the result. None for a function that works element by element."""
+    """Return the arguments that are arrays, and the result; or None for a function that works element by element."""
     if name not in _RULES:
         return None
     function, arrays, before_axis = _RULES[name]
     word = name.removeprefix("a") if name in ("amax", "amin") else name
     positional = before_axis is not None and len(terms) > before_axis
     if axis is not None and (positional or before_axis is None):
-        raise ShapeError(f"{word} takes no {'second ' * positional}axis.")
+        raise ShapeError(f"{word} takes no second axis." if positional else f"{word} takes no axis.")
     if positional:
         terms, axis = terms[:-1], terms[-1]
     if not terms[0].shape and name not in ("list", "concatenate", "reshape", "@", "convolve"):

@@ -1,11 +1,15 @@
 """The circuit file's expressions, as trees. They are never passed to `eval`. Does not load JAX."""
 
 import operator
+from collections import ChainMap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
+
+from shem.measures.measure import Argument, Measure, Signal
+from shem.measures.registry import ARGUMENT_COUNTS, KINDS
 
 MANY = 100_000
 
@@ -24,15 +28,9 @@ ARRAY_FUNCTIONS = (
     | {"range": (1, 2), "roll": (2, 3), "shift": (2, 3), "pad": (3, 4), "convolve": (2, 2), "cross_entropy": (2, 2)}
     | {"concatenate": (1, MANY), "reshape": (2, MANY), "transpose": (1, MANY)}
 )
-# Each gives one number for a whole run. Its first argument is the signal that it follows.
-WINDOWED_FUNCTIONS = ("highest", "lowest", "average", "rms", "integral")
-WAVEFORM_FUNCTIONS = (
-    dict.fromkeys(WINDOWED_FUNCTIONS, (1, 3))
-    | {"at": (2, 2), "crossing": (2, 3), "settling": (3, 3), "frequency": (1, 1)}
-    | {"gain": (3, 3), "phase": (3, 3), "bandwidth": (2, 2)}
-)
-SMALL_SIGNAL_FUNCTIONS = ("gain", "phase", "bandwidth")  # their second argument is the name of the stimulus
-FUNCTIONS = ELEMENTWISE_FUNCTIONS | ARRAY_FUNCTIONS | WAVEFORM_FUNCTIONS
+# The kinds of measure. Each gives one number for a whole run, and its first argument is the signal that it follows.
+WAVEFORM_FUNCTIONS = ARGUMENT_COUNTS
+FUNCTIONS = ChainMap(ELEMENTWISE_FUNCTIONS, ARRAY_FUNCTIONS, WAVEFORM_FUNCTIONS)
 SOURCES = ("pulse", "pwl")
 
 OPERATORS: dict[str, Callable] = {
@@ -96,22 +94,51 @@ def calls(expression: Expression, *functions: str) -> Iterator[Call]:
     return (node for node in nodes(expression) if isinstance(node, Call) and node.function in functions)
 
 
+class MeasureCall(NamedTuple):
+    """The parts of a call of a kind of measure."""
+
+    kind: str
+    signal: Expression
+    stimulus: Expression | None
+    arguments: tuple[Expression, ...]
+
+    @classmethod
+    def of(cls, call: Call) -> "MeasureCall":
+        signal, *others = call.arguments
+        stimulus = others.pop(0) if KINDS[call.function].has_stimulus else None
+        return cls(call.function, signal, stimulus, tuple(others))
+
+    def lowered(self, signal: Signal, lower: Callable[[Expression], Argument]) -> Measure:
+        """Return the Measure of this `signal`. `lower` makes each argument a number, or a function of (p, u)."""
+        stimulus = None if self.stimulus is None else str(self.stimulus)
+        return Measure(self.kind, signal, tuple(map(lower, self.arguments)), stimulus)
+
+
+def is_measure(expression: Expression) -> TypeGuard[Call]:
+    return isinstance(expression, Call) and expression.function in KINDS
+
+
+def small_signal_calls(expression: Expression) -> list[MeasureCall]:
+    return [MeasureCall.of(call) for call in calls(expression, *KINDS) if KINDS[call.function].has_stimulus]
+
+
 def sources(expression: Expression) -> Iterator[Call]:
     return calls(expression, *SOURCES)
 
 
 def names(*expressions: Expression) -> set[str]:
-    """What they depend on, with `t` for a source."""
+    """Return the names on which the expressions depend, with `t` for a source."""
     found = {node for expression in expressions for node in nodes(expression) if isinstance(node, str)}
     return found | {"t"} if any(any(sources(expression)) for expression in expressions) else found
 
 
 def show(expression: Expression, inner: bool = False) -> str:
-    """A parsed expression as text, for a message."""
+    """Return a parsed expression as text, for a message."""
     if not isinstance(expression, Call):
         return "[…]" if isinstance(expression, Constant) else str(expression).removesuffix(".0")
     name, arguments = expression.function, expression.arguments
-    listed = ", ".join(show(argument) for argument in arguments[name == "index" :][:8])
+    items = arguments[1:] if name == "index" else arguments
+    listed = ", ".join(show(item) for item in items[:8])
     if name == "slice":
         return ":".join(show(argument).replace("None", "") for argument in arguments).removesuffix(":")
     if name == "index":

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -12,16 +11,17 @@ from shem.circuit.expressions.tree import (
     CONDITIONS,
     ELEMENTWISE_FUNCTIONS,
     OPERATORS,
-    SMALL_SIGNAL_FUNCTIONS,
-    WAVEFORM_FUNCTIONS,
     Call,
     Constant,
     Expression,
+    MeasureCall,
+    is_measure,
     nodes,
 )
 from shem.circuit.lowering.chips import lower_parameters, sampler
 from shem.engines.spice.system import NetlistSystem
 from shem.measures.measure import Measure, Spec
+from shem.measures.registry import Value
 from shem.model.task import Task
 
 _ELEMENTWISE = {*ELEMENTWISE_FUNCTIONS, *OPERATORS, *CONDITIONS}
@@ -30,11 +30,11 @@ _ELEMENTWISE = {*ELEMENTWISE_FUNCTIONS, *OPERATORS, *CONDITIONS}
 class _Values(dict):
     """The names of an expression, each looked up when it is used, so that only the analyses that matter are run."""
 
-    def __init__(self, circuit: NetlistCircuit, x: Mapping[str, Any], p: Any, u: Any, **known: Any) -> None:
+    def __init__(self, circuit: NetlistCircuit, x: Mapping[str, Value], p: Value, u: Value, **known: Value) -> None:
         super().__init__(known)
         self._circuit, self._x, self._p, self._u = circuit, x, p, u
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Value:
         circuit = self._circuit
         if name in circuit.signals:
             return self.setdefault(name, numpy_values.value(circuit.signals[name], self))
@@ -64,30 +64,28 @@ def lower_netlist(circuit: NetlistCircuit) -> tuple[NetlistSystem, Task]:
     )
 
 
-def _at_the_end(circuit: NetlistCircuit, expression: Expression) -> Callable[..., Any]:
+def _at_the_end(circuit: NetlistCircuit, expression: Expression) -> Callable[..., Value]:
     return lambda y, p, u: numpy_values.value(expression, _Values(circuit, y, p, u))
 
 
-def _measure(circuit: NetlistCircuit, call: Expression) -> Any:
-    if not isinstance(call, Call) or call.function not in WAVEFORM_FUNCTIONS:
-        return _at_the_end(circuit, call)
-    signal, *others = call.arguments
-    stimulus = str(others.pop(0)) if call.function in SMALL_SIGNAL_FUNCTIONS else None
-
-    def of_chip(argument: Expression) -> Callable[[Any, Any], Any]:
+def _measure(circuit: NetlistCircuit, expression: Expression) -> Measure | Callable[..., Value]:
+    def of_chip(argument: Expression) -> Callable[..., Value]:
         return lambda p, u: numpy_values.value(argument, _Values(circuit, {}, p, u))
 
-    return Measure(call.function, _signal(circuit, signal), tuple(map(of_chip, others)), stimulus)
+    if not is_measure(expression):
+        return _at_the_end(circuit, expression)
+    call = MeasureCall.of(expression)
+    return call.lowered(_signal(circuit, call.signal), of_chip)
 
 
-def _signal(circuit: NetlistCircuit, expression: Expression) -> Callable[..., Any]:
+def _signal(circuit: NetlistCircuit, expression: Expression) -> Callable[..., Value]:
     reached = circuit.reached(expression)
 
-    def at_once(t: np.ndarray, x: Any, p: Any, u: Any) -> Any:
+    def at_once(t: np.ndarray, x: Value, p: Value, u: Value) -> Value:
         return numpy_values.value(expression, _Values(circuit, x, p, u, t=t))
 
-    def point_by_point(t: np.ndarray, x: Any, p: Any, u: Any) -> Any:
-        """The time is no axis of the file's own arrays."""
+    def point_by_point(t: np.ndarray, x: Value, p: Value, u: Value) -> Value:
+        """Evaluate each time apart, since time is no axis of the file's own arrays."""
         columns = {name: x[name] for name in reached.intersection(circuit.probes)}
         points = ({name: values[number] for name, values in columns.items()} for number in range(len(t)))
         return np.array([at_once(time, point, p, u) for time, point in zip(t, points, strict=True)])

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from shem.circuit.description import Circuit
 from shem.circuit.entry import Entry
 from shem.circuit.expressions.jax_values import number
-from shem.circuit.expressions.tree import SMALL_SIGNAL_FUNCTIONS, WAVEFORM_FUNCTIONS, Call, Expression, names
+from shem.circuit.expressions.tree import Expression, MeasureCall, is_measure, names
 from shem.circuit.lowering.chips import sampler
 from shem.circuit.lowering.points import Points, Values
 from shem.measures.measure import Measure, Spec
@@ -20,13 +20,13 @@ from shem.model.task import Loss, Task
 
 
 def _hidden(circuit: Circuit) -> dict[str, str]:
-    """The keys in the output of what an ADC or a measure hides from the loss, where that computes signals again."""
+    """Return the output's keys for what an ADC or a measure hides from a loss that computes signals again."""
     hidden = [*circuit.adcs, *(name for name in circuit.goals.measures if name in circuit.parameters)]
     return {name: f"{name} (in the circuit)" for name in hidden} if circuit.thinned else {}
 
 
 def output_of(points: Points) -> Callable[..., Values]:
-    """The states and signals, the noises and the waveforms."""
+    """Return the system's output function: the states, signals, noises and waveforms."""
     circuit = points.circuit
     shown = {name: name for name in (*circuit.states, *circuit.signals, *circuit.noises, *circuit.waveforms)}
     field = points.field(shown | {key: name for name, key in _hidden(circuit).items()}, read=True)
@@ -44,7 +44,7 @@ def _loss(points: Points, loss: Expression) -> Loss:
     affected = circuit.following(set(thinned.values)) & circuit.reached(loss)
 
     def against(y: Values, p: Values, u: Values, targets: Values) -> Array:
-        """The signals that use a target are computed again, from these values of it."""
+        """Return the loss at each readout, with the signals that use a target computed again from these values."""
 
         def renewed(row: Values) -> Values:
             values = points.converted(points.with_signals(p | u | row, affected))
@@ -58,7 +58,7 @@ def _loss(points: Points, loss: Expression) -> Loss:
 
 def _measure(points: Points, name: str, expression: Expression) -> Measure | Loss:
     circuit = points.circuit
-    if not (isinstance(expression, Call) and expression.function in WAVEFORM_FUNCTIONS):
+    if not is_measure(expression):
         used = names(expression)
 
         def at_last_readout(y: Values, p: Values, u: Values) -> Array:
@@ -66,12 +66,10 @@ def _measure(points: Points, name: str, expression: Expression) -> Measure | Los
             return number(expression, p | u | {key: rows[key][-1] for key in used & rows.keys()})
 
         return at_last_readout
-    signal, *others = expression.arguments
-    field = points.field({name: signal})
-    stimulus = [others.pop(0)] if expression.function in SMALL_SIGNAL_FUNCTIONS else []
+    call = MeasureCall.of(expression)
+    field = points.field({name: call.signal})
     with Entry(None, circuit.file, f"measures.{name}").blamed():
-        build = getattr(Measure, expression.function)
-        return build(lambda *point: field(*point)[name], *stimulus, *map(points.of_chip, others))
+        return call.lowered(lambda *point: field(*point)[name], points.of_chip)
 
 
 def task_of(points: Points) -> Task:

@@ -10,18 +10,19 @@ from shem.circuit.description import Goals, Limits, ParameterSpec
 from shem.circuit.entry import Entry
 from shem.circuit.expressions.shapes import ShapeError, integer
 from shem.circuit.expressions.tree import (
-    SMALL_SIGNAL_FUNCTIONS,
-    WAVEFORM_FUNCTIONS,
-    WINDOWED_FUNCTIONS,
     Call,
     Expression,
-    calls,
+    MeasureCall,
+    is_measure,
     names,
+    nodes,
     show,
+    small_signal_calls,
 )
 from shem.circuit.scope import ANY, DYNAMIC, MEASURE, OF_CHIP, SIGNAL, STATE, Scope, ordered
 from shem.circuit.sections.parameters import trim_measure
 from shem.errors import ShemError, suggest
+from shem.measures.registry import KINDS
 
 MAX_MEASURES = 256  # with their helpers
 MAX_CORNERS = 256
@@ -31,7 +32,7 @@ _REPORTABLE = (*OF_CHIP, SIGNAL, STATE)
 
 
 class GoalReader:
-    """It declares the measures at once, and reads them once all other names are defined."""
+    """A reader that declares the measures at once, and reads them once all other names are defined."""
 
     def __init__(self, scope: Scope, parameters: Mapping[str, Entry]) -> None:
         self._scope = scope
@@ -51,12 +52,12 @@ class GoalReader:
         self._stimuli: set[str] = set()
 
     def varying(self) -> dict[str, str]:
-        """Why each parameter that the run changes is no constant."""
+        """Return why each parameter that the run changes is no constant."""
         found = {}
         for entry in [*self._entries.values(), *self._namesakes.values(), self._loss]:
             parsed = self._scope.parse(entry) if isinstance(entry.value, str) else 0.0
-            for call in calls(parsed, *SMALL_SIGNAL_FUNCTIONS):
-                found[str(call.arguments[1])] = f"{entry.key} measures the response to '{call.arguments[1]}'"
+            for call in small_signal_calls(parsed):
+                found[str(call.stimulus)] = f"{entry.key} measures the response to '{call.stimulus}'"
         for corner, entry in self._corners.items():
             found |= {name: f"the corner {corner} changes '{name}'" for name in entry.fields()}
         return found
@@ -83,20 +84,19 @@ class GoalReader:
         return Goals(self._measures | last, specs, corners, extras, loss, frozenset(self._stimuli))
 
     def _check_namesakes(self, namesakes: Mapping[str, Expression], loss: Expression | None) -> None:
-        """Outside a waveform function and its own measure, a name with two meanings would be a guess."""
-        users = {name: each for name, each in self._measures.items() if not any(calls(each, *WAVEFORM_FUNCTIONS))}
+        """Refuse a name with two meanings, except within a waveform function or its own measure."""
+        users = {name: each for name, each in self._measures.items() if not any(map(is_measure, nodes(each)))}
         users |= {**namesakes, **({} if loss is None else {LOSS: loss})}
         for name, measure in namesakes.items():
             if measure == name:  # as where a spec names a state: it has one meaning
                 continue
-            for user in (user for user, each in users.items() if user != name and name in names(each)):
+            if user := next((user for user, each in users.items() if user != name and name in names(each)), None):
                 raise self._namesakes[name].error(
                     f"has the name of {self._scope.kinds[name]}, so '{name}' in {user} could mean either. Rename one."
                 )
 
     def _add(self, name: str, entry: Entry, parsed: Expression) -> None:
-        whole_run = isinstance(parsed, Call) and parsed.function in WAVEFORM_FUNCTIONS
-        measure = self._waveform(name, entry, parsed) if whole_run else self._number(name, entry, parsed)  # type: ignore[arg-type]
+        measure = self._waveform(name, entry, parsed) if is_measure(parsed) else self._number(name, entry, parsed)
         self._measures[name] = measure
         if len(self._measures) > MAX_MEASURES:
             raise self._scope.root.error(f"has more than {MAX_MEASURES} measures and calls of waveform functions.")
@@ -104,10 +104,10 @@ class GoalReader:
         self._scope.define(name)
 
     def _hoisted(self, owner: str, entry: Entry, parsed: Expression) -> Expression:
-        """With the name of a helper measure in place of each waveform function."""
+        """Return the expression with the name of a helper measure in place of each waveform function."""
         if not isinstance(parsed, Call):
             return parsed
-        if parsed.function not in WAVEFORM_FUNCTIONS:
+        if parsed.function not in KINDS:
             return replace(parsed, arguments=tuple(self._hoisted(owner, entry, each) for each in parsed.arguments))
         helper = f"_{owner} {len(self._scope.kinds)}"
         self._scope.kinds[helper] = MEASURE
@@ -124,20 +124,22 @@ class GoalReader:
         return Call("reshape", (term.expression,), static=((),)) if term.shape else term.expression
 
     def _waveform(self, owner: str, entry: Entry, call: Call) -> Call:
-        function, (signal, *others) = call.function, call.arguments
+        function, signal, stimulus, others = MeasureCall.of(call)
+        kind = KINDS[function]
+        given, required = dict(zip(kind.arguments, others, strict=False)), len(kind.arguments) - len(kind.defaults)
         with self._scope.checking(entry):
-            if any(isinstance(each, Call) and each.function == "axis=" for each in others):
+            if any(isinstance(each, Call) and each.function == "axis=" for each in call.arguments):
                 raise ShapeError(f"{function} takes no axis.")
-            if function in WINDOWED_FUNCTIONS and len(others) == 1:
-                raise ShapeError(f"{function} takes a signal alone, or with both the start and the end of a window.")
-            if function == "crossing" and len(others) == 2:
-                others[1] = float(count := integer(self._scope.term(entry, OF_CHIP, others[1]), "a crossing's number"))
-                if count < 1:
-                    raise ShapeError(f"crossings are counted from 1, so there is no number {count}.")
+            if required < len(given) < len(kind.arguments):
+                raise ShapeError(f"{function} takes its {' and its '.join(kind.arguments[required:])}, or neither.")
+            for name in given.keys() & kind.counts:
+                given[name] = float(integer(self._scope.term(entry, OF_CHIP, given[name]), f"the {name} of {function}"))
+        with entry.blamed():
+            kind.check({name: each for name, each in given.items() if isinstance(each, float)})
         arguments = [self._number(owner, entry, signal, (*DYNAMIC, MEASURE))]
-        if function in SMALL_SIGNAL_FUNCTIONS:
-            arguments.append(self._stimulus(entry, function, others.pop(0)))
-        arguments += [self._number(owner, entry, other, (*OF_CHIP, MEASURE)) for other in others]
+        if stimulus is not None:
+            arguments.append(self._stimulus(entry, function, stimulus))
+        arguments += [self._number(owner, entry, each, (*OF_CHIP, MEASURE)) for each in given.values()]
         return Call(function, tuple(arguments))
 
     def _stimulus(self, entry: Entry, function: str, name: Expression) -> str:
@@ -152,7 +154,7 @@ class GoalReader:
         return name
 
     def _limits(self, name: str, entry: Entry) -> Limits:
-        known = [*self._given, *[LOSS] * (self._loss.value is not None)]
+        known = list(self._given) if self._loss.value is None else [*self._given, LOSS]
         if name not in known and self._scope.kinds.get(name) in _REPORTABLE:
             self._namesakes[name] = Entry(name, entry.file, entry.key)
         elif name not in known:

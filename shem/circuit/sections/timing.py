@@ -1,22 +1,21 @@
 """Check the times of a circuit's sources, clocks, noises and measures, at the starting design. Does not load JAX."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from shem.circuit.description import Circuit
 from shem.circuit.expressions.numpy_values import value
-from shem.circuit.expressions.tree import WAVEFORM_FUNCTIONS, WINDOWED_FUNCTIONS, Call, names, sources
+from shem.circuit.expressions.tree import Call, MeasureCall, is_measure, names, sources
 from shem.circuit.sections.parameters import starting_values
 from shem.errors import ShemError
-from shem.prefixes import si
+from shem.measures.registry import KINDS, Value
 
 MAX_PERIODS = 250_000
 
 
-def with_fixed_signals(circuit: Circuit, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """The parameters, the mean inputs, the first test row, and the signals that are made of these alone."""
+def with_fixed_signals(circuit: Circuit, parameters: Mapping[str, Value]) -> dict[str, Value]:
+    """Return the parameters, the mean inputs, the first test row, and the signals that are made of these alone."""
     known = {**parameters, **{name: spec.mean for name, spec in circuit.inputs.items()}}
     known |= circuit.data.example if circuit.data else {}
     for name, signal in circuit.signals.items():
@@ -46,40 +45,37 @@ def check_timing(circuit: Circuit) -> None:
             )
             raise ShemError(f"{circuit.file}: noises.{name} needs {wanted}.")
     for name, measure in circuit.goals.measures.items():
-        if isinstance(measure, Call) and measure.function in WAVEFORM_FUNCTIONS:
+        if is_measure(measure):
             owner = name[1:].rpartition(" ")[0] if name[-1].isdigit() and " " in name else name
-            _check_measure(measure, nominal, span, f"{circuit.file}: in the measure {owner}")
+            _check_measure(MeasureCall.of(measure), nominal, span, f"{circuit.file}: in the measure {owner}")
 
 
-def _check_measure(measure: Call, nominal: Mapping[str, Any], span: float, where: str) -> None:
-    """As far as its arguments do not depend on other measures."""
-    function, others = measure.function, measure.arguments[1:]
-    if not others or not names(*others) <= nominal.keys():
+def _check_measure(call: MeasureCall, nominal: Mapping[str, Value], span: float, where: str) -> None:
+    """Check a measure's arguments, unless they depend on other measures."""
+    if not names(*call.arguments) <= nominal.keys():
         return
-    numbers = [float(value(each, nominal)) for each in others]
-    if function == "settling" and not numbers[1] > 0:
-        raise ShemError(f"{where}, the band of settling must be above 0, but it is {numbers[1]:g}.")
-    if function in ("gain", "phase") and not 0 <= numbers[1] < np.inf:
-        raise ShemError(f"{where}, the frequency of {function} must be at least 0, but it is {numbers[1]:g}.")
-    if function not in ("at", *WINDOWED_FUNCTIONS):
-        return
-    for time in (time for time in numbers if not 0 <= time <= span * (1 + 1e-9)):
-        raise ShemError(f"{where}, the time {si(time)}s lies outside the run, which ends at the readout, {si(span)}s.")
-    if len(numbers) == 2 and numbers[0] >= numbers[1]:
-        raise ShemError(f"{where}, the window of {function} must end after it starts.")
+    kind = KINDS[call.kind]
+    numbers = {name: float(value(each, nominal)) for name, each in zip(kind.arguments, call.arguments, strict=False)}
+    try:
+        kind.check(numbers)
+        kind.check_nominal(numbers, span)
+    except ShemError as error:
+        raise ShemError(f"{where}: {error}") from None
 
 
-def _check_period(period: Any, duration: Any, what: str) -> None:
+def _check_period(period: Value, duration: Value, what: str) -> None:
     if not np.all((period > 0) & np.isfinite(period)):
         raise ShemError(f"{what} needs a period above 0, but it is {np.min(period):g}.")
     if np.max(duration / period) > MAX_PERIODS:
         raise ShemError(f"{what} repeats {np.max(duration / period):.3g} times, past the limit of {MAX_PERIODS:,}.")
 
 
-def _check_source(source: Call, nominal: Mapping[str, Any], span: float, where: str) -> None:
+def _check_source(source: Call, nominal: Mapping[str, Value], span: float, where: str) -> None:
     timing = source.arguments[::2] if source.function == "pwl" else source.arguments[2:]
-    for name in sorted({name for argument in timing for name in names(argument)} - nominal.keys()):
-        raise ShemError(f"{where}: the times of {source.function} may use only parameters and inputs, not '{name}'.")
+    if varying := sorted(names(*timing) - nominal.keys()):
+        raise ShemError(
+            f"{where}: the times of {source.function} may use only parameters and inputs, not '{varying[0]}'."
+        )
     times = np.array(np.broadcast_arrays(*(value(argument, nominal) for argument in timing)), np.float64)
     if source.function == "pwl":
         if not (np.diff(times, axis=0) >= 0).all():

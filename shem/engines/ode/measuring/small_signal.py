@@ -2,30 +2,32 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from shem.engines.ode.equations.controls import is_double
-from shem.engines.ode.equations.online import Measurement, measurement
 from shem.engines.ode.linalg import newton
 from shem.engines.ode.linalg.bracketing import Bounds, Bracket, first_exit, with_derivative
 from shem.engines.ode.linalg.dense import eigenvalues, factor
 from shem.jaxpr.safe_derivatives import with_safe_derivatives
+from shem.measures.response import FrequencyResponse, Level, Scan
 from shem.model.system import System
 
 _SCANNED = 64  # frequencies, from far below the slowest pole to far above the fastest
 _BELOW, _ABOVE = 1e-3, 1e4
 
 
-class Response(NamedTuple):
+@dataclass(frozen=True)
+class StateSpaceResponse(FrequencyResponse):
     """H(s) = c (s·diag(mass) - a)⁻¹ b + d. States are in units of their sizes, and time in units of the `span`."""
 
+    xp = jnp
     mass: np.ndarray
     a: Array
     b: Array
@@ -38,12 +40,12 @@ class Response(NamedTuple):
         return 1j * omega * jnp.diag(jnp.asarray(self.mass, float)) - self.a
 
     def _value(self, omega: Array) -> Array:
-        """H, where no derivative is wanted."""
-        matrix = self._matrix(omega)
-        return (self.c * factor(matrix)(self.b.astype(matrix.dtype))).sum() + self.d
+        """Return H, without a derivative."""
+        matrix, b, c, d = lax.stop_gradient((self._matrix(omega), self.b, self.c, self.d))
+        return (c * factor(matrix)(b.astype(matrix.dtype))).sum() + d
 
     def _at(self, omega: Array) -> Array:
-        """H, with a first derivative that takes none of a linear solver.
+        """Return H, with a first derivative that takes none of a linear solver.
 
         Let M x = b and Mᵀ w = c. Then c x + w (b - M x) + d is H, and is stationary in both x and w.
         """
@@ -52,62 +54,47 @@ class Response(NamedTuple):
         x, w = jax.vmap(lambda matrix, right: factor(matrix)(right))(*lax.stop_gradient(systems))
         return (self.c * x + w * (self.b - (matrix * x).sum(1))).sum() + self.d
 
-    def gain(self, frequency: Array) -> Measurement:
-        return measurement(abs(self._at(2 * math.pi * self.span * frequency)), self.found & (frequency >= 0))
+    def at(self, frequency: Array) -> Array:
+        return self._at(2 * math.pi * self.span * frequency)
 
-    def phase(self, frequency: Array) -> Measurement:
-        response = self._at(2 * math.pi * self.span * frequency)
-        # An inversion is 180 degrees, even where its imaginary part is -0.
-        imaginary = jnp.where(response.imag == 0, response.imag + jnp.finfo(self.a.dtype).tiny, response.imag)
-        angle = jnp.arctan2(imaginary, response.real)
-        return measurement(jnp.degrees(angle), self.found & (frequency >= 0) & (response != 0))
-
-    def _poles(self) -> Array:
-        """Their sizes. The balances follow the other states at once."""
-        free, bound = np.flatnonzero(self.mass), np.flatnonzero(self.mass == 0)
-        reduced = self.a[free][:, free]
+    def _pole_magnitudes(self) -> Array:
+        """Return the poles' magnitudes. The balances follow the other states at once, so they are eliminated."""
+        a, free, bound = lax.stop_gradient(self.a), np.flatnonzero(self.mass), np.flatnonzero(self.mass == 0)
+        reduced = a[free][:, free]
         if len(bound):
-            following = jax.vmap(factor(self.a[bound][:, bound]), 1, 1)(self.a[bound][:, free])
-            reduced = reduced - self.a[free][:, bound] @ following
+            reduced = reduced - a[free][:, bound] @ jax.vmap(factor(a[bound][:, bound]), 1, 1)(a[bound][:, free])
         return abs(eigenvalues(jnp.nan_to_num(reduced, posinf=0, neginf=0))) if len(free) else jnp.ones(1)
 
-    def bandwidth(self) -> Measurement:
-        """A scan finds the first frequency below half the power. It includes the poles, where narrow notches lie."""
-        fixed = self._replace(**{name: lax.stop_gradient(getattr(self, name)) for name in "abcd"})
-        poles = fixed._poles()
+    def scan(self) -> Scan:
+        """Return the response on a logarithmic grid, and at the poles, where narrow notches lie."""
+        poles = self._pole_magnitudes()
         poles = jnp.log(jnp.where(poles > 0, poles, jnp.maximum(poles.max(), 1)))
         lowest, highest = poles.min() + math.log(_BELOW), poles.max() + math.log(_ABOVE)
-        scanned = jnp.concatenate([lowest + (highest - lowest) * jnp.linspace(0, 1, _SCANNED), poles])
+        omegas = jnp.exp(jnp.concatenate([lowest + (highest - lowest) * jnp.linspace(0, 1, _SCANNED), poles]))
+        values = lax.map(self._value, jnp.append(omegas, 0))
+        return Scan(omegas / (2 * math.pi * self.span), values[:-1], values[-1])
 
-        def level(gain: Array, at_rest: Array) -> Array:
-            """The logarithm of the gain over that at the corner. A place is the logarithm of a frequency."""
-            return jnp.log(math.sqrt(2) * gain / at_rest + 1e-30)
+    def refine(self, level: Level, scan: Scan, before: Array, after: Array, wanted: Array) -> Array:
+        """Search in the logarithm of the frequency, and differentiate the root by the implicit function theorem."""
 
-        gains = abs(lax.map(fixed._value, jnp.append(jnp.exp(scanned), 0)))
-        levels = level(gains[:-1], gains[-1])
+        def searched(log_omega: Array) -> Array:
+            return lax.stop_gradient(level(self._value(jnp.exp(log_omega)), scan.at_dc))[None]
 
-        def searched(place: Array) -> Array:
-            return level(abs(fixed._value(jnp.exp(place))), gains[-1])[None]
+        def moving(log_omega: Array) -> Array:
+            return level(*jax.vmap(self._at)(jnp.stack([jnp.exp(log_omega), 0])))[None]
 
-        def moving(place: Array) -> Array:
-            return level(*abs(jax.vmap(self._at)(jnp.stack([jnp.exp(place), 0]))))[None]
-
-        after = jnp.where(levels < 0, scanned, highest).min()
-        before = jnp.where(scanned < after, scanned, lowest).max()
-        ends = [jnp.where(scanned == each, levels, -jnp.inf).max()[None] for each in (before, after)]
-        falls = (levels < 0).any() & (levels[0] > 0) & self.found
+        levels, wanted = lax.stop_gradient(level(scan.values, scan.at_dc)), wanted & self.found
+        ends = [jnp.log(2 * math.pi * self.span * each) for each in (before, after)]
+        ends += [jnp.where(scan.frequencies == each, levels, -jnp.inf).max()[None] for each in (before, after)]
         bounds = Bounds(jnp.zeros(1), jnp.full(1, jnp.inf), lambda levels: levels < 0)
-        place, marked = first_exit(
-            searched, bounds, Bracket(before, after, *ends), 1e-9 if is_double() else 1e-5, falls
-        )
-        place = with_derivative(moving, place, marked & falls)
-        return measurement(jnp.exp(place) / (2 * math.pi * self.span), falls)
+        log_omega, marked = first_exit(searched, bounds, Bracket(*ends), 1e-9 if is_double() else 1e-5, wanted)
+        return jnp.exp(with_derivative(moving, log_omega, marked & wanted)) / (2 * math.pi * self.span)
 
 
 class OperatingPoint:
-    """Of the chip with the parameters `p` and the input `u`. `sizes` are the typical sizes of its states."""
+    """The steady state of the chip with the parameters `p` and input `u`. `sizes` are typical of its states."""
 
-    def __init__(self, system: System, p: Any, u: Any, sizes: Array) -> None:
+    def __init__(self, system: System, p: PyTree, u: PyTree, sizes: Array) -> None:
         self._system, self._chip, self._span = system, (p, u), float(system.readout.max())
         guess = with_safe_derivatives(system.initial, p, u)
         vector, self._tree = ravel_pytree(guess)
@@ -118,16 +105,17 @@ class OperatingPoint:
         rates = with_safe_derivatives(self._system.drift, jnp.zeros(()), self._tree(y * self._sizes), *chip, fixed=2)
         return ravel_pytree(rates)[0] * self._span / self._sizes
 
-    def response(self, signal: Callable[..., Array], moved: Callable[[Array], tuple]) -> Response:
-        """Of `signal(t, x, p, u)`, where `moved(amount)` gives (p, u) with the stimulus changed by that amount."""
+    def response(self, signal: Callable[..., Array], moved: Callable[[Array], tuple]) -> StateSpaceResponse:
+        """Linearise `signal(t, x, p, u)`. `moved(amount)` gives (p, u) with the stimulus changed by that amount."""
 
         def rate_and_signal(vector: Array) -> Array:
             y, chip = vector[:-1], moved(vector[-1])
             value = with_safe_derivatives(signal, jnp.zeros(()), self._tree(y * self._sizes), *chip, fixed=2)
             return jnp.append(self._rate(chip, y), value)
 
-        slopes = jax.jacfwd(rate_and_signal)(jnp.append(self._root.state, 0))
+        jacobian = jax.jacfwd(rate_and_signal)(jnp.append(self._root.state, 0))
         # A state that holds its value takes no part, even at 0 Hz.
-        held = (slopes[:-1] == 0).all(1)
-        a = slopes[:-1, :-1] - jnp.diag(held.astype(slopes.dtype))
-        return Response(self._mass, a, slopes[:-1, -1], slopes[-1, :-1], slopes[-1, -1], self._root.found, self._span)
+        held = (jacobian[:-1] == 0).all(1)
+        a = jacobian[:-1, :-1] - jnp.diag(held.astype(jacobian.dtype))
+        b, c, d = jacobian[:-1, -1], jacobian[-1, :-1], jacobian[-1, -1]
+        return StateSpaceResponse(self._mass, a, b, c, d, self._root.found, self._span)

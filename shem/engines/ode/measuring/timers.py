@@ -1,120 +1,74 @@
-"""Watches that time a signal: crossings, settling and frequency.
+"""Online measures that time a signal: its crossings, and its last excursion from a band.
 
 Each has a condition among its terms. That is a switch, so a step ends where it changes, and the step's end has the
 derivative of that time. The terms are read before and after any event there, since a reset may undo a crossing at once.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from shem.engines.ode.equations.controls import time_resolution
-from shem.engines.ode.equations.online import Measurement, OnlineMeasure, OnlineState, StepView, measurement, ratio
-
-_LAST_PART = 0.75  # the moment from which the error of a signal that never settles guides training
+from shem.engines.ode.equations.online import OnlineMeasure, OnlineState, StepView
+from shem.measures.reductions import Crossings, Excursion, LastExcursion, Rises
 
 
 def _zeros(*names: str) -> OnlineState:
     return dict.fromkeys(names, jnp.zeros(()))
 
 
-def _both_sides(step_view: StepView) -> list[list[Array]]:
-    return [step_view.before(), step_view.after()]
+class OnlineCrossings(OnlineMeasure):
+    """Counts a rise when it is *armed* by a fall below 0, or below the hysteresis.
 
-
-class Crossing(OnlineMeasure):
-    """Its arguments are the level, and the number of the crossing."""
-
-    def terms(self, t: Array, x: Any, p: Any, u: Any) -> list[Array]:
-        excess = self.signal(t, x, p, u) - self.arguments(p, u)[0]
-        return [excess, excess >= 0]
-
-    def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
-        excess, above = terms()
-        return _zeros("count", "moment") | {"above": above.astype(float), "low": excess, "high": excess}
-
-    def follow(self, memory: OnlineState, arguments: list[Array], step_view: StepView) -> tuple[OnlineState, Array]:
-        for excess, above in _both_sides(step_view):
-            counts = above & (memory["above"] == 0) & (memory["count"] < arguments[1])
-            memory = {
-                "count": memory["count"] + counts,
-                "moment": jnp.where(counts, step_view.end, memory["moment"]),
-                "above": above.astype(float),
-                "low": jnp.minimum(memory["low"], excess),
-                "high": jnp.maximum(memory["high"], excess),
-            }
-        return memory, jnp.zeros(())
-
-    def result(self, memory: OnlineState, arguments: list[Array]) -> Measurement:
-        count, wanted = memory["count"], arguments[1]
-        gap = jnp.maximum(jnp.maximum(memory["low"], -memory["high"]), 0)
-        beyond = ratio(memory["moment"] * (wanted - count), count) + jnp.log1p(
-            ratio(gap, memory["high"] - memory["low"])
-        )
-        return measurement(memory["moment"] * self.span, count >= wanted, surrogate=(1 + beyond) * self.span)
-
-
-class Settling(OnlineMeasure):
-    """Its arguments are the final value and the band."""
-
-    def terms(self, t: Array, x: Any, p: Any, u: Any) -> list[Array]:
-        final, band = self.arguments(p, u)
-        error = self.signal(t, x, p, u) - final
-        return [error, (error > band) | (error < -band)]
-
-    def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
-        return _zeros("moment", "late") | {"outside": terms()[1].astype(float)}
-
-    def follow(self, memory: OnlineState, arguments: list[Array], step_view: StepView) -> tuple[OnlineState, Array]:
-        for error, outside in _both_sides(step_view):
-            worse = (step_view.end >= _LAST_PART) & ~(abs(error) <= memory["late"])
-            memory = {
-                "moment": jnp.where(memory["outside"] > 0, step_view.end, memory["moment"]),
-                "late": jnp.where(worse, abs(error), memory["late"]),
-                "outside": outside.astype(float),
-            }
-        return memory, jnp.zeros(())
-
-    def result(self, memory: OnlineState, arguments: list[Array]) -> Measurement:
-        surrogate = (1 + jnp.log(jnp.maximum(memory["late"] / arguments[1], 1))) * self.span
-        settled = (memory["outside"] == 0) & jnp.isfinite(memory["late"])
-        return measurement(memory["moment"] * self.span, settled, surrogate)
-
-
-@dataclass(frozen=True)
-class Frequency(OnlineMeasure):
-    """Its argument is the signal's mean in the second half of the run.
-
-    Noise crosses that many times on each edge. So with `hysteresis`, a crossing counts only once the signal has gone
-    that share of the way from the mean to its lowest value.
+    The hysteresis needs the lowest value before the first rise, so that is followed from halfway to `since`.
     """
 
-    hysteresis: float
-
-    def terms(self, t: Array, x: Any, p: Any, u: Any) -> list[Array]:
-        excess = self.signal(t, x, p, u) - self.arguments(p, u)[0]
-        return [excess, excess >= 0]
+    def conditions(self, value: Array, reduction: Crossings) -> list[Array]:
+        return [value >= 0]
 
     def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
-        return _zeros("armed", "count", "first", "last", "low")
+        value, above = terms()
+        return _zeros("number", "first", "last") | {"armed": (~above).astype(float), "low": value, "high": value}
 
-    def follow(self, memory: OnlineState, arguments: list[Array], step_view: StepView) -> tuple[OnlineState, Array]:
-        watching = step_view.end + time_resolution(step_view.end) >= 0.5
-        for excess, above in _both_sides(step_view):
-            low = jnp.where(step_view.end >= 0.25, jnp.minimum(memory["low"], excess), 0)
-            counts = above & (memory["armed"] > 0) & watching
-            memory = {
-                "armed": (~above & ((memory["armed"] > 0) | (excess <= self.hysteresis * low))).astype(float),
-                "count": memory["count"] + counts,
-                "first": jnp.where(counts & (memory["count"] == 0), step_view.end, memory["first"]),
-                "last": jnp.where(counts, step_view.end, memory["last"]),
+    def follow(self, state: OnlineState, arguments: Crossings, step: StepView) -> tuple[OnlineState, Array]:
+        counting = step.end + time_resolution(step.end) >= arguments.since
+        for value, above in (step.before(), step.after()):
+            low = jnp.where(step.end >= arguments.since / 2, jnp.minimum(state["low"], value), 0)
+            counts = above & (state["armed"] > 0) & counting & (state["number"] < arguments.most)
+            shallow = value > arguments.hysteresis * low
+            state = {
+                "armed": (~above & ((state["armed"] > 0) | ~shallow)).astype(float),
+                "number": state["number"] + counts,
+                "first": jnp.where(counts & (state["number"] == 0), step.end, state["first"]),
+                "last": jnp.where(counts, step.end, state["last"]),
                 "low": low,
+                "high": jnp.maximum(state["high"], value),
             }
-        return memory, jnp.zeros(())
+        return state, jnp.zeros(())
 
-    def result(self, memory: OnlineState, arguments: list[Array]) -> Measurement:
-        periods = memory["count"] - 1
-        return measurement(ratio(periods, (memory["last"] - memory["first"]) * self.span), periods >= 1)
+    def result(self, state: OnlineState, arguments: Crossings) -> tuple[Rises, bool]:
+        first, last = state["first"] * self.span, state["last"] * self.span
+        return Rises(state["number"], first, last, state["low"], state["high"]), True
+
+
+class OnlineExcursion(OnlineMeasure):
+    def conditions(self, value: Array, reduction: LastExcursion) -> list[Array]:
+        return [(value > reduction.band) | (value < -reduction.band)]
+
+    def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
+        _, outside = terms()
+        return _zeros("end", "error") | {"outside": outside.astype(float)}
+
+    def follow(self, state: OnlineState, arguments: LastExcursion, step: StepView) -> tuple[OnlineState, Array]:
+        for value, outside in (step.before(), step.after()):
+            worse = (step.end >= arguments.since) & ~(abs(value) <= state["error"])
+            state = {
+                "end": jnp.where(state["outside"] > 0, step.end, state["end"]),
+                "error": jnp.where(worse, abs(value), state["error"]),
+                "outside": outside.astype(float),
+            }
+        return state, jnp.zeros(())
+
+    def result(self, state: OnlineState, arguments: LastExcursion) -> tuple[Excursion, Array]:
+        return Excursion(state["end"] * self.span, state["outside"] == 0, state["error"]), jnp.isfinite(state["error"])

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shem.engines.spice.measuring.once import once
-from shem.engines.spice.measuring.small_signal import Responses
+from shem.engines.spice.measuring.small_signal import AcAnalyses
 from shem.engines.spice.measuring.waveform import Trace
 from shem.engines.spice.netlist.analyses import Analysis, with_their_needs
 from shem.engines.spice.netlist.probes import Probe, probe_of
@@ -19,18 +19,17 @@ from shem.errors import ShemError, suggest
 
 # What ngspice says of a .meas line that is wrong on any chip, and not merely missing on this one.
 _WRONG_MEAS = r"(?i)Error: measure +{} .*(no such|bad syntax|syntax error|unrecognized|unsupported|not supported)"
-_NOISY_HYSTERESIS = 0.25
 
 
-class Probed(Mapping[str, Any]):
+class Probed(Mapping[str, np.ndarray]):
     """A plot's vectors under names such as "v(a,b)". `at` picks among their points."""
 
     def __init__(
-        self, chip: "ChipSimulation", vectors: Callable[[], Mapping[str, np.ndarray]], at: Any = slice(None)
+        self, chip: "ChipSimulation", vectors: Callable[[], Mapping[str, np.ndarray]], at: int | slice = slice(None)
     ) -> None:
         self._chip, self._vectors, self._at = chip, vectors, at
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> np.ndarray:
         if name == "t":
             return self._chip.last.scale[self._at]
         probe, vectors = self._chip.probe(name), self._vectors()
@@ -47,9 +46,10 @@ class Probed(Mapping[str, Any]):
 
 
 class ChipSimulation:
-    """Waveforms follow the transient, or else the DC sweep. Last values are its too, or the operating point's.
+    """The analyses of one chip.
 
-    `probes` is shared between chips, and remembers what each name reads.
+    Waveforms follow the transient, or else the DC sweep. Last values are the transient's, the operating point's or the
+    sweep's. `probes` is shared between chips, and remembers what each name reads.
     """
 
     def __init__(self, worker: Worker, probes: dict[str, Probe], noisy: bool) -> None:
@@ -77,7 +77,7 @@ class ChipSimulation:
         return self.plots[kind]
 
     def finish(self) -> None:
-        """A chip that ngspice cannot simulate fails, even if nothing was read of it."""
+        """Run an analysis if none was needed, so that a chip that cannot be simulated still fails."""
         if not self._run:
             self._analyse(self._kind("tran", "op", "dc"))
 
@@ -91,7 +91,7 @@ class ChipSimulation:
 
     @once
     def swept(self) -> Plot:
-        """With a rising scale."""
+        """The plot that waveforms follow, with a rising scale."""
         kind = self._kind("tran", "dc")
         if kind == "op":
             raise ShemError(
@@ -106,13 +106,13 @@ class ChipSimulation:
         card = self._deck.analyses[kind].card
         raise ShemError(f"{card and card.where}: a waveform needs a sweep of one source over two points or more.")
 
-    def trace(self, signal: Callable[[np.ndarray, Probed], Any]) -> Trace:
+    def trace(self, signal: Callable[[np.ndarray, Probed], ArrayLike]) -> Trace:
         scale, vectors = self.swept
         values = np.asarray(signal(scale, Probed(self, lambda: vectors)), float)
         if values.shape not in ((), scale.shape):
             raise ShemError(f"A netlist's signal must give one number for each time, but has the shape {values.shape}.")
         slack = float(np.diff(scale[:3]).max()) if "tran" in self.plots and len(scale) > 1 else 0.0
-        return Trace(scale, np.broadcast_to(values, scale.shape), slack, _NOISY_HYSTERESIS * self._noisy)
+        return Trace(scale, np.broadcast_to(values, scale.shape), slack, self._noisy)
 
     def waveform(self, name: str) -> Trace:
         return self.trace(lambda _, x: x[name])
@@ -135,9 +135,9 @@ class ChipSimulation:
             raise ShemError(explained(self._deck, "\n".join(said) or output, card))
 
     @once
-    def responses(self) -> Responses:
+    def ac(self) -> AcAnalyses:
         driven = [card.keyword for card in self._deck.netlist.values.sources_with_ac()]
-        return Responses(self.worker, self._plot("op").vectors, driven)
+        return AcAnalyses(self.worker, self._plot("op").vectors, driven)
 
     def probe(self, name: str) -> Probe:
         if name not in self._probes:

@@ -1,4 +1,4 @@
-"""The measures of a waveform that is known at ngspice's own points, and linear between them. NaN is "missing"."""
+"""The reductions of a waveform that is known at the simulator's own points, and linear between them."""
 
 import math
 from collections.abc import Callable
@@ -6,103 +6,118 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_ROUNDING = 1e-9  # of the run's length
-_FLAT = 1e-4  # of the whole run's swing: less is the solver's own ripple
-_LAST_PART = 0.75  # of the run: from there on, the error of a signal that never settles guides training
+from shem.measures import reductions
+from shem.measures.reductions import Area, Excursion, Extent, Rises, Run, Transform, TransientKind
+from shem.measures.registry import Reading, Value
+
+_ROUNDING = 1e-9  # of the run's length, or of a value
 
 
 class Surrogate(float):
-    """The measure is missing, but this value says how far it is from occurring."""
+    """The value of a missing measure, which says how far it is from occurring."""
+
+
+def as_number(reading: Reading) -> float:
+    """Return the reading's value, or where it is missing its Surrogate or NaN."""
+    if reading.present:
+        return float(reading.value)
+    return math.nan if reading.surrogate is None else Surrogate(reading.surrogate)
+
+
+class _NoResult(Exception):
+    """A reduction does not exist, so its measure is missing."""
 
 
 @dataclass(frozen=True)
 class Trace:
-    """`t` rises. ngspice may store its first point a step late, so times up to `slack` before it count as it."""
+    """A waveform. `t` rises. Its first point may be stored a step late, so times up to `slack` before count as it."""
 
     t: np.ndarray
     x: np.ndarray
     slack: float = 0.0
-    hysteresis: float = 0.0  # for the frequency of a noisy signal, as a share of the way from its mean to its lowest
+    noisy: bool = False
+
+    def measure(self, kind: TransientKind, *numbers: float | None) -> float:
+        """Return a measure's value, its Surrogate or NaN."""
+        if kind.prerequisite is not None:
+            first = self.measure(kind.prerequisite, *numbers)
+            if isinstance(first, Surrogate) or not math.isfinite(first):
+                return math.nan
+            numbers = (*numbers, first)
+        run = Run(np, self.t[0], self.t[-1], self.noisy, _ROUNDING)
+        try:
+            results = [_REDUCERS[type(each)](self, each) for each in kind.reductions(run, *numbers)]
+        except _NoResult:
+            return math.nan
+        return as_number(kind.read(run, results, *numbers))
+
+    def at(self, time: float) -> float:
+        """Return the value at a time, or NaN outside the run."""
+        return float(np.interp(self._within(time), self.t, self.x))
 
     def _within(self, time: float) -> float:
         first, last = self.t[0], self.t[-1]
         rounding = _ROUNDING * (last - first)
         return min(max(time, first), last) if first - self.slack - rounding <= time <= last + rounding else math.nan
 
-    def at(self, time: float) -> float:
-        return float(np.interp(self._within(time), self.t, self.x))
+    def _window(self, start: float, end: float, of: Transform) -> "Trace":
+        """Return `of(t, x)` from `start` to `end`."""
+        t, x = self.t, self.x
+        if start != t[0] or end != t[-1]:
+            start, end = self._within(start), self._within(end)
+            if not start < end:
+                raise _NoResult
+            inside = slice(np.searchsorted(t, start, "right"), np.searchsorted(t, end, "left"))
+            t, x = np.r_[start, t[inside], end], np.r_[self.at(start), x[inside], self.at(end)]
+        return Trace(t, np.asarray(of(t, x), float))
 
-    def between(self, start: float | None = None, end: float | None = None) -> "Trace":
-        if start is None or end is None:
-            return self
-        start, end = self._within(start), self._within(end)
-        if not start < end:
-            return Trace(np.array([0.0, 1.0]), np.full(2, np.nan))
-        inside = slice(np.searchsorted(self.t, start, "right"), np.searchsorted(self.t, end, "left"))
-        return Trace(np.r_[start, self.t[inside], end], np.r_[self.at(start), self.x[inside], self.at(end)])
-
-    def integral(self) -> float:
-        return float(np.trapezoid(self.x, self.t))
-
-    def average(self) -> float:
-        span = self.t[-1] - self.t[0]
-        return self.integral() / span if span > 0 else float(self.x[0])
-
-    def rms(self) -> float:
-        return math.sqrt(Trace(self.t, self.x**2).average())
-
-    def rises(self, level: float) -> np.ndarray:
-        """The times of its rising crossings."""
-        before = np.flatnonzero((self.x[:-1] < level) & (self.x[1:] >= level))
-        return self._reaching(level, before)
+    def _since(self, share: float, of: Transform) -> "Trace":
+        return self._window(self.t[0] + share * (self.t[-1] - self.t[0]), self.t[-1], of)
 
     def _reaching(self, level: float, before: np.ndarray | int) -> np.ndarray:
         share = (level - self.x[before]) / (self.x[before + 1] - self.x[before])
         return self.t[before] + share * (self.t[before + 1] - self.t[before])
 
-    def crossing(self, level: float, n: float = 1) -> float:
-        times = self.rises(level)
-        if not 1 <= n < math.inf or not np.isfinite(self.x).all():
-            return math.nan
-        if n <= len(times):
-            return float(times[math.ceil(n) - 1])
-        first, span = self.t[0], self.t[-1] - self.t[0]
-        if len(times):  # at the pace so far
-            return Surrogate(self.t[-1] + (times[-1] - first) * (n - len(times)) / len(times))
-        low, high = self.x.min(), self.x.max()
-        gap = max(low - level, level - high, 0) / (high - low) if high > low else 0
-        return Surrogate(self.t[-1] + span * math.log1p(gap))
+    def _area(self) -> Area:
+        return Area(np.trapezoid(self.x, self.t), self.t[-1] - self.t[0])
 
-    def settling(self, final: float, band: float) -> float:
-        outside = np.flatnonzero(~(np.abs(self.x - final) <= band))
-        if not len(outside):
-            return 0.0 if 0 <= self.t[0] <= self.slack else float(self.t[0])
-        if (last := int(outside[-1])) == len(self.t) - 1:
-            span = self.t[-1] - self.t[0]
-            late = np.abs(self.between(self.t[0] + _LAST_PART * span, self.t[-1]).x - final).max()
-            return Surrogate(self.t[-1] + span * math.log(max(late / band, 1))) if band > 0 else math.nan
-        return float(self._reaching(final + math.copysign(band, self.x[last] - final), last))
+    def _sample(self, sample: reductions.Sample) -> float:
+        if math.isnan(self._within(sample.time)):
+            raise _NoResult
+        return sample.of(sample.time, self.at(sample.time))
 
-    def frequency(self) -> float:
-        half = self.between((self.t[0] + self.t[-1]) / 2, self.t[-1])
-        mean = half.average()
-        if not np.ptp(half.x) > _FLAT * np.abs(self.x - self.x[0]).max() + _ROUNDING * abs(mean):
-            return math.nan
-        times = half.rises(mean)
-        if self.hysteresis:
-            dips = half.t[half.x <= mean + self.hysteresis * (half.x.min() - mean)]
+    def _swing(self, swing: reductions.Swing) -> Extent:
+        part, whole = self._window(*swing), self._since(0, swing.of).x
+        return Extent(part._area(), part.x.min(), part.x.max(), np.abs(whole - whole[0]).max())
+
+    def _crossings(self, crossings: reductions.Crossings) -> Rises:
+        part = self._since(crossings.since, crossings.of)
+        low, high = part.x.min(), part.x.max()
+        if not (math.isfinite(low) and math.isfinite(high)):
+            raise _NoResult
+        times = part._reaching(0, np.flatnonzero((part.x[:-1] < 0) & (part.x[1:] >= 0)))
+        if crossings.hysteresis:
+            dips = part.t[part.x <= crossings.hysteresis * low]
             times = times[np.diff(np.searchsorted(dips, times), prepend=0) > 0]
-        return float((len(times) - 1) / (times[-1] - times[0])) if len(times) > 1 else math.nan
+        times = times[np.arange(len(times)) < crossings.most]
+        first, last = (times[0], times[-1]) if len(times) else (self.t[0], self.t[0])
+        return Rises(len(times), first, last, low, high)
+
+    def _last_excursion(self, wanted: reductions.LastExcursion) -> Excursion:
+        error = self._since(0, wanted.of)
+        outside = np.flatnonzero(~(np.abs(error.x) <= wanted.band))
+        if not len(outside):
+            return Excursion(0.0 if 0 <= self.t[0] <= self.slack else self.t[0], True, 0.0)
+        if (last := int(outside[-1])) == len(self.t) - 1:
+            return Excursion(self.t[-1], False, np.abs(self._since(wanted.since, wanted.of).x).max())
+        return Excursion(error._reaching(math.copysign(wanted.band, error.x[last]), last), True, 0.0)
 
 
-MEASURES: dict[str, Callable[..., float]] = {
-    "at": Trace.at,
-    "highest": lambda trace, *window: float(trace.between(*window).x.max()),
-    "lowest": lambda trace, *window: float(trace.between(*window).x.min()),
-    "average": lambda trace, *window: trace.between(*window).average(),
-    "rms": lambda trace, *window: trace.between(*window).rms(),
-    "integral": lambda trace, *window: trace.between(*window).integral(),
-    "crossing": Trace.crossing,
-    "settling": Trace.settling,
-    "frequency": Trace.frequency,
+_REDUCERS: dict[type, Callable[..., Value]] = {
+    reductions.Sample: Trace._sample,
+    reductions.Peak: lambda trace, peak: trace._window(*peak).x.max(),
+    reductions.Integral: lambda trace, integral: trace._window(*integral)._area(),
+    reductions.Swing: Trace._swing,
+    reductions.Crossings: Trace._crossings,
+    reductions.LastExcursion: Trace._last_excursion,
 }
