@@ -2,25 +2,29 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from shem.circuit.entry import Entry
+from shem.circuit.expressions.arrays import Value
 from shem.circuit.expressions.tree import WAVEFORM_FUNCTIONS, Expression, Shape, calls, names
 from shem.model.data.piecewise import Lines, Readouts
 from shem.model.data.splits import Splits
 
-OWN_PROCESS = ""
+OWN_PROCESS = ""  # in a state's `noise`, the Wiener process that no other state shares
 FIRED = "fired"  # in an event's `set`, the elements of its condition that fire
 
 
 @dataclass(frozen=True, eq=False)
 class InputSpec:
-    """A distribution. `values` are its two arguments, or the choices along a first axis."""
+    """The distribution of an input or of a random start.
+
+    `values` are its two arguments, or the choices along a first axis.
+    """
 
     distribution: str  # uniform, normal or choice
-    values: Any
+    values: Value
     shape: Shape = ()
 
     @property
@@ -53,22 +57,23 @@ class ParameterSpec:
     rate: float = 1.0
     method: str = "gumbel"
     trim: str | None = None  # the measure that each chip's code makes least
-    mismatch: dict[str, Any] | None = None  # the arguments of `mismatch`; `area` is an expression
-    aging: dict[str, Any] | None = None
-    stuck: dict[str, Any] | None = None
+    mismatch: dict[str, Value] | None = None  # the arguments of `mismatch`; `area` is an expression
+    aging: dict[str, Value] | None = None
+    stuck: dict[str, Value] | None = None
 
     @property
     def flawed(self) -> bool:
-        return any(flaw is not None for flaw in (self.mismatch, self.aging, self.stuck))
+        return any(each is not None for each in (self.mismatch, self.aging, self.stuck))
 
     @property
     def needs(self) -> set[str]:
+        """The parameters of which it is made."""
         return names(*(each for each in (self.value, (self.mismatch or {}).get("area")) if each is not None))
 
 
 @dataclass(frozen=True)
 class StateSpec:
-    """With `balanced`, the `drift` is a balance, which is kept at zero."""
+    """A state and its equation. With `balanced`, the `drift` is a balance, which is kept at zero."""
 
     drift: Expression
     initial: Expression = 0.0
@@ -79,7 +84,7 @@ class StateSpec:
 
 @dataclass(frozen=True)
 class EventSpec:
-    """On a condition (`when`), or else on a clock. `sends` are the new values that use `fired`."""
+    """An event on a condition (`when`), or else on a clock. `sends` are the new values that use `fired`."""
 
     sets: dict[str, Expression]
     when: Expression | None = None
@@ -90,7 +95,7 @@ class EventSpec:
 
 @dataclass(frozen=True)
 class NoiseSpec:
-    """Coloured noise has the `arguments` rms and tau. Flicker noise has its density and the two ends of its band."""
+    """A noise signal, whose `arguments` are rms and tau, or for `flicker` its density and its band's two ends."""
 
     flicker: bool
     arguments: tuple[Expression, ...]
@@ -106,15 +111,18 @@ class Column(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """A spec's limits."""
+
     min: float | None
     max: float | None
 
 
 @dataclass(frozen=True)
 class Goals:
-    """Each of the `measures` uses only those before it, and a waveform function only as its outermost call.
+    """What a design is judged by.
 
-    One whose name begins with "_" is a helper. `corner_extras` holds the keys that a netlist's corners add.
+    Each of the `measures` uses only those before it, and a waveform function only as its outermost call. One whose name
+    begins with "_" is a helper. `corner_extras` holds the keys that a netlist's corners add.
     """
 
     measures: dict[str, Expression] = field(default_factory=dict)
@@ -125,7 +133,7 @@ class Goals:
     stimuli: frozenset[str] = frozenset()  # the parameters and inputs to which a small-signal response is measured
 
     def followed(self) -> dict[str, Expression]:
-        """The signal of each waveform function, by its measure."""
+        """Return the signal of each waveform function, by its measure."""
         found = {name: list(calls(measure, *WAVEFORM_FUNCTIONS)) for name, measure in self.measures.items()}
         return {name: outermost[0].arguments[0] for name, outermost in found.items() if outermost}
 
@@ -144,18 +152,50 @@ class Data:
         return {name: np.asarray(row[name], np.float64) for name in self.names}
 
 
-@dataclass(frozen=True)
-class Circuit:
-    """`parameters` and `signals` stand in an order in which each depends only on those before it.
+@dataclass(frozen=True, kw_only=True)
+class CircuitFile:
+    """What a file of equations and a file for a netlist both hold.
+
+    `parameters` and `signals` stand in an order in which each depends only on those before it.
+    """
+
+    file: str
+    parameters: dict[str, ParameterSpec]
+    inputs: dict[str, InputSpec]
+    signals: dict[str, Expression]
+    goals: Goals = field(default_factory=Goals)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def _signal_names(self) -> dict[str, set[str]]:
+        return {name: names(signal) for name, signal in self.signals.items()}
+
+    def reached(self, *expressions: Expression) -> set[str]:
+        """Return the names that these expressions use, also by way of signals."""
+        found = names(*expressions)
+        for name in reversed(self.signals):
+            if name in found:
+                found |= self._signal_names[name]
+        return found
+
+    def following(self, origins: set[str]) -> set[str]:
+        """Return these names, and the signals that depend on them."""
+        found = set(origins)
+        for name, used in self._signal_names.items():
+            if not found.isdisjoint(used):
+                found.add(name)
+        return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class Circuit(CircuitFile):
+    """A file of equations.
 
     `targets` has values for each readout. Where a long file's rows are `thinned`, that holds them.
     """
 
-    file: str
     readout: np.ndarray
-    parameters: dict[str, ParameterSpec]
-    inputs: dict[str, InputSpec]
-    signals: dict[str, Expression]
     states: dict[str, StateSpec]
     shapes: dict[str, Shape] = field(default_factory=dict)
     processes: tuple[str, ...] = ()
@@ -164,48 +204,26 @@ class Circuit:
     adcs: dict[str, tuple[float, tuple[float, ...]]] = field(default_factory=dict)  # bits and range
     events: dict[str, EventSpec] = field(default_factory=dict)
     start: str = "initial"
-    goals: Goals = field(default_factory=Goals)
     noises: dict[str, NoiseSpec] = field(default_factory=dict)
     data: Data | None = None
     waveforms: dict[str, Column] = field(default_factory=dict)
     targets: dict[str, np.ndarray] = field(default_factory=dict)
     thinned: Readouts | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
 
     def equations(self) -> dict[str, Expression]:
-        """The expressions of the states and events that are followed through time, by their keys."""
+        """Return the expressions of the states and events that are followed through time, by their keys."""
         found: dict[str, Expression] = {}
         for name, state in self.states.items():
             found |= {f"states.{name}.noise.{process}".rstrip("."): size for process, size in state.noise.items()}
             found[f"states.{name}.{'balance' if state.balanced else 'drift'}"] = state.drift
         for name, event in self.events.items():
             found |= {f"events.{name}.set.{state}": value for state, value in (event.sets | event.sends).items()}
-            found |= {} if event.when is None else {f"events.{name}.when": event.when}
+            if event.when is not None:
+                found[f"events.{name}.when"] = event.when
         return found
 
     def dynamic(self) -> dict[str, Expression]:
-        """Those, the signals, and what the measures follow."""
+        """Return all that is evaluated in time, by its key: equations, signals and what the measures follow."""
         signals = {f"signals.{name}": signal for name, signal in self.signals.items()}
         followed = {f"measures.{name}": signal for name, signal in self.goals.followed().items()}
         return signals | self.equations() | followed
-
-    @cached_property
-    def _signal_names(self) -> dict[str, set[str]]:
-        return {name: names(signal) for name, signal in self.signals.items()}
-
-    def reached(self, *expressions: Expression) -> set[str]:
-        """The names that these expressions use, also by way of signals."""
-        found = names(*expressions)
-        for name in reversed(self.signals):
-            if name in found:
-                found |= self._signal_names[name]
-        return found
-
-    def following(self, origins: set[str]) -> set[str]:
-        """These names, and the signals that depend on them."""
-        found = set(origins)
-        for name, used in self._signal_names.items():
-            if not found.isdisjoint(used):
-                found.add(name)
-        return found

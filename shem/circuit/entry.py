@@ -11,6 +11,8 @@ from shem.files.text import shorten
 
 @dataclass(frozen=True)
 class Entry:
+    """A value as YAML gave it, with the name of its file and its dotted key."""
+
     value: object
     file: str
     key: str = ""
@@ -31,14 +33,13 @@ class Entry:
             raise ShemError(f"{self.where}: {error}") from None
 
     def fields(self, allowed: Iterable[str] | None = None, required: Iterable[str] = ()) -> dict[str, "Entry"]:
-        """The entries of a mapping. An empty one counts as absent."""
+        """Return the entries of a mapping. If only some keys are `allowed`, an empty one counts as absent."""
         mapping = {} if self.value is None else self.value
         if not isinstance(mapping, dict):
             raise self.error(f"must hold keys and values, as in {{key: value}}, but it is {shorten(mapping)}.")
         known = None if allowed is None else list(allowed)
-        for key in mapping:
-            if known is not None and key not in known:
-                raise self.error(f"has the unknown key {shorten(key)}. {suggest(key, known)}")
+        if known is not None and (unknown := [key for key in mapping if key not in known]):
+            raise self.error(f"has the unknown key {shorten(unknown[0])}. {suggest(unknown[0], known)}")
         for key in required:
             if mapping.get(key) is None:
                 raise self.error(f"needs the key '{key}'.")
@@ -49,19 +50,17 @@ class Entry:
         }
 
     def items(self, count: int | None = None) -> list["Entry"]:
-        """The entries of a list; a single value is a list of one."""
+        """Return the entries of a list; a single value is a list of one."""
         values = self.value if isinstance(self.value, list) else [self.value]
-        if len(values) != (count or len(values) or 1):
+        if not values or count not in (None, len(values)):
             raise self.error(f"must be a list of {count or 'one or more'} values, but it has {len(values)}.")
         return [Entry(value, self.file, self.key) for value in values]
 
     def number(self) -> float:
         return parse_number(self.value, self.where)
 
-    def numbers(self, count: int | None = None) -> tuple[float, ...]:
-        return tuple(item.number() for item in self.items(count))
-
     def word(self, *choices: str) -> str:
+        """Return a name, which must be one of the `choices` if there are any."""
         if choices:
             check_choice(self.where, self.value, choices)
         if not isinstance(self.value, str):

@@ -1,8 +1,6 @@
-"""Read a circuit file, and check every name and shape in it. Does not load JAX."""
+"""Read a circuit file of equations, and check every name and shape in it. Does not load JAX."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,30 +8,30 @@ from shem.circuit.description import FIRED, OWN_PROCESS, Circuit, EventSpec, Noi
 from shem.circuit.entry import Entry
 from shem.circuit.expressions.shapes import MAX_ELEMENTS, Term
 from shem.circuit.expressions.tree import Expression, Shape, names
-from shem.circuit.scope import DYNAMIC, INPUT, NOISE, OF_CHIP, SIGNAL, STATE, Files, Scope, ordered
+from shem.circuit.scope import DYNAMIC, INPUT, NOISE, OF_CHIP, STATE, Scope
 from shem.circuit.sections.data import read_data
-from shem.circuit.sections.shared import SECTIONS, Parts
+from shem.circuit.sections.shared import SECTIONS, SharedReader
 from shem.circuit.sections.structure import check_structure
 from shem.circuit.sections.timing import check_timing
 from shem.circuit.sections.waveforms import WaveformReader
-from shem.errors import ShemError
 from shem.files.text import shorten
 
 MAX_EVENTS = 1_000
 
-_OWN_SECTIONS = (
-    *("readout", "signals", "states", "events", "start", "wiener", "calculus", "noises", "adc"),
+EQUATION_SECTIONS = (
+    *("readout", "states", "events", "start", "wiener", "calculus", "noises", "adc"),
     *("data", "targets", "waveforms"),
 )
 _MANY_SCALARS = 32
 _MOST_NUMBERS = 64_000_000
+_MOST_PROCESSES = 1_000
 _MOST_DECADES = 20  # of flicker noise
 
 
-def read_circuit(root: Entry, files: Files, settings: Mapping[str, object] | None = None) -> Circuit:
-    """`root` is the whole file, and `settings` are the values of paradigm.set."""
-    root.fields((*SECTIONS, *_OWN_SECTIONS), required=("states",))
-    circuit = _Reader(Scope(root, files, settings)).circuit()
+def read_circuit(scope: Scope) -> Circuit:
+    """Read and check the whole file of a new `scope`."""
+    scope.root.fields((*SECTIONS, *EQUATION_SECTIONS), required=("states",))
+    circuit = _Reader(scope).read()
     check_structure(circuit)
     check_timing(circuit)
     return circuit
@@ -41,26 +39,21 @@ def read_circuit(root: Entry, files: Files, settings: Mapping[str, object] | Non
 
 class _Reader:
     def __init__(self, scope: Scope) -> None:
-        self._scope, self._parts = scope, Parts(scope, signals=SIGNAL, states=STATE, noises=NOISE)
-        self._signals, self._states, self._noises = self._parts.others
+        self._scope, self._shared = scope, SharedReader(scope, states=STATE, noises=NOISE)
+        self._states = self._shared.entries["states"]
         if not self._states:
             raise scope.section("states").error("must declare at least one state.")
 
-    def circuit(self) -> Circuit:
-        scope = self._scope
+    def read(self) -> Circuit:
+        scope, shared = self._scope, self._shared
         waveforms, data = WaveformReader(scope), read_data(scope)
-        parameters, inputs = self._parts.chip()
+        parameters, inputs = shared.read_chip()
         waveforms.read_times()
         # A state may take its shape from its initial value, which may use the signals that stay fixed.
-        needs = {name: scope.mentions(entry) for name, entry in self._signals.items()}
-        order, signals = ordered(needs, self._signals), {}
-        for name in order:
-            if all(scope.kinds.get(used) in OF_CHIP or used in scope.fixed for used in needs[name]):
-                signals[name] = self._signal(name)
-                scope.fixed.add(name)
+        shared.read_signals(only_fixed=True)
         initials = {name: self._initial(name, entry) for name, entry in self._states.items()}
-        noises = {name: self._noise(name, entry) for name, entry in self._noises.items()}
-        signals = {name: signals[name] if name in signals else self._signal(name) for name in order}
+        noises = {name: self._noise(name, entry) for name, entry in shared.entries["noises"].items()}
+        signals = shared.read_signals()
         self._check_count()
         processes, correlation = self._wiener(scope.section("wiener"))
         outputs = scope.section("adc").fields([*self._states, *signals])
@@ -78,13 +71,16 @@ class _Reader:
             adcs={name: self._adc(entry) for name, entry in outputs.items()},
             events={name: self._event(entry) for name, entry in scope.section("events").fields().items()},
             start=self._word("start", "initial", "steady"),
-            goals=self._parts.goals(parameters),
+            goals=shared.goals.read(parameters),
             noises=noises,
             data=data,
+            notes=scope.notes,
+            warnings=scope.warnings,
         )
-        return replace(waveforms.completed(circuit), notes=tuple(scope.notes), warnings=tuple(scope.warnings))
+        return waveforms.completed(circuit)
 
     def _word(self, section: str, *choices: str) -> str:
+        """Return the word that a section holds, which is the first of the choices if it is absent."""
         entry = self._scope.section(section)
         return choices[0] if entry.value is None else entry.word(*choices)
 
@@ -104,12 +100,8 @@ class _Reader:
                 "than their number. Arrays would be much faster: give one state a shape, as in shape: [128]."
             )
 
-    def _signal(self, name: str) -> Expression:
-        term = self._scope.term(self._signals[name], DYNAMIC)
-        self._scope.define(name, term.shape, is_condition=term.is_condition)
-        return term.expression
-
     def _initial(self, name: str, entry: Entry) -> Expression:
+        """Define a state's shape, and return its initial value."""
         given = entry.fields(("drift", "balance", "initial", "noise", "shape"))
         shape, initial = self._scope.shape(given.get("shape")), Term(0.0)
         if "initial" in given:
@@ -124,9 +116,8 @@ class _Reader:
 
     def _state(self, name: str, initial: Expression, processes: tuple[str, ...]) -> StateSpec:
         given = {key: entry for key, entry in self._states[name].fields().items() if entry.value is not None}
-        for key in ("drift", "noise") if "balance" in given else ():
-            if key in given:
-                raise given[key].error("cannot stand beside a balance, which decides the state at every moment.")
+        if "balance" in given and (beside := given.get("drift") or given.get("noise")):
+            raise beside.error("cannot stand beside a balance, which decides the state at all times.")
         rate = given.get("drift") or given.get("balance")
         noise = {OWN_PROCESS: given["noise"]} if "noise" in given else {}
         if noise and isinstance(given["noise"].value, dict):
@@ -182,10 +173,11 @@ class _Reader:
         return NoiseSpec(flicker, tuple(arguments), shape)
 
     def _wiener(self, entry: Entry) -> tuple[tuple[str, ...], np.ndarray | None]:
+        """Return the names of the shared Wiener processes, and their correlation matrix."""
         given = entry.fields(("processes", "correlation"), required=("processes",) if entry.value else ())
         processes = tuple(item.word() for item in given["processes"].items()) if given else ()
-        if len({*processes, OWN_PROCESS}) <= len(processes) or len(processes) > 1000:
-            raise ShemError(f"{entry.where}.processes must be up to 1000 different names: {shorten(processes)}.")
+        if len({*processes, OWN_PROCESS}) <= len(processes) or len(processes) > _MOST_PROCESSES:
+            raise given["processes"].error(f"must be up to {_MOST_PROCESSES} different names: {shorten(processes)}.")
         if "correlation" not in given:
             return processes, None
         correlation, count = self._scope.array(given["correlation"]), len(processes)

@@ -1,16 +1,15 @@
 """The names of one circuit file, and what its expressions may make of them. Does not load JAX."""
 
 import graphlib
-import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 
 from shem.circuit.entry import Entry
 from shem.circuit.expressions.array_rules import rule
+from shem.circuit.expressions.arrays import Value
 from shem.circuit.expressions.parser import parse
 from shem.circuit.expressions.shapes import (
     MAX_ELEMENTS,
@@ -23,6 +22,7 @@ from shem.circuit.expressions.shapes import (
     integers,
 )
 from shem.circuit.expressions.tree import Call, Constant, Expression, Shape, literal, names, nodes
+from shem.circuit.named_files import NamedFiles
 from shem.errors import ShemError, suggest
 from shem.files.matrix import parse_matrix
 from shem.files.text import shorten
@@ -36,23 +36,13 @@ OF_CHIP = (PARAMETER, INPUT)  # a signal that is made of these alone may stand w
 DYNAMIC = (*OF_CHIP, SIGNAL, STATE, TIME, WAVEFORM, NOISE)
 ANY = (*DYNAMIC, TARGET, MEASURE)
 
+Settings = Mapping[str, object]  # the values of paradigm.set
+
 _WORD_KEYS = frozenset(("file", "scale", "method", "kind", "group", "trim"))  # whose values name no parameter
 
 
-class Files(Protocol):
-    """The files that a circuit names. A run remembers each by its `role`, or else by its name."""
-
-    def read(self, role: str | None, name: str, hardware: bool = False) -> bytes: ...
-
-    def labelled(self, role: str, name: str) -> bytes:
-        """The same for data, which may be a folder."""
-
-    def replaced(self, role: str) -> str | None:
-        """The file that the user gives in place of the circuit's own."""
-
-
 @dataclass(frozen=True)
-class Foreign:
+class NetlistNames:
     """What a netlist adds to the language.
 
     `signal` is asked for each unknown name and each call of the `probes`, and gives a name for it, or None. `default`
@@ -66,12 +56,15 @@ class Foreign:
 
 
 class Scope:
-    """Names are first declared, and then defined by a Term. `settings` are the values of paradigm.set."""
+    """The names of one circuit file, each of which is first declared, and then defined by a Term.
+
+    `root` is the whole file. A file for a netlist has `foreign` names too.
+    """
 
     def __init__(
-        self, root: Entry, files: Files, settings: Mapping[str, object] | None = None, foreign: Foreign | None = None
+        self, root: Entry, files: NamedFiles, settings: Settings | None = None, foreign: NetlistNames | None = None
     ) -> None:
-        self.root, self.files, self.foreign = root, files, foreign or Foreign()
+        self.root, self.files, self.foreign = root, files, foreign or NetlistNames()
         self.settings = {name: Entry(value, f"paradigm.set.{name}") for name, value in (settings or {}).items()}
         self.kinds = {"t": TIME, "pi": "a constant"}
         self.terms = {"t": Term("t", why_not="'t' is the time")}
@@ -95,15 +88,15 @@ class Scope:
             raise self.root.error(f"declares more than {MAX_NAMES:,} names. Write a network with arrays.")
         return dict(entries)
 
-    def define(self, name: str, shape: Shape = (), **facts: Any) -> None:
-        """A name whose value is not known beforehand."""
+    def define(self, name: str, shape: Shape = (), **facts: Value) -> None:
+        """Define a name whose value is not known beforehand. `facts` are further fields of its Term."""
         self.terms[name] = Term(name, shape, **{"why_not": f"'{name}' is {self.kinds[name]}", **facts})
 
     def define_constant(self, name: str, value: np.ndarray, is_condition: bool = False) -> None:
         self.terms[name] = Term(Constant(value) if value.ndim else name, value.shape, value, is_condition)
 
     def parse(self, entry: Entry) -> Expression:
-        """A number, an expression, a nested list of them, an even range, or an array from a file."""
+        """Parse a number, an expression, a nested list of them, an even range, or an array from a file."""
         if isinstance(entry.value, dict):
             return literal(self._listed_array(entry))
         if not isinstance(entry.value, list):
@@ -112,7 +105,7 @@ class Scope:
         return Constant(np.array(items)) if all(type(item) is float for item in items) else Call("list", tuple(items))
 
     def mentions(self, entry: Entry) -> set[str]:
-        """The names anywhere within an entry, before anything is known of them."""
+        """Return the names anywhere within an entry, before anything is known of them."""
         if isinstance(entry.value, dict):
             parts = [part for key, part in entry.fields().items() if key not in _WORD_KEYS]
         elif isinstance(entry.value, list):
@@ -122,7 +115,7 @@ class Scope:
         return set().union(*map(self.mentions, parts))
 
     def term(self, entry: Entry, kinds: Collection[str], parsed: Expression | None = None) -> Term:
-        """An expression that may use names of these kinds: the entry's own, or one `parsed` from it."""
+        """Check an expression that may use names of these kinds: the entry's own, or one `parsed` from it."""
         parsed = self.parse(entry) if parsed is None else parsed
         self._operations += sum(1 for _ in nodes(parsed))
         if self._operations > MAX_OPERATIONS:
@@ -132,6 +125,7 @@ class Scope:
 
     @contextmanager
     def checking(self, entry: Entry) -> Iterator[None]:
+        """Add the entry's place and text to a ShapeError."""
         try:
             yield
         except ShapeError as error:
@@ -157,15 +151,17 @@ class Scope:
         return self.terms[name]
 
     def fitted(self, entry: Entry, term: Term, shape: Shape, owner: str) -> Term:
-        """`term`, if it broadcasts to the `shape` of its `owner`."""
+        """Return `term`, or refuse it if it does not broadcast to the `shape` of its `owner`."""
         if isinstance(entry.value, dict) and len(shape) == 1 and term.shape == (1, *shape):  # a table of one row
             term = constant_term(term.constant[0])
         sizes = zip(term.shape[::-1], shape[::-1], strict=False)
         if len(term.shape) > len(shape) or any(own not in (1, size) for own, size in sizes):
-            wanted = f"has the shape {shape}" if shape else "is one number"
-            advice = "" if shape else " Pick an element, as in x[0], or take a sum or a mean."
-            advice = f" Give it shape: {list(term.shape)}." if not shape and owner.startswith("the state") else advice
-            raise ShemError(f"{entry.where}: {term}, but {owner} {wanted}.{advice}")
+            if shape:
+                raise ShemError(f"{entry.where}: {term}, but {owner} has the shape {shape}.")
+            advice = "Pick an element, as in x[0], or take a sum or a mean."
+            if owner.startswith("the state"):
+                advice = f"Give it shape: {list(term.shape)}."
+            raise ShemError(f"{entry.where}: {term}, but {owner} is one number. {advice}")
         return term
 
     def expression(self, entry: Entry, kinds: Collection[str], shape: Shape = (), owner: str = "it") -> Expression:
@@ -180,7 +176,7 @@ class Scope:
         return term
 
     def array(self, entry: Entry, shape: Shape | None = None, owner: str = "it") -> np.ndarray:
-        """A constant, which has to broadcast to `shape` if that is given."""
+        """Return a constant, which has to broadcast to `shape` if that is given."""
         term = self._constant(entry)
         return np.asarray((term if shape is None else self.fitted(entry, term, shape, owner)).constant)
 
@@ -188,7 +184,7 @@ class Scope:
         return float(self.array(entry, ()))
 
     def numbers(self, entry: Entry) -> np.ndarray:
-        """A list of constants, of which a single one is a list of one."""
+        """Return a list of constants, of which a single one is a list of one."""
         term = self._constant(entry)
         if len(term.shape) > 1:
             raise ShemError(f"{entry.where} must be a plain list of numbers, but {term}.")
@@ -228,13 +224,8 @@ class Scope:
         return first * (share[::-1] / (count - 1)) + last * (share / (count - 1))
 
 
-def generator_for(name: str, seed: int) -> np.random.RandomState:
-    """For a random array that is part of the circuit. NumPy keeps this generator's numbers the same for good."""
-    return np.random.RandomState(zlib.crc32(f"{name} {seed}".encode()))
-
-
 def ordered(needs: Mapping[str, Iterable[str]], entries: Mapping[str, Entry]) -> list[str]:
-    """The names, each after those that it needs."""
+    """Return the names, each after those that it needs, or refuse a cycle."""
     graph = {name: sorted(needs.keys() & set(used)) for name, used in needs.items()}
     try:
         return list(graphlib.TopologicalSorter(graph).static_order())

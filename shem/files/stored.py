@@ -26,13 +26,13 @@ class StoredInputs:
         self._expected = dict(fingerprints or {})
 
     def model(self, role: str, load: Callable[[], bytes]) -> bytes:
-        """A description of hardware. The run's own copy always wins, so the user's file may be edited."""
+        """Return a description of hardware. The run's own copy always wins, so the user's file may be edited."""
         if role not in self.copies:
             self.copies[role] = np.frombuffer(load(), np.uint8)
         return self.copies[role].tobytes()
 
     def small_data(self, role: str, name: object, load: Callable[[], np.ndarray]) -> np.ndarray:
-        """Data of which the run keeps a copy, so that the file may go missing."""
+        """Return data of which the run keeps a copy, so that the file may go missing."""
         if role not in self.copies:
             self.copies[role] = load()
         elif role in self._expected:
@@ -45,7 +45,7 @@ class StoredInputs:
         return self.copies[role]
 
     def file(self, role: str, name: object, load: Callable[[], bytes]) -> bytes:
-        """A file of data. The run keeps a copy of a small one, and the fingerprint of a large one."""
+        """Return a file of data. The run keeps a copy of a small one, and the fingerprint of a large one."""
         if role in self.copies:
             return self.small_data(role, name, lambda: np.frombuffer(load(), np.uint8)).tobytes()
         content = load()
@@ -55,7 +55,7 @@ class StoredInputs:
         return content
 
     def large_data(self, role: str, name: object, arrays: Arrays) -> None:
-        """Data of which the run keeps only a fingerprint."""
+        """Record the fingerprint of data, and refuse to resume if it has changed. `name` is for the message."""
         digest = hashlib.sha256()
         for key, array in sorted(arrays.items()):
             digest.update(f"{key} {array.shape}".encode())

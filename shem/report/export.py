@@ -14,6 +14,7 @@ FORMATS = ("json", "csv", "spice")
 
 
 def export(run: Run, kind: str) -> str:
+    """Return a run's design as text, in one of the `FORMATS`."""
     check(run, only="design")
     design = run.design
     for name, value in design.items():
@@ -39,4 +40,5 @@ def export(run: Run, kind: str) -> str:
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:
+    """Return the name of an element, such as A[0][1]."""
     return name + "".join(f"[{each}]" for each in index)

@@ -50,11 +50,11 @@ def test_a_linear_network_and_its_gradient(circuit, objective, solver, gradient)
     text = LINEAR if solver == "stiff" else LINEAR.replace("balance:", "drift:")
     steps = {"rk4": 40, "euler": 20_000}.get(solver)
     function, raw = objective(circuit(text, shem.Solver(solver, steps), gradient=gradient))
-    value, slopes, _ = function(raw)
+    value, gradient, _ = function(raw)
     nudges = 1e-6 * np.eye(9).reshape(9, 3, 3)
     expected = [4 * (sum(final(W + each) ** 2) - sum(final(W - each) ** 2)) / 2e-6 for each in nudges]
     assert value == pytest.approx(sum(final(W) ** 2), rel=3e-4)
-    np.testing.assert_allclose(slopes["W"], expected, atol=5e-3)
+    np.testing.assert_allclose(gradient["W"], expected, atol=5e-3)
 
 
 def test_each_element_has_its_own_mismatch_input_and_noise(circuit):
@@ -106,11 +106,11 @@ def test_the_cnn_is_the_built_in_one(example, objective):
         ours.simulate(samples=4, times=times).y["y"], theirs.simulate(samples=4, times=times).y, atol=1e-12
     )
     (first, first_raw), (second, second_raw) = objective(ours), objective(theirs)
-    (loss, slopes, _), (expected, wanted, _) = first(first_raw), second(second_raw)
+    (loss, gradient, _), (expected, wanted, _) = first(first_raw), second(second_raw)
     assert loss == pytest.approx(expected, rel=1e-10)
     assert abs(wanted["A"]).min() > 1e-3
     for own, other in (("a", "A"), ("b", "B"), ("z", "z")):
-        np.testing.assert_allclose(slopes[own], wanted[other], rtol=1e-9)
+        np.testing.assert_allclose(gradient[own], wanted[other], rtol=1e-9)
 
 
 @pytest.mark.long
@@ -137,14 +137,14 @@ def test_the_oscillators_are_the_built_in_ones(examples, circuit, objective):
         ours.simulate(design, 4, times=times).y["x"], theirs.simulate(None, 4, times=times).y, atol=1e-10
     )
     (first, first_raw), (second, second_raw) = objective(ours, design), objective(theirs)
-    (loss, slopes, _), (expected, wanted, _) = first(first_raw), second(second_raw)
+    (loss, gradient, _), (expected, wanted, _) = first(first_raw), second(second_raw)
     assert loss == pytest.approx(expected, rel=1e-9)
     for own, other in (
         ("across", wanted["k"][across.ravel()]),
         ("down", wanted["k"][down.ravel()]),
         ("lock", wanted["lock"]),
     ):
-        np.testing.assert_allclose(slopes[own], other, rtol=1e-7, atol=1e-12)
+        np.testing.assert_allclose(gradient[own], other, rtol=1e-7, atol=1e-12)
 
 
 def test_ngspice_runs_the_elements(spice):

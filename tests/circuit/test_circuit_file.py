@@ -14,6 +14,7 @@ from shem.circuit.entry import Entry
 from shem.circuit.lowering.equations import lower
 from shem.circuit.named_files import NamedFiles
 from shem.circuit.reader import read_circuit
+from shem.circuit.scope import Scope
 from shem.files.stored import StoredInputs
 from shem.files.structured import parse_yaml
 
@@ -44,7 +45,7 @@ RK4 = shem.Solver("rk4", 64)
 
 def lowered(text):
     root = Entry(parse_yaml(text.encode(), "rc.yaml"), "rc.yaml")
-    return lower(read_circuit(root, NamedFiles(Path(__file__).parent, StoredInputs())))
+    return lower(read_circuit(Scope(root, NamedFiles(Path(__file__).parent, StoredInputs()))))
 
 
 @pytest.mark.parametrize(
@@ -135,10 +136,10 @@ def test_inputs_and_correlated_shared_noise(circuit):
 def test_picoseconds_and_seconds_volts_and_femtocoulombs(circuit):
     """A slow voltage beside a charge that is 1e15 times smaller, rings fast, and starts only after a narrow pulse."""
 
-    def slope(t, x):
+    def drift(t, x):
         return [-x[0] + np.interp(t, [0.3, 0.301, 0.303, 0.304], [0, 100, 100, 0]), 40 * x[2], 40 * (x[0] ** 2 - x[1])]
 
-    expected = solve_ivp(slope, (0, 1), [0, 0, 0], rtol=1e-10, atol=1e-12, max_step=5e-4, t_eval=[0.5, 1]).y
+    expected = solve_ivp(drift, (0, 1), [0, 0, 0], rtol=1e-10, atol=1e-12, max_step=5e-4, t_eval=[0.5, 1]).y
     for unit in (1e-12, 1.0):
         y = (
             circuit(

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from scipy import signal, special
 
 from shem import ShemError
-from shem.circuit.description import Circuit
 from shem.circuit.entry import Entry
 from shem.circuit.export.elements import Elements
 from shem.circuit.expressions import numpy_values
@@ -71,7 +70,7 @@ def test_numpy_constants_and_written_out_elements_agree(text):
     assert term.shape == np.shape(expected)
     np.testing.assert_allclose(numpy_values.value(term.expression, VALUES), expected, atol=1e-12)
     np.testing.assert_allclose(checked(text, constant=True).constant, expected, atol=1e-12)
-    elements = Elements(Circuit("", y, {}, {}, {}, {}, {k: v.shape for k, v in VALUES.items()}), VALUES)
+    elements = Elements({name: value.shape for name, value in VALUES.items()}, VALUES)
     scalars = {word: each for k, v in VALUES.items() for word, each in zip(elements.names(k).flat, v.flat, strict=True)}
     written = [numpy_values.value(each.expression, scalars) for each in elements.elements(term.expression).flat]
     np.testing.assert_allclose(written, np.ravel(expected), atol=1e-12)

@@ -1,24 +1,18 @@
-"""A netlist and its models as a run remembers them: a copy of the one, and fingerprints of the others. No JAX."""
+"""The files that a netlist includes, of which a run keeps fingerprints. Does not load JAX."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 
 from shem.engines.spice.netlist.bench import Bench
 from shem.errors import ShemError
 from shem.files.stored import StoredInputs
-from shem.files.text import read_bytes
 
 _ROLE = "netlist includes"
 
 
-def open_bench(path: Path, dialect: str, sources: StoredInputs) -> Bench:
-    return Bench(path, sources.model("netlist", lambda: read_bytes(path)), dialect)
-
-
 def changed_models(bench: Bench, sources: StoredInputs) -> list[str]:
-    """The included files that differ from those of the stored run. A run that is being resumed is refused."""
+    """Return the included files that differ from those of the stored run, or refuse to resume it if there are any."""
     now = bench.files.fingerprints
     before = json.loads(sources.model(_ROLE, lambda: json.dumps(now, indent=1).encode()))
     # By content, so that the whole folder may move.

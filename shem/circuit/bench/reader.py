@@ -1,54 +1,35 @@
 """Read a circuit file that names a netlist in place of states. Does not load JAX."""
 
-from collections.abc import Callable, Mapping
-
 from shem.circuit.bench import checks
 from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.bench.names import CORNER_KEYS, Adoption
 from shem.circuit.entry import Entry
-from shem.circuit.expressions.tree import Expression
-from shem.circuit.scope import DYNAMIC, MEASURE, OF_CHIP, SIGNAL, Files, Foreign, Scope, ordered
-from shem.circuit.sections.shared import SECTIONS, Parts
+from shem.circuit.named_files import NamedFiles
+from shem.circuit.reader import EQUATION_SECTIONS
+from shem.circuit.scope import MEASURE, NetlistNames, Scope, Settings
+from shem.circuit.sections.shared import SECTIONS, SharedReader
 from shem.engines.spice.netlist.analyses import kinds_for, with_their_needs
 from shem.engines.spice.netlist.bench import Bench, Corner
 from shem.engines.spice.netlist.probes import probe_of
 from shem.errors import check_range
 
-_OWN_SECTIONS = ("netlist", "dialect", "timeout", "signals")
-_OF_EQUATIONS = (
-    "states",
-    "readout",
-    "events",
-    "start",
-    "noises",
-    "wiener",
-    "calculus",
-    "adc",
-    "data",
-    "targets",
-    "waveforms",
-)
+_OWN_SECTIONS = ("netlist", "dialect", "timeout")
 _PROBES = ("v", "i")
 
 
-def names_a_netlist(root: Entry) -> bool:
-    return isinstance(root.value, dict) and "netlist" in root.value
-
-
-def read_netlist_circuit(
-    root: Entry, files: Files, settings: Mapping[str, object] | None, open_bench: Callable[[str, str], Bench]
-) -> NetlistCircuit:
-    """`open_bench(name, dialect)` reads the netlist."""
-    for key in root.fields().keys() & set(_OF_EQUATIONS):
-        raise root.fields()[key].error("belongs to a file of equations, and cannot stand beside a netlist. Remove it.")
+def read_netlist_circuit(root: Entry, files: NamedFiles, settings: Settings) -> NetlistCircuit:
+    """Read and check the whole file `root` and its netlist."""
+    if stray := [entry for key, entry in root.fields().items() if key in EQUATION_SECTIONS]:
+        raise stray[0].error("belongs to a file of equations, and cannot stand beside a netlist. Remove it.")
     given = root.fields((*SECTIONS, *_OWN_SECTIONS), required=("netlist",))
-    bench = open_bench(given["netlist"].word(), given["dialect"].word().lower() if "dialect" in given else "")
+    name, dialect = given["netlist"].word(), given["dialect"].word().lower() if "dialect" in given else ""
+    bench = Bench(files.path(name), files.read("netlist", name, hardware=True), dialect)
     timeout = given["timeout"].number() if "timeout" in given else None
     check_range(f"{root.file}: timeout", 1 if timeout is None else timeout, 0, above=True)
 
-    first = Scope(root, files, settings, Foreign(_PROBES))
-    sections = {name: _sections(entry, bench) for name, entry in first.section("corners").fields().items()}
-    adoption, probes = Adoption(first, bench, sections), dict[str, None]()
+    unchanged = Scope(root, files, settings, NetlistNames(_PROBES))
+    sections = {name: _library_corner(entry, bench) for name, entry in unchanged.section("corners").fields().items()}
+    adoption, probes = Adoption(unchanged, bench, sections), dict[str, None]()
 
     def signal(name: str) -> str | None:
         if "(" not in name:
@@ -57,36 +38,30 @@ def read_netlist_circuit(
         probes[name.lower()] = None
         return name.lower()
 
-    scope = Scope(
-        _with_a_loss(adoption.root),
-        files,
-        adoption.settings,
-        Foreign(_PROBES, signal, adoption.starts.get, CORNER_KEYS),
-    )
-    parts, entries = Parts(scope), scope.declare(scope.section("signals").fields(), SIGNAL)
+    netlist_names = NetlistNames(_PROBES, signal, adoption.starts.get, CORNER_KEYS)
+    scope = Scope(_with_a_loss(adoption.root), files, adoption.settings, netlist_names)
+    shared = SharedReader(scope)
     for name in adoption.meas:
         scope.kinds[name] = MEASURE
         scope.define(name)
-    parameters, inputs = parts.chip()
-    signals = _signals(scope, entries)
-    goals = parts.goals(parameters)
-    own_temp = "temp" in first.section("parameters").fields()
-    corners = {name: _heated(scope, name, corner, own_temp, bench) for name, corner in sections.items()}
+    parameters, inputs = shared.read_chip()
+    signals, goals = shared.read_signals(), shared.goals.read(parameters)
+    own_temp = "temp" in unchanged.section("parameters").fields()
+    corners = {name: _with_temperature(scope, name, corner, own_temp, bench) for name, corner in sections.items()}
     sets = _sets(scope, bench, [name for name in (*parameters, *inputs) if name not in adoption.followers])
     circuit = NetlistCircuit(
-        root.file,
-        bench,
-        timeout,
-        parameters,
-        inputs,
-        signals,
-        goals,
-        corners,
-        sets,
-        tuple(probes),
-        {},
-        scope.notes,
-        scope.warnings,
+        file=root.file,
+        parameters=parameters,
+        inputs=inputs,
+        signals=signals,
+        goals=goals,
+        notes=scope.notes,
+        warnings=scope.warnings,
+        bench=bench,
+        timeout=timeout,
+        corners=corners,
+        sets=sets,
+        probes=tuple(probes),
     )
     used = circuit.reached(*goals.measures.values(), *([] if goals.loss is None else [goals.loss]))
     circuit.meas.update({name: own for name, own in adoption.meas.items() if name in used})
@@ -99,7 +74,7 @@ def read_netlist_circuit(
 
 
 def _with_a_loss(root: Entry) -> Entry:
-    """A file that only measures, and trains nothing, needs no goal."""
+    """Return the file, with a loss of 0 if it only measures and trains nothing."""
     given = {key: entry for key, entry in root.fields().items() if entry.value}
     specs = [entry.value for entry in given["parameters"].fields().values()] if "parameters" in given else []
     trains = any(isinstance(keys, dict) and "trim" not in keys and keys.keys() & {"bounds", "levels"} for keys in specs)
@@ -108,7 +83,8 @@ def _with_a_loss(root: Entry) -> Entry:
     return Entry({key: entry.value for key, entry in given.items()} | {"loss": 0}, root.file)
 
 
-def _sections(entry: Entry, bench: Bench) -> Corner:
+def _library_corner(entry: Entry, bench: Bench) -> Corner:
+    """Return a corner with the sections of model libraries that its `lib` replaces."""
     swaps = entry.fields().get("lib")
     if swaps is None or swaps.value is None:
         return Corner()
@@ -120,8 +96,8 @@ def _sections(entry: Entry, bench: Bench) -> Corner:
     return corner
 
 
-def _heated(scope: Scope, name: str, corner: Corner, own_temp: bool, bench: Bench) -> Corner:
-    """A file with its `own_temp`, a parameter of that name, means that one."""
+def _with_temperature(scope: Scope, name: str, corner: Corner, own_temp: bool, bench: Bench) -> Corner:
+    """Return the corner at its `temp`, unless that key means a parameter which the file calls so (`own_temp`)."""
     entry = scope.section("corners").fields()[name].fields().get("temp")
     if entry is None or entry.value is None:
         return corner
@@ -135,30 +111,18 @@ def _heated(scope: Scope, name: str, corner: Corner, own_temp: bool, bench: Benc
         return Corner(temperature, corner.lib)
 
 
-def _signals(scope: Scope, entries: Mapping[str, Entry]) -> dict[str, Expression]:
-    needs, signals = {name: scope.mentions(entry) for name, entry in entries.items()}, {}
-    for name in ordered(needs, entries):
-        term = scope.term(entries[name], DYNAMIC)
-        scope.define(name, term.shape, is_condition=term.is_condition)
-        if all(scope.kinds.get(used) in OF_CHIP or used in scope.fixed for used in needs[name]):
-            scope.fixed.add(name)
-        signals[name] = term.expression
-    return signals
-
-
-def _place(scope: Scope, name: str) -> Entry:
-    return Entry(
-        None, scope.root.file, f"{'inputs' if name in scope.section('inputs').fields() else 'parameters'}.{name}"
-    )
-
-
 def _sets(scope: Scope, bench: Bench, declared: list[str]) -> dict[str, str]:
+    """Return, for each value of the netlist that is set, which of the `declared` names sets it."""
     sets: dict[str, str] = {}
-    for name in (name for name in declared if name.lower() in bench.netlist.values):
+    for name in declared:
+        if name.lower() not in bench.netlist.values:
+            continue
+        section = "inputs" if name in scope.section("inputs").fields() else "parameters"
+        entry = Entry(None, scope.root.file, f"{section}.{name}")
         if sets.setdefault(name.lower(), name) != name:
-            raise _place(scope, name).error(f"sets the same value as '{sets[name.lower()]}'. Remove one.")
+            raise entry.error(f"sets the same value as '{sets[name.lower()]}'. Remove one.")
         if scope.terms[name].shape:
-            raise _place(scope, name).error("sets a value of the netlist, so it must be one number.")
-        with _place(scope, name).blamed():
+            raise entry.error("sets a value of the netlist, so it must be one number.")
+        with entry.blamed():
             bench.netlist.values.sites(name.lower())
     return sets

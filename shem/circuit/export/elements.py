@@ -1,13 +1,13 @@
 """An expression of arrays as one of scalars for each element. Does not load JAX."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from shem.circuit.description import Circuit
 from shem.circuit.expressions import arrays, numpy_values
-from shem.circuit.expressions.tree import Call, Constant, Expression, names
+from shem.circuit.expressions.arrays import Value
+from shem.circuit.expressions.tree import Call, Constant, Expression, Shape, names
 from shem.errors import ShemError
 
 MAX_TERMS = 300_000
@@ -16,7 +16,7 @@ _UNWRITTEN = ("argmax", "argmin", "cross_entropy")
 
 
 class UnwritableError(ShemError):
-    """Its message says what a netlist cannot do."""
+    """Something that a netlist cannot do, which the message names."""
 
 
 def _paired(function: str, items: Sequence[Expression]) -> Expression:
@@ -31,36 +31,37 @@ class _Element:
         self.terms = [term for term in terms if term != 0]
 
     @staticmethod
-    def of(value: Any) -> "_Element":
+    def of(value: "_Element | float") -> "_Element":
         return value if isinstance(value, _Element) else _Element(float(value))
 
     @property
     def expression(self) -> Expression:
         return _paired("+", self.terms or [0.0])
 
-    def __add__(self, other: Any) -> "_Element":
+    def __add__(self, other: "_Element | float") -> "_Element":
         total = _Element()
         total.terms = self.terms + _Element.of(other).terms
         return total
 
-    def __mul__(self, other: Any) -> "_Element":
+    def __mul__(self, other: "_Element | float") -> "_Element":
         factors = self.expression, _Element.of(other).expression
         return _Element() if 0 in factors else _Element(_paired("*", [each for each in factors if each != 1] or [1.0]))
 
-    def __sub__(self, other: Any) -> "_Element":
+    def __sub__(self, other: "_Element | float") -> "_Element":
         return self + _applied("neg", other)
 
-    def __truediv__(self, other: Any) -> "_Element":
+    def __truediv__(self, other: "_Element | float") -> "_Element":
         return _applied("/", self, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
 
-def _applied(function: str, *operands: Any) -> _Element:
+def _applied(function: str, *operands: _Element | float) -> _Element:
     return _Element(Call(function, tuple(_Element.of(operand).expression for operand in operands)))
 
 
-def _each(function: Any, *operands: Any) -> np.ndarray:
+def _each(function: Callable[..., _Element], *operands: ArrayLike) -> np.ndarray:
+    """Apply a function to each element of the broadcast operands."""
     result = np.empty(np.broadcast_shapes(*{np.shape(operand) for operand in operands}), object)
     broadcast = [np.broadcast_to(np.asarray(operand), result.shape) for operand in operands]
     for index in np.ndindex(result.shape):
@@ -68,24 +69,28 @@ def _each(function: Any, *operands: Any) -> np.ndarray:
     return result
 
 
-def _numbers(values: Any) -> np.ndarray:
+def _numbers(values: ArrayLike) -> np.ndarray:
     return _each(_Element.of, np.asarray(values))
 
 
 class Elements:
-    """`constants` holds the values of the names that stay fixed in the netlist's one run."""
+    """Writes a circuit's expressions out, element by element.
 
-    def __init__(self, circuit: Circuit, constants: Mapping[str, Any]) -> None:
-        self._constants, self._terms = constants, 0
-        self._taken = set(circuit.shapes)
-        self._shapes = circuit.shapes
+    `constants` holds the values of the names that stay fixed in the netlist's one run.
+    """
+
+    def __init__(self, shapes: Mapping[str, Shape], constants: Mapping[str, Value]) -> None:
+        self._shapes, self._constants = shapes, constants
+        self._taken, self._terms = set(shapes), 0
         self._names: dict[str, np.ndarray] = {}
 
     def names(self, name: str) -> np.ndarray:
-        """x[0, 1] is called x_0_1."""
+        """Return the name of each element: x[0, 1] is called x_0_1."""
+        if not (shape := self._shapes.get(name)):
+            return np.array(name, object)
         if name not in self._names:
-            self._names[name] = np.full(self._shapes.get(name, ()), name, object)
-            for index in np.ndindex(self._shapes[name]) if self._shapes.get(name) else ():
+            self._names[name] = np.empty(shape, object)
+            for index in np.ndindex(shape):
                 word = "_".join(map(str, (name, *index)))
                 while word in self._taken:
                     word += "_"
@@ -94,12 +99,13 @@ class Elements:
         return self._names[name]
 
     def written(self, name: str, expression: Expression) -> dict[str, Expression]:
-        """The expression for each element of the array `name`."""
+        """Return the expression for each element of the array `name`, by the name of that element."""
         words = self.names(name)
         elements = np.broadcast_to(self.elements(expression), words.shape)
         return {word: element.expression for word, element in zip(words.flat, elements.flat, strict=True)}
 
     def elements(self, expression: Expression) -> np.ndarray:
+        """Return an expression as an array of `_Element`."""
         if isinstance(expression, str):
             return _each(_Element, self.names(expression))
         if not isinstance(expression, Call):
@@ -108,13 +114,14 @@ class Elements:
         if name in _UNWRITTEN or (name == "index" and len(arguments) > 1):
             return self._worked_out(expression)
         operands = [self.elements(argument) for argument in arguments]
-        self._count(np.prod([operand.size for operand in operands]) // operands[0].shape[-1] if name == "@" else 0)
+        if name == "@":
+            self._count(operands[0].size * operands[1].size // operands[0].shape[-1])
         result = self._call(name, operands, expression.static)
         self._count(result.size * (operands[0].size // result.size if name == "convolve" else 1))
         return result
 
-    def _count(self, terms: Any) -> None:
-        self._terms += int(terms)
+    def _count(self, terms: int) -> None:
+        self._terms += terms
         if self._terms > MAX_TERMS:
             raise ShemError(
                 f"Written out, the circuit's arrays have more than {MAX_TERMS:,} terms, which is too many for a "
@@ -122,8 +129,8 @@ class Elements:
             )
 
     def _worked_out(self, call: Call) -> np.ndarray:
-        """What picks an element has no place in SPICE, unless it picks the same one all the time."""
-        picking = call.arguments[call.function == "index" :]
+        """Evaluate a call that picks an element, which SPICE cannot do, if it picks the same one all the time."""
+        picking = call.arguments[1:] if call.function == "index" else call.arguments
         if not names(*picking) <= self._constants.keys():
             raise UnwritableError("an index that changes within the run" if call.function == "index" else call.function)
         if call.function != "index":

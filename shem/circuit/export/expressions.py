@@ -29,7 +29,7 @@ _FORMS = {
 
 
 class Writer:
-    """Expressions in the words that .param lines and behavioural sources read alike."""
+    """Writes expressions in the words that .param lines and behavioural sources read alike."""
 
     def __init__(self, terms: Mapping[str, str], span: float) -> None:
         self._terms, self._edge = terms, spice.number(span * _SHORTEST_EDGE)
@@ -48,30 +48,31 @@ class Writer:
         if name == "pulse":
             return self._pulse(*arguments)
         if name == "pwl":
-            slopes = [
+            ramps = [
                 f"({high} - {low})*{self._ramp(f'time - {start}', f'{end} - {start}')}"
                 for (start, low), (end, high) in pairwise(zip(arguments[::2], arguments[1::2], strict=True))
             ]
-            return _paired(_FORMS["+"], [arguments[1], *slopes])
+            return _paired(_FORMS["+"], [arguments[1], *ramps])
         return _FORMS.get(name, f"{name}({{}})").format(*arguments)
 
     def _ramp(self, elapsed: str, duration: str) -> str:
         return f"min(max(({elapsed}) / max({duration}, {self._edge}), 0), 1)"
 
     def _pulse(self, low: str, high: str, delay: str, rise: str, fall: str, width: str, period: str = "") -> str:
-        """SPICE's own PULSE reads a rise, fall or width of 0 as a default, and its levels cannot vary."""
+        """Write a pulse as a formula: SPICE's PULSE reads a duration of 0 as a default, and its levels cannot vary."""
         t = f"time - {delay}"
         t += f" - {period}*floor(max({t}, 0) / {period})" if period else ""
         return f"({low} + ({high} - {low})*({self._ramp(t, rise)} - {self._ramp(f'{t} - {rise} - {width}', fall)}))"
 
 
 def _paired(form: str, items: list[str]) -> str:
+    """Join the items two at a time, so that a long list does not nest deeply."""
     half = len(items) // 2
     return form.format(_paired(form, items[:half]), _paired(form, items[half:])) if half else items[0]
 
 
 def _power(base: str, exponent: str, literal: Expression) -> str:
-    """ngspice drops the sign of the base, and stops at the infinite slope of a root at 0."""
+    """Write a power so that ngspice keeps the sign of the base, and meets no infinite derivative of a root at 0."""
     if not isinstance(literal, float):
         return (
             f"(pow(max(abs({base}), 1e-100), {exponent}) * (1 + min(sgn({base}), 0)*(1 - cos({math.pi}*{exponent}))))"

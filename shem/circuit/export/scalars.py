@@ -1,9 +1,8 @@
 """A circuit with its arrays written out element by element, as a netlist needs it. Does not load JAX."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -13,14 +12,15 @@ from shem.circuit.expressions import numpy_values
 from shem.circuit.expressions.tree import Constant, Expression, literal, names, nodes
 from shem.circuit.sections.timing import with_fixed_signals
 from shem.errors import ShemError
+from shem.files.stored import Arrays
 
 MAX_STATES = 2_000
 
 _OTHER_FORMATS = "the design with --format json or csv."
 
 
-def written_out(circuit: Circuit, design: Mapping[str, np.ndarray]) -> tuple[Circuit, list[str]]:
-    """A circuit of scalars whose parameters hold the design and the mean inputs, and remarks on what it stands for."""
+def written_out(circuit: Circuit, design: Arrays) -> tuple[Circuit, list[str]]:
+    """Return a circuit of scalars whose parameters hold the design and the mean inputs, and remarks on it."""
     count = sum(math.prod(state.shape) for state in circuit.states.values())
     if count > MAX_STATES:
         raise ShemError(
@@ -28,11 +28,11 @@ def written_out(circuit: Circuit, design: Mapping[str, np.ndarray]) -> tuple[Cir
             f"{_OTHER_FORMATS}"
         )
     formulas, remarks = _formulas(circuit, design)
-    values: dict[str, Any] = {}
+    values: dict[str, np.ndarray] = {}
     for name, formula in formulas.items():
         values[name] = np.broadcast_to(numpy_values.value(formula, values), circuit.shapes[name])
     values = with_fixed_signals(circuit, values)
-    elements, wanted = Elements(circuit, values), _wanted_signals(circuit)
+    elements, wanted = Elements(circuit.shapes, values), _wanted_signals(circuit)
     used = circuit.reached(*_acting(circuit), *wanted) | names(*formulas.values())
     constants: dict[str, Expression] = {}
     signals: dict[str, Expression] = {}
@@ -65,14 +65,15 @@ def written_out(circuit: Circuit, design: Mapping[str, np.ndarray]) -> tuple[Cir
 
 @contextmanager
 def _naming(key: str) -> Iterator[None]:
+    """Turn an UnwritableError into a message that names this key."""
     try:
         yield
     except UnwritableError as error:
         raise ShemError(f"{key} uses {error}, which a netlist cannot hold. Export {_OTHER_FORMATS}") from None
 
 
-def _formulas(circuit: Circuit, design: Mapping[str, np.ndarray]) -> tuple[dict[str, Expression], list[str]]:
-    """For each input, noise and parameter."""
+def _formulas(circuit: Circuit, design: Arrays) -> tuple[dict[str, Expression], list[str]]:
+    """Return a nominal expression for each input, noise and parameter, and remarks on what they stand for."""
     formulas: dict[str, Expression] = {name: literal(spec.mean) for name, spec in circuit.inputs.items()}
     formulas |= dict.fromkeys(circuit.noises, 0.0)
     corner, changes = next(iter(circuit.goals.corners.items()), (None, {}))
@@ -94,7 +95,7 @@ def _formulas(circuit: Circuit, design: Mapping[str, np.ndarray]) -> tuple[dict[
 
 
 def _acting(circuit: Circuit) -> list[Expression]:
-    """The expressions that decide the states."""
+    """Return the expressions that decide the states."""
     clocks = [time for event in circuit.events.values() for time in (event.every, event.start) if time is not None]
     return [*circuit.equations().values(), *(state.initial for state in circuit.states.values()), *clocks]
 
@@ -107,7 +108,7 @@ def _involves_arrays(circuit: Circuit, signal: str) -> bool:
 
 
 def _wanted_signals(circuit: Circuit) -> list[str]:
-    """Those that act on the states, and any others that are cheap to show."""
+    """Return the signals that act on the states, and any others that are cheap to show."""
     needed = circuit.reached(*_acting(circuit))
     unfollowed = circuit.following({name for name, column in circuit.waveforms.items() if column.lines is None})
     return [
@@ -128,13 +129,14 @@ def _states(circuit: Circuit, elements: Elements) -> dict[str, StateSpec]:
 
 
 def _events(circuit: Circuit, elements: Elements, name: str, event: EventSpec) -> dict[str, EventSpec]:
-    """A condition that is an array becomes an event for each element."""
+    """Write an event out. A condition that is an array becomes an event for each element."""
     if event.sends:
         raise UnwritableError(FIRED)
     sets = {state: elements.written(state, value) for state, value in event.sets.items()}
     if event.when is None:
         every, start = (each and elements.elements(each).item().expression for each in (event.every, event.start))
-        return {name: EventSpec({k: v for values in sets.values() for k, v in values.items()}, None, every, start)}
+        merged = {word: value for values in sets.values() for word, value in values.items()}
+        return {name: EventSpec(merged, every=every, start=start)}
     conditions, events = elements.elements(event.when), {}
     for index, condition in np.ndenumerate(conditions):
         own: dict[str, Expression] = {}

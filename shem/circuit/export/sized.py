@@ -1,6 +1,6 @@
 """The user's netlist with a design's nominal values. Does not load JAX."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,10 +8,14 @@ from shem import notices
 from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.expressions import numpy_values
 from shem.engines.spice.netlist.export import exported
+from shem.files.stored import Arrays
 
 
-def sized_netlist(circuit: NetlistCircuit, design: Mapping[str, np.ndarray], changed_models: Sequence[str]) -> str:
-    """Inputs stand at their means, and trims at their middle level. What the design leaves alone keeps its text."""
+def sized_netlist(circuit: NetlistCircuit, design: Arrays, changed_models: Sequence[str]) -> str:
+    """Return the user's netlist with the design's values, and warn of any `changed_models`.
+
+    Inputs stand at their means, and trims at their middle level. What the design leaves alone keeps its text.
+    """
     values = {name: spec.mean for name, spec in circuit.inputs.items()}
     for name, spec in circuit.parameters.items():
         if spec.value is not None:
@@ -26,7 +30,8 @@ def sized_netlist(circuit: NetlistCircuit, design: Mapping[str, np.ndarray], cha
     remarks = [f"Shem has set: {', '.join(circuit.sets[key] for key in changed)}"] if changed else []
     drawn = [name for name, spec in circuit.parameters.items() if spec.flawed or spec.trim]
     drawn += [name for name, spec in circuit.inputs.items() if np.ptp(spec.values) or spec.distribution == "normal"]
-    remarks += [f"These differ between Shem's chips, and are nominal here: {', '.join(drawn)}"] if drawn else []
+    if drawn:
+        remarks.append(f"These differ between Shem's chips, and are nominal here: {', '.join(drawn)}")
     for path in changed_models[:3]:
         remarks.append(f"{path} has changed since the design was trained on it.")
         notices.warn(remarks[-1])

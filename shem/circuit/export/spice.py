@@ -18,6 +18,7 @@ _RESERVED = re.compile(
 
 
 def number(value: ArrayLike) -> str:
+    """Return a finite number as text that loses no digit."""
     scalar = np.asarray(value, float).item()
     if not np.isfinite(scalar):
         raise ShemError(f"A netlist cannot hold the value {scalar}. Export a run whose design is finite.")
@@ -25,7 +26,7 @@ def number(value: ArrayLike) -> str:
 
 
 def identifiers(names: Iterable[str], *, bare: bool = True) -> dict[str, str]:
-    """A different ASCII name for each, also once SPICE has folded the case. `bare` names avoid SPICE's own words."""
+    """Return a different ASCII name for each, also once SPICE has folded the case. `bare` ones avoid its own words."""
     found: dict[str, str] = {}
     taken: set[str] = set()
     # Names that can stay as they are choose first.
@@ -42,7 +43,7 @@ def identifiers(names: Iterable[str], *, bare: bool = True) -> dict[str, str]:
 
 
 def parameters(values: Mapping[str, ArrayLike]) -> list[str]:
-    """One line for each element: A[0, 1] becomes A_0_1."""
+    """Return a .param line for each element: A[0, 1] becomes A_0_1."""
     return [
         f".param {'_'.join(map(str, (name, *index)))}={number(element)}"
         for name, value in values.items()
@@ -51,7 +52,7 @@ def parameters(values: Mapping[str, ArrayLike]) -> list[str]:
 
 
 def integrator(node: str, current: str, capacitance: str = "1", initial: str = "0") -> list[str]:
-    """A node whose voltage follows capacitance · dv/dt = current."""
+    """Return the lines of a node whose voltage follows capacitance · dv/dt = current."""
     return [f"C{node} {node} 0 {{{capacitance}}}", f"B{node} 0 {node} I={current}", f".ic v({node})={{{initial}}}"]
 
 
@@ -64,9 +65,10 @@ def deck(
     options: str = "",
     steady: bool = False,
 ) -> str:
-    """The whole netlist. `measures` maps a name to a node; NAME_final is that node's voltage at the readout.
+    """Return the whole netlist, with a transient analysis of at least `steps` steps.
 
-    With `steady`, the analysis starts from the operating point.
+    `measures` maps a name to a node; NAME_final is that node's voltage at the readout. With `steady`, the analysis
+    starts from the operating point.
     """
     step = number(readout / steps)
     lines = [

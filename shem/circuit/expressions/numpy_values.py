@@ -1,60 +1,48 @@
 """The value of an expression in NumPy, for the checks and the exports, which do not load JAX."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from shem.circuit.expressions import arrays
-from shem.circuit.expressions.tree import COMPARISONS, OPERATORS, SOURCES, Constant, Expression
+from shem.circuit.expressions.arrays import Value
+from shem.circuit.expressions.evaluation import apply_in, evaluate_with
+from shem.circuit.expressions.tree import Call, Expression
 
 
-def _ramp(elapsed: Any, duration: Any) -> Any:
+def _ramp(elapsed: Value, duration: Value) -> Value:
     return np.where(duration > 0, np.clip(elapsed / np.where(duration > 0, duration, 1), 0, 1), elapsed > 0)
 
 
-def _pulse(t: Any, low: Any, high: Any, delay: Any, rise: Any, fall: Any, width: Any, period: Any = np.inf) -> Any:
+def _pulse(
+    t: Value, low: Value, high: Value, delay: Value, rise: Value, fall: Value, width: Value, period: Value = np.inf
+) -> Value:
     t = np.where(t > delay, np.fmod(t - delay, period), t - delay)
     return low + (high - low) * (_ramp(t, rise) - _ramp(t - rise - width, fall))
 
 
-def _pwl(t: Any, *points: Any) -> Any:
+def _pwl(t: Value, *points: Value) -> Value:
     times, levels = points[::2], points[1::2]
     weights = [_ramp(t - start, end - start) for start, end in pairwise(times)]
     return levels[0] + sum(w * (high - low) for w, (low, high) in zip(weights, pairwise(levels), strict=True))
 
 
 _FUNCTIONS: dict[str, Callable] = {
-    **OPERATORS,
-    **COMPARISONS,
     "and": np.logical_and,
     "or": np.logical_or,
     "not": np.logical_not,
-    "min": lambda *values: reduce(np.minimum, values),
-    "max": lambda *values: reduce(np.maximum, values),
     "sigmoid": lambda x: 1 / (1 + np.exp(-x)),
     "pulse": _pulse,
     "pwl": _pwl,
 }
 
 
-def apply(name: str, operands: Sequence[Any], static: tuple = ()) -> Any:
-    """One call. A source's first operand is the time."""
-    if name in arrays.FUNCTIONS:
-        result = arrays.FUNCTIONS[name](np, *operands, *static)
-    else:
-        result = (_FUNCTIONS.get(name) or getattr(np, name))(*operands)
-    return np.asarray(result, np.float64)[()]
+def apply(call: Call, operands: Sequence[Value]) -> Value:
+    """Return the result of one call in float64, given the values of its arguments."""
+    own = _FUNCTIONS.get(call.function)
+    return np.asarray(own(*operands) if own else apply_in(np, call, operands), np.float64)[()]
 
 
-def value(expression: Expression, known: Mapping[str, Any]) -> Any:
-    if isinstance(expression, float):
-        return np.float64(expression)
-    if isinstance(expression, str):
-        return known[expression]
-    if isinstance(expression, Constant):
-        return expression.array
-    name, operands = expression.function, [value(argument, known) for argument in expression.arguments]
-    return apply(name, [known["t"], *operands] if name in SOURCES else operands, expression.static)
+def value(expression: Expression, known: Mapping[str, Value]) -> Value:
+    """Return the value of an expression whose names are `known`. A condition gives 1 or 0."""
+    return evaluate_with(apply, np.float64, expression, known)

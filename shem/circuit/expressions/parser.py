@@ -1,4 +1,4 @@
-"""From an expression's text to its tree. Does not load JAX."""
+"""Parse an expression's text into its tree. Does not load JAX."""
 
 import math
 import re
@@ -28,9 +28,10 @@ _NONE = Call("None", ())
 
 
 def parse(text: object, where: str, defined: Container[str] = (), probes: Sequence[str] = ()) -> Expression:
-    """A name that the file has `defined` is never a keyword.
+    """Return the tree of an expression, or of a number. `where` is its place in the file, for messages.
 
-    A call of one of the `probes` is not parsed: it becomes a name, such as "v(x1.out,0)".
+    A name that the file has `defined` is never a keyword. A call of one of the `probes` is not parsed: it becomes a
+    name, such as "v(x1.out,0)".
     """
     if not isinstance(text, str):
         return parse_number(text, where)
@@ -44,6 +45,8 @@ def parse(text: object, where: str, defined: Container[str] = (), probes: Sequen
 
 
 class _Parser:
+    """A recursive descent, with a method for each level of precedence. The next token is the last in the list."""
+
     def __init__(self, text: str, where: str, defined: Container[str], probes: Sequence[str]) -> None:
         self._text, self._where, self._defined = text, where, defined
         probe = rf"(?P<probe>(?i:{'|'.join(probes)})\s*\([^()]*\))|" if probes else ""
@@ -52,7 +55,7 @@ class _Parser:
         self._nesting = 0
 
     def whole(self) -> Expression:
-        expression = self._either()
+        expression = self._expression()
         if self._tokens:
             raise self._unexpected("an operator")
         return expression
@@ -73,17 +76,14 @@ class _Parser:
     def _take_word(self, word: str) -> bool:
         return bool(self._tokens and self._tokens[-1] == ("name", word) and self._tokens.pop())
 
-    def _either(self) -> Expression:
-        either = self._both()
-        while self._take_word("or"):
-            either = self._call("or", either, self._both())
-        return either
+    def _expression(self) -> Expression:
+        return self._joined("or", lambda: self._joined("and", self._negation))
 
-    def _both(self) -> Expression:
-        both = self._negation()
-        while self._take_word("and"):
-            both = self._call("and", both, self._negation())
-        return both
+    def _joined(self, word: str, operand: Callable[[], Expression]) -> Expression:
+        joined = operand()
+        while self._take_word(word):
+            joined = self._call(word, joined, operand())
+        return joined
 
     def _negation(self) -> Expression:
         negations = 0
@@ -95,7 +95,7 @@ class _Parser:
         return negated
 
     def _comparison(self) -> Expression:
-        """As in mathematics, a < b < c is a < b and b < c."""
+        """Parse a chain of comparisons. As in mathematics, a < b < c is a < b and b < c."""
         left, chain = self._sum(), None
         while sign := self._take(*COMPARISONS):
             link = self._call(sign, left, left := self._sum())
@@ -137,16 +137,18 @@ class _Parser:
             return Call("...", ())
         if "None" not in self._defined and self._take_word("None"):
             return _NONE
-        parts = [_NONE if self._at(":") else self._either()]
+        parts = [_NONE if self._at(":") else self._expression()]
         while len(parts) < 3 and self._take(":"):
-            parts.append(_NONE if self._at(":", ",", "]") else self._either())
+            parts.append(_NONE if self._at(":", ",", "]") else self._expression())
         return parts[0] if len(parts) == 1 else self._call("slice", *parts, *[_NONE] * (3 - len(parts)))
 
     def _atom(self) -> Expression:
         if self._take("("):
-            return self._close(")", self._either())
+            inside = self._expression()
+            self._close(")")
+            return inside
         if self._take("["):
-            return self._call("list", *self._listed(self._either, "]"))
+            return self._call("list", *self._listed(self._expression, "]"))
         if not self._tokens or self._tokens[-1][0] not in ("number", "name", "probe"):
             raise self._unexpected("a number or a name")
         kind, word = self._tokens.pop()
@@ -172,9 +174,9 @@ class _Parser:
 
     def _argument(self) -> Expression:
         if self._tokens[-2:] != [("bad", "="), ("name", "axis")]:
-            return self._either()
+            return self._expression()
         del self._tokens[-2:]
-        axis = self._call("axis=", self._either())
+        axis = self._call("axis=", self._expression())
         if not self._at(")"):
             raise self._unexpected("')'")
         return axis
@@ -183,28 +185,27 @@ class _Parser:
         items = [item()]
         while self._take(","):
             items.append(item())
-        self._close(closing, items[-1])
+        self._close(closing)
         return items
 
-    def _close(self, closing: str, inside: Expression) -> Expression:
+    def _close(self, closing: str) -> None:
         if not self._take(closing):
             raise self._unexpected(f"'{closing}'")
-        return inside
 
     def _check_depth(self, depth: int) -> None:
         if depth > MAX_DEPTH:
             raise self._error(f"operations nest more than {MAX_DEPTH} deep. Split it into signals.")
 
     def _call(self, function: str, *arguments: Expression) -> Expression:
+        """Return a call, or the number that it comes to if it is arithmetic on numbers."""
         if function in OPERATORS and all(isinstance(argument, float) for argument in arguments):
             try:
                 value = OPERATORS[function](*arguments)
             except (OverflowError, ZeroDivisionError):
                 value = math.inf
             if not isinstance(value, float) or not math.isfinite(value):
-                raise self._error(
-                    f"{f' {function} '.join(f'{each:g}' for each in arguments)} is no finite real number."
-                )
+                written = f" {function} ".join(f"{each:g}" for each in arguments)
+                raise self._error(f"{written} is no finite real number.")
             return value
         depth = 1 + max(argument.depth if isinstance(argument, Call) else 0 for argument in arguments)
         self._check_depth(depth)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from shem.circuit.expressions import numpy_values
-from shem.circuit.expressions.arrays import COMPUTED
+from shem.circuit.expressions.arrays import COMPUTED, Value
 from shem.circuit.expressions.tree import (
     CONDITIONS,
     SOURCES,
@@ -33,11 +33,11 @@ class Term(NamedTuple):
 
     expression: Expression
     shape: Shape = ()
-    constant: Any = None  # its value, if that is the same on every chip, at every corner and at all times
+    constant: Value = None  # its value, if that is the same on every chip, at every corner and at all times
     is_condition: bool = False
     choices: np.ndarray | None = None  # all the values that it can take, where these are known
-    why_not: str = ""  # it is no constant
-    parsed: Expression = 0.0
+    why_not: str = ""  # why it is no constant, for messages
+    parsed: Expression = 0.0  # as the user wrote it
 
     @property
     def text(self) -> str:
@@ -48,10 +48,10 @@ class Term(NamedTuple):
 
 
 class ShapeError(ShemError):
-    """It does not know its place in the file."""
+    """A mistake in an expression, to which `Scope.checking` adds the place in the file."""
 
 
-def constant_term(value: Any) -> Term:
+def constant_term(value: Value) -> Term:
     value = np.asarray(value, np.float64)
     return Term(literal(value), value.shape, value)
 
@@ -63,6 +63,7 @@ def check_size(shape: Shape, what: str) -> None:
 
 
 def broadcast(terms: Sequence[Term]) -> Shape:
+    """Return the shape to which the terms broadcast, or name two that do not."""
     shapes = {term.shape: term for term in terms if term.shape}
     for second in shapes.values():
         for first in shapes.values():
@@ -72,7 +73,7 @@ def broadcast(terms: Sequence[Term]) -> Shape:
 
 
 def integers(term: Term, role: str) -> np.ndarray:
-    """The value of an argument that has to be known beforehand."""
+    """Return the whole numbers of an argument that has to be a constant. `role` names it in messages."""
     if term.constant is None:
         raise ShapeError(f"{role} must be a constant, but {term.why_not}.")
     with np.errstate(all="ignore"):
@@ -92,25 +93,24 @@ def integer(term: Term, role: str) -> int:
 
 def check_choices(position: Term, count: int, lowest: int, array: Term) -> None:
     """Refuse a position that can lie outside the array, where its values are known."""
-    values = np.ravel(position.constant if position.choices is None else position.choices)
-    if position.constant is None and position.choices is None:
+    known = position.constant if position.choices is None else position.choices
+    if known is None:
         return
-    for wrong in values[(values < lowest) | (values >= count) | (abs(values - np.round(values)) > 1e-6)][-1:]:
-        remedy = (
-            f" Write {show(position.parsed)} - 1 for numbers that count from 1."
-            if values.min() == 1 < len(values)
-            else ""
-        )
-        found = (
-            f"there is no position {wrong:g}"
-            if isinstance(position.parsed, float)
-            else f"{position.text} can be {wrong:g}"
-        )
-        raise ShapeError(f"{found}: {array}, so a position is a whole number from 0 to {count - 1}.{remedy}")
+    values = np.ravel(known)
+    wrong = values[(values < lowest) | (values >= count) | (abs(values - np.round(values)) > 1e-6)]
+    if wrong.size:
+        found = "there is no position" if isinstance(position.parsed, float) else f"{position.text} can be"
+        message = f"{found} {wrong[-1]:g}: {array}, so a position is a whole number from 0 to {count - 1}."
+        if values.min() == 1 < len(values):
+            message += f" Write {show(position.parsed)} - 1 for numbers that count from 1."
+        raise ShapeError(message)
 
 
 class Checker:
-    """`lookup(name, only_shape)` says what a name stands for. `rules` gives the array functions' shapes."""
+    """Turns a parsed expression into a Term.
+
+    `lookup(name, only_shape)` says what a name stands for. `rule` gives the shape of an array function.
+    """
 
     def __init__(self, lookup: Callable[[str, bool], Term], rule: Callable[..., tuple | None]) -> None:
         self._lookup, self._rule = lookup, rule
@@ -140,16 +140,15 @@ class Checker:
             return self._length(arguments[0])
         terms = [self.check(argument) for argument in arguments]
         if name in ("range", "eye") and axis is None:
-            return _made(name, terms)
+            return _range_or_eye(name, terms)
         name = f"a{name}" if name in ("max", "min") and len(terms) == 1 else name
         if (found := self._rule(name, terms, axis)) is not None:
             operands, (shape, static) = found
             return _combined(call, name, operands, shape, static)
         if axis is not None:
             raise ShapeError(f"{name} takes no axis here.")
-        for time in terms[::2] if name == "pwl" else ():
-            if time.shape:
-                raise ShapeError(f"each time of pwl must be one number, but {time}.")
+        if name == "pwl" and (shaped := [time for time in terms[::2] if time.shape]):
+            raise ShapeError(f"each time of pwl must be one number, but {shaped[0]}.")
         if name in SOURCES:
             self._lookup("t", self._only_shape)
         return _combined(call, name, terms, broadcast(terms))
@@ -168,34 +167,36 @@ class Checker:
         spare = len(array.shape) - sum(kind not in ("None", "...") for kind in kinds)
         if spare < 0 or kinds.count("...") > 1:
             raise ShapeError(f"{shorten(show(call))} has too many indices, since {array}.")
-        items: list[Any] = []
-        trial: list[Any] = []
-        item: Any
-        stand_in: Any
+        items: list[Value] = []
+        placeholders: list[Value] = []  # `items`, with zeros for each position
         computed, sizes, axis = [], [], 0
         for part, kind in zip(parts, kinds, strict=True):
+            item: Value
+            placeholder: Value
             if kind in ("None", "..."):
-                item = stand_in = None if kind == "None" else Ellipsis
+                item = placeholder = None if kind == "None" else Ellipsis
             elif isinstance(part, Call) and kind == "slice":
-                item = stand_in = self._slice(part)
+                item = placeholder = self._slice(part)
             else:
-                position, size = self.check(part), array.shape[axis]
-                if position.is_condition:
-                    raise ShapeError(
-                        f"{position.text} is a condition, which cannot index. Write where(condition, x, 0)."
-                    )
-                check_choices(position, size, -size, array)
-                item, stand_in = COMPUTED, np.broadcast_to(0, position.shape)
+                position = self._position(part, array, axis)
+                item, placeholder = COMPUTED, np.broadcast_to(0, position.shape)
                 if position.constant is not None:
                     item = integers(position, "an index") if position.shape else integer(position, "an index")
                 else:
                     computed.append(position)
-                    sizes.append(size)
+                    sizes.append(array.shape[axis])
             items.append(item)
-            trial.append(stand_in)
+            placeholders.append(placeholder)
             axis += {"None": 0, "...": spare}.get(kind, 1)
-        shape = _indexed_shape(array, trial, call)
+        shape = _indexed_shape(array, placeholders, call)
         return _combined(call, "index", [array, *computed], shape, (tuple(items), tuple(sizes)))
+
+    def _position(self, part: Expression, array: Term, axis: int) -> Term:
+        position = self.check(part)
+        if position.is_condition:
+            raise ShapeError(f"{position.text} is a condition, which cannot index. Write where(condition, x, 0).")
+        check_choices(position, array.shape[axis], -array.shape[axis], array)
+        return position
 
     def _slice(self, part: Call) -> slice:
         limits = [
@@ -207,23 +208,27 @@ class Checker:
         return slice(*limits)
 
 
-def _indexed_shape(array: Term, items: list[Any], call: Call) -> Shape:
-    """NumPy's own rules decide it, on elements that take no memory."""
+def _indexed_shape(array: Term, items: list[Value], call: Call) -> Shape:
+    """Return the shape of `array[items]`, by NumPy's own rules, on elements that take no memory."""
+    index = items if any(item is ... for item in items) else [*items, ...]  # so that one element is an array too
     try:
-        return np.empty(array.shape, np.dtype([]))[(*items, *[...] * (not any(i is ... for i in items)))].shape
+        return np.empty(array.shape, np.dtype([]))[tuple(index)].shape
     except (IndexError, ValueError):
         shapes = " and ".join(str(item.shape) for item in items if isinstance(item, np.ndarray))
         raise ShapeError(f"the indices of {shorten(show(call))} have the shapes {shapes}, which do not fit.") from None
 
 
-def _made(name: str, terms: list[Term]) -> Term:
+def _range_or_eye(name: str, terms: list[Term]) -> Term:
     *start, end = (integer(term, f"the size of {name}") for term in terms)
     check_size((end, end) if name == "eye" and end > 0 else (end - sum(start),), name)
     return constant_term(np.eye(end) if name == "eye" else np.arange(sum(start), end))
 
 
 def _combined(call: Call, name: str, operands: Sequence[Term], shape: Shape, static: tuple = ()) -> Term:
-    """Constant arrays are worked out at once. Constant scalars keep their names, as a netlist should."""
+    """Return the term of a call.
+
+    Constant arrays are worked out at once. Constant scalars keep their names, as a netlist should.
+    """
     if shape:
         check_size(shape, shorten(show(call)))
     expression = Call(name, tuple(operand.expression for operand in operands), call.depth, static)
@@ -231,7 +236,7 @@ def _combined(call: Call, name: str, operands: Sequence[Term], shape: Shape, sta
     if varying:
         return Term(expression, shape, is_condition=name in CONDITIONS, why_not=varying[0])
     with np.errstate(all="ignore"):
-        term = constant_term(numpy_values.apply(name, [operand.constant for operand in operands], static))
+        term = constant_term(numpy_values.apply(expression, [operand.constant for operand in operands]))
     if not shape and not any(operand.shape for operand in operands):
         term = term._replace(expression=expression)
     return term._replace(is_condition=name in CONDITIONS)

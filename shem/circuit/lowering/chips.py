@@ -1,7 +1,6 @@
 """Lower what decides one sample: its parameters and its inputs."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Array
 
 from shem.circuit.description import Goals, InputSpec, ParameterSpec
 from shem.circuit.entry import Entry
+from shem.circuit.expressions.arrays import Value
 from shem.circuit.expressions.jax_values import number
 from shem.circuit.expressions.tree import Constant, Expression, Shape, names
 from shem.model.draws import Draw
@@ -20,7 +20,10 @@ _LARGE_CONSTANT = 4096  # elements
 
 
 def lower_parameters(specs: Mapping[str, ParameterSpec], goals: Goals, file: str) -> dict[str, Parameter]:
-    """A large constant array is left out. It stands in the expressions themselves, so that chips share one copy."""
+    """Return the parameters as a system takes them.
+
+    A large constant array is left out. It stands in the expressions themselves, so that chips share one copy.
+    """
     changed = {name for corner in goals.corners.values() for name in corner} | goals.stimuli
     parameters: dict[str, Parameter] = {}
     for name, spec in specs.items():
@@ -28,7 +31,7 @@ def lower_parameters(specs: Mapping[str, ParameterSpec], goals: Goals, file: str
         if constant and np.prod(spec.shape) > _LARGE_CONSTANT:
             continue
         with Entry(None, file, f"parameters.{name}").blamed():
-            parameters[name] = _flawed(_nominal(spec, parameters, name in changed), spec, parameters)
+            parameters[name] = _with_nonidealities(_nominal(spec, parameters, name in changed), spec, parameters)
     return parameters
 
 
@@ -45,19 +48,20 @@ def _formula(expression: Expression, shape: Shape, known: Mapping[str, Parameter
 
 
 def _nominal(spec: ParameterSpec, known: Mapping[str, Parameter], changed: bool) -> Parameter:
+    """Return a parameter without its non-idealities. A `changed` one is set by a corner, or is a stimulus."""
     if spec.value is not None:
         value = _formula(spec.value, spec.shape, known)
         # What is derived from a value follows its changes only if it is a node, and a plain number is none.
         return derived(jnp.asarray, value) if changed else value
     if spec.trim is not None and spec.levels is not None:
         return trim(spec.levels, by=spec.trim)
-    init: Any = spec.init.draw if isinstance(spec.init, InputSpec) else spec.init
+    init: Value = spec.init.draw if isinstance(spec.init, InputSpec) else spec.init
     if spec.levels is None:
         return AnalogTrainable(init, spec.bounds or (), spec.scale, rate=spec.rate)
     return DiscreteTrainable(spec.levels, init, shape=spec.shape, method=spec.method, rate=spec.rate)
 
 
-def _flawed(parameter: Parameter, spec: ParameterSpec, known: Mapping[str, Parameter]) -> Parameter:
+def _with_nonidealities(parameter: Parameter, spec: ParameterSpec, known: Mapping[str, Parameter]) -> Parameter:
     if spec.mismatch is not None:
         area = spec.mismatch.get("area")
         if area is not None:  # a plain name shows its bounds to the check that the area stays above 0
@@ -68,6 +72,7 @@ def _flawed(parameter: Parameter, spec: ParameterSpec, known: Mapping[str, Param
 
 
 def sampler(inputs: Mapping[str, InputSpec]) -> Callable[[Draw], dict[str, Array]]:
+    """Return the function that draws a sample's inputs."""
     return lambda draw: {name: _drawn(spec, draw.fork(name)) for name, spec in inputs.items()}
 
 

@@ -1,7 +1,7 @@
 """Turn a parsed circuit file into a System and a Task."""
 
 from collections import OrderedDict
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -20,7 +20,10 @@ from shem.model.task import Task
 
 
 def lower(circuit: Circuit) -> tuple[System, Task]:
-    """The state `x` is a dictionary, in the file's order. The output is a dictionary of states and signals."""
+    """Return the system and the task of a file of equations.
+
+    The state `x` is a dictionary, in the file's order. The output is a dictionary of states and signals.
+    """
     points, states = Points(circuit), circuit.states
     drifts = points.field({name: state.drift for name, state in states.items()})
     initials = points.field({name: state.initial for name, state in states.items()})
@@ -53,11 +56,11 @@ def _event(points: Points, name: str, spec: EventSpec) -> Event:
             return Event(sets, every=points.of_chip(spec.every), start=points.of_chip(spec.start), name=name)
     of_condition, of_sends = points.values(when), points.values(*spec.sends.values())
 
-    def send(fired: Array, *point: Any) -> Values:
+    def send(fired: Array, *point: Array | Values) -> Values:
         values = of_sends(*point) | {FIRED: fired}
         return {state: number(value, values) for state, value in spec.sends.items()}
 
-    def condition(*point: Any) -> Array:
+    def condition(*point: Array | Values) -> Array:
         return truth(jnp.asarray(evaluate(when, of_condition(*point))))
 
     return Event(sets, condition, name=name, send=send if spec.sends else None)
@@ -74,12 +77,13 @@ def _signal_of_noise(points: Points, name: str, spec: NoiseSpec) -> Coloured | F
 
 
 def _noise(points: Points) -> list[Noise]:
+    """Return the diffusion terms: one for the states' own Wiener processes, and one for the shared ones."""
     circuit, states = points.circuit, points.circuit.states
 
-    def amplitudes(process: str) -> Any:
+    def amplitudes(process: str) -> Callable[..., Values]:
         return points.field({name: state.noise.get(process, 0.0) for name, state in states.items()})
 
-    def shared(*point: Any) -> Values:
+    def shared(*point: Array | Values) -> Values:
         columns = [field(*point) for field in fields]
         return {name: jnp.stack(jnp.broadcast_arrays(*(each[name] for each in columns)), -1) for name in states}
 

@@ -15,15 +15,15 @@ _ROLES = {"all": "data", "train": "data", "validation": "validation data", "test
 
 
 def with_label(root: Entry, label: str) -> Entry:
-    """The whole file, with another column as its data's label."""
+    """Return the whole file, with another column as its data's label."""
     if not isinstance(root.value, dict) or not isinstance(data := root.value.get("data"), dict | str):
         raise root.error("has no data, so paradigm.label has no meaning for it.")
     keys = {"file": data} if isinstance(data, str) else data
     return replace(root, value=root.value | {"data": keys | {"label": label}})
 
 
-def _named_files(scope: Scope, given: dict[str, Entry]) -> dict[str, str]:
-    """The file for each split, or for "all". The user's own takes the place of all the circuit's."""
+def _named_files(scope: Scope, section: Entry, given: dict[str, Entry]) -> dict[str, str]:
+    """Return the file for each split, or for "all". The user's own takes the place of all the circuit's."""
     if "file" in given and given.keys() & {"train", "validation", "test"}:
         raise given["file"].error("is split by a fixed rule, so it stands alone. Beside a test file, call it train.")
     named = {"all" if key == "file" else key: entry.word() for key, entry in given.items() if key != "label"}
@@ -32,27 +32,24 @@ def _named_files(scope: Scope, given: dict[str, Entry]) -> dict[str, str]:
     if own := scope.files.replaced("test data"):
         named = {"train" if split == "all" else split: name for split, name in named.items()} | {"test": own}
     if not named.keys() & {"all", "train"}:
-        raise scope.section("data").error(
-            "needs a file, or a train and a test file. The key paradigm.data gives one too."
-        )
+        raise section.error("needs a file, or a train and a test file. The key paradigm.data gives one too.")
     return named
 
 
 def read_data(scope: Scope) -> Data | None:
-    """Defines `features`, `label` and `classes`, unless the file uses those names otherwise."""
+    """Read the data, and define `features`, `label` and `classes`, unless the file uses those names otherwise."""
     section = scope.section("data")
     if section.value is None:
         return None
     short = isinstance(section.value, str)
     given = {"file": section} if short else section.fields(("file", "train", "validation", "test", "label"))
-    named = _named_files(scope, given)
+    named = _named_files(scope, section, given)
     label = None if "label" not in given else str(given["label"].value)
     with section.blamed():
         files = {split: (scope.files.labelled(_ROLES[split], name), name) for split, name in named.items()}
         found = parse_labelled(files, label)
-        splits, note, doubts = split_rows(
-            {key: Examples(each.features, each.labels) for key, each in found.splits.items()}
-        )
+        examples = {key: Examples(each.features, each.labels) for key, each in found.splits.items()}
+        splits, note, doubts = split_rows(examples)
     scope.notes += [found.description, note]
     scope.warnings += doubts
     labels = np.unique(np.concatenate([rows.labels for rows in splits.values()]))
@@ -64,9 +61,8 @@ def read_data(scope: Scope) -> Data | None:
     shapes = {"features": splits["train"].features.shape[1:], "label": ()}
     free = tuple(name for name in shapes if name not in scope.kinds)
     for name in shapes.keys() - free:
-        scope.warnings.append(
-            f"{section.where} gives no '{name}', since the file has {scope.kinds[name]} of that name."
-        )
+        reason = f"the file has {scope.kinds[name]} of that name"
+        scope.warnings.append(f"{section.where} gives no '{name}', since {reason}.")
     for name in free:
         scope.kinds[name] = INPUT
         scope.define(name, shapes[name], choices=labels if name == "label" else None)

@@ -1,4 +1,4 @@
-"""The config values that a circuit file suggests for its own run. Does not load JAX."""
+"""The config values that `auto` stands for, and those that a circuit file suggests instead. Does not load JAX."""
 
 from dataclasses import replace
 
@@ -6,12 +6,15 @@ from shem.circuit.entry import Entry
 from shem.engines.solver import METHODS
 
 SECTION = "defaults"
+SIZES = {"train.steps": 200, "train.batch_size": 128, "train.validation_samples": 1024, "test.samples": 4096}
+# A chip takes ngspice milliseconds, and equations microseconds.
+NETLIST_SIZES = {"train.steps": 120, "train.batch_size": 24, "train.validation_samples": 256, "test.samples": 1024}
 
 _KEYS = {"solver": ("name", "steps"), "train": ("steps", "batch_size", "validation_samples"), "test": ("samples",)}
 
 
 def split_defaults(root: Entry) -> tuple[Entry, dict[str, int | str]]:
-    """The file without its defaults, and those by their config keys."""
+    """Return the file without its defaults, and those by their config keys."""
     if not isinstance(root.value, dict) or SECTION not in root.value:
         return root, {}
     found: dict[str, int | str] = {}

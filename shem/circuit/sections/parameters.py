@@ -1,37 +1,40 @@
 """Read a circuit file's parameters and inputs. Does not load JAX."""
 
 import math
+import zlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from shem.circuit.description import InputSpec, ParameterSpec
 from shem.circuit.entry import Entry
 from shem.circuit.expressions import numpy_values
+from shem.circuit.expressions.arrays import Value
 from shem.circuit.expressions.shapes import Term, broadcast, constant_term
 from shem.circuit.expressions.tree import Constant, Shape, literal
-from shem.circuit.scope import PARAMETER, Scope, generator_for, ordered
-from shem.errors import ShemError, suggest
+from shem.circuit.scope import PARAMETER, Scope, ordered
+from shem.errors import suggest
 
 MAX_NUMBERS = 16_000_000
 MAX_LEVELS = 2**16
 MAX_TRIM_LEVELS = 1024
 
-_FLAWS = ("mismatch", "stuck", "aging")
-_FIXED = ("value", "file", "shape", *_FLAWS)
-_ANALOG = ("init", "bounds", "scale", "rate", "shape", *_FLAWS)
-_DISCRETE = ("levels", "init", "rate", "method", "shape", *_FLAWS)
-_TRIM = ("levels", "trim", *_FLAWS)
+_NONIDEALITIES = ("mismatch", "stuck", "aging")
+_FIXED = ("value", "file", "shape", *_NONIDEALITIES)
+_ANALOG = ("init", "bounds", "scale", "rate", "shape", *_NONIDEALITIES)
+_DISCRETE = ("levels", "init", "rate", "method", "shape", *_NONIDEALITIES)
+_TRIM = ("levels", "trim", *_NONIDEALITIES)
 _DISTRIBUTIONS = ("uniform", "normal", "choice")
 
 
 def trim_measure(name: str) -> str:
+    """Return the name of the helper measure that the trim `name` makes least."""
     return f"_trim of {name}"
 
 
 def read_parameters(scope: Scope, entries: Mapping[str, Entry], varying: Mapping[str, str]) -> dict[str, ParameterSpec]:
-    """`varying` says, for each parameter that the run itself changes, why it is no constant."""
+    """Read and define the parameters. `varying` says why each that the run itself changes is no constant."""
     needs = {name: scope.mentions(entry) for name, entry in entries.items()}
     for name in scope.settings.keys() & entries.keys():
         needs[name] |= scope.mentions(scope.settings[name])
@@ -41,18 +44,18 @@ def read_parameters(scope: Scope, entries: Mapping[str, Entry], varying: Mapping
         logits = len(spec.levels) if spec.levels is not None and spec.method == "gumbel" else 1
         if (numbers := numbers + logits * math.prod(spec.shape)) > MAX_NUMBERS:
             remedy = "Choose method: round, which needs no number for each level." if logits > 1 else "Use fewer."
-            raise entries[name].error(
-                f"takes the parameters past the limit of {MAX_NUMBERS:,} numbers in all. {remedy}"
-            )
+            problem = f"takes the parameters past the limit of {MAX_NUMBERS:,} numbers in all."
+            raise entries[name].error(f"{problem} {remedy}")
     with np.errstate(all="ignore"):
         for name, value in starting_values(specs).items():
-            for wrong in np.ravel(value)[~np.isfinite(np.ravel(value))][:1]:
-                raise entries[name].error(f"comes to {wrong} at the starting design.")
+            if (wrong := value[~np.isfinite(value)]).size:
+                raise entries[name].error(f"comes to {wrong[0]} at the starting design.")
     # The order decides which random numbers each trainable starts from, so constants in its keys must not change it.
     return {name: specs[name] for name in ordered({name: specs[name].needs for name in entries}, entries)}
 
 
 def check_settings(scope: Scope, parameters: Mapping[str, Entry], inputs: Mapping[str, Entry]) -> None:
+    """Refuse a key of paradigm.set that names nothing which can be set."""
     settable = [*parameters, *(name for name, entry in inputs.items() if not _is_random(entry))]
     for name, setting in scope.settings.items():
         if name not in settable:
@@ -63,7 +66,7 @@ def check_settings(scope: Scope, parameters: Mapping[str, Entry], inputs: Mappin
 
 
 def starting_values(specs: Mapping[str, ParameterSpec]) -> dict[str, np.ndarray]:
-    """Typical nominal values, for the checks. Where the start is random, they are one draw of it."""
+    """Return typical nominal values, for the checks. Where the start is random, they are one draw of it."""
     values: dict[str, np.ndarray] = {}
     for name, spec in specs.items():
         if spec.value is not None:
@@ -81,7 +84,7 @@ def _is_random(entry: Entry) -> bool:
 
 
 def _keys(scope: Scope, name: str, entry: Entry) -> dict[str, Entry]:
-    """A parameter's keys, with paradigm.set and a netlist's own value filled in."""
+    """Return a parameter's keys, with paradigm.set and a netlist's own value filled in."""
     default = scope.foreign.default(name)
     whole = (not isinstance(entry.value, dict) and (entry.value is not None or default is None)) or _is_range(entry)
     given = {"value": entry} if whole else entry.fields(dict.fromkeys((*_FIXED, *_ANALOG, *_DISCRETE, *_TRIM)))
@@ -91,7 +94,7 @@ def _keys(scope: Scope, name: str, entry: Entry) -> dict[str, Entry]:
     if "file" in given:
         if "value" in given:
             raise entry.error("has both a value and a file. Remove one.")
-        given["value"] = Entry({"file": given.pop("file").value}, entry.file, entry.key)
+        given["value"] = replace(entry, value={"file": given.pop("file").value})
     key = "init" if given.keys() & {"levels", "bounds", "init"} else "value"
     if name in scope.settings:
         if "trim" in given:
@@ -99,7 +102,7 @@ def _keys(scope: Scope, name: str, entry: Entry) -> dict[str, Entry]:
         given[key] = scope.settings[name]
     elif key not in given and "trim" not in given and default is not None:
         levels = scope.numbers(given["levels"]) if "levels" in given else np.array([default])
-        given[key] = Entry(float(levels[abs(levels - default).argmin()]), entry.file, entry.key)
+        given[key] = replace(entry, value=float(levels[abs(levels - default).argmin()]))
     return given
 
 
@@ -114,17 +117,17 @@ def _parameter(scope: Scope, name: str, entry: Entry, varying: str | None) -> Pa
         term = _value(scope, name, given["value"], shape)
         shape = term.shape if shape is None else shape
         term = scope.fitted(given["value"], term, shape, owner)
-        flaws = _flaws(scope, given, shape, owner)
-        if term.constant is None or flaws or varying:
-            scope.define(name, shape, why_not=varying or (f"{owner} differs between chips" if flaws else term.why_not))
+        nonideal = _nonidealities(scope, given, shape, owner)
+        if term.constant is None or nonideal or varying:
+            why_not = f"{owner} differs between chips" if nonideal else term.why_not
+            scope.define(name, shape, why_not=varying or why_not)
         else:
             scope.define_constant(name, np.broadcast_to(term.constant, shape), term.is_condition)
-        return ParameterSpec(
-            shape, literal(term.constant) if shape and term.constant is not None else term.expression, **flaws
-        )
+        value = literal(term.constant) if shape and term.constant is not None else term.expression
+        return ParameterSpec(shape, value, **nonideal)
     if "levels" not in given and not {"init", "bounds"} <= given.keys():
         raise entry.error("needs init and bounds to train, levels to choose from, or a fixed value.")
-    fields: dict[str, Any] = {"rate": scope.number(given["rate"])} if "rate" in given else {}
+    fields: dict[str, Value] = {"rate": scope.number(given["rate"])} if "rate" in given else {}
     if "init" in given:
         fields["init"] = _init(scope, given["init"], shape, owner)
         shape = fields["init"].shape
@@ -134,26 +137,25 @@ def _parameter(scope: Scope, name: str, entry: Entry, varying: str | None) -> Pa
         most = MAX_TRIM_LEVELS if "trim" in given else MAX_LEVELS
         if not 2 <= len(np.unique(levels)) == len(levels) <= most:
             raise given["levels"].error(f"must be from 2 to {most:,} different numbers.")
-        fields["method"] = given["method"].word("round", "gumbel") if "method" in given else _default_method(shape)
+        # Many weights train faster and further by rounding. A single choice gains from a logit for each level.
+        default_method = "round" if shape else "gumbel"
+        fields["method"] = given["method"].word("round", "gumbel") if "method" in given else default_method
         fields["trim"] = trim_measure(name) if "trim" in given else None
     else:
         fields["bounds"] = tuple(scope.array(bound, shape, owner) for bound in given["bounds"].items(2))
         fields["scale"] = given["scale"].word("linear", "log") if "scale" in given else "linear"
     scope.define(name, shape, why_not=f"{owner} is {'a trim' if 'trim' in given else 'trained'}")
-    return ParameterSpec(shape, **fields, **_flaws(scope, given, shape, owner))
-
-
-def _default_method(shape: Shape) -> str:
-    """Many weights train faster and further by rounding. A single choice gains from a logit for each level."""
-    return "round" if shape else "gumbel"
+    return ParameterSpec(shape, **fields, **_nonidealities(scope, given, shape, owner))
 
 
 def _value(scope: Scope, name: str, entry: Entry, shape: Shape | None) -> Term:
+    """Return a fixed value: an expression, or a random array that is the same on every chip."""
     if not _is_random(entry):
         return scope.term(entry, (PARAMETER,))
     given = entry.fields((*_DISTRIBUTIONS, "seed"))
     seed = scope.whole(given.pop("seed")) if "seed" in given else 0
-    drawn = _distribution(scope, entry, given, shape, f"'{name}'").draw(generator_for(name, seed))
+    generator = np.random.RandomState(zlib.crc32(f"{name} {seed}".encode()))  # NumPy never changes its numbers
+    drawn = _distribution(scope, entry, given, shape, f"'{name}'").draw(generator)
     return constant_term(drawn)._replace(parsed=Constant(drawn))
 
 
@@ -164,11 +166,13 @@ def _init(scope: Scope, entry: Entry, shape: Shape | None, owner: str) -> np.nda
     return init if shape is None else np.broadcast_to(init, shape)
 
 
-def _flaws(scope: Scope, given: Mapping[str, Entry], shape: Shape, owner: str) -> dict[str, Any]:
-    def each(entry: Entry) -> Any:
+def _nonidealities(scope: Scope, given: Mapping[str, Entry], shape: Shape, owner: str) -> dict[str, Value]:
+    """Return the arguments of a parameter's mismatch, stuck and aging, for those that it has."""
+
+    def each(entry: Entry) -> Value:
         return scope.array(entry, shape, owner)[()]
 
-    readers: dict[str, dict[str, Callable[[Entry], Any]]] = {
+    readers: dict[str, dict[str, Callable[[Entry], Value]]] = {
         "mismatch": {
             "std": each,
             "common": each,
@@ -184,15 +188,15 @@ def _flaws(scope: Scope, given: Mapping[str, Entry], shape: Shape, owner: str) -
         },
     }
     required = {"mismatch": (), "stuck": ("share", "at"), "aging": ("exponent",)}
-    flaws = {}
-    for flaw in given.keys() & _FLAWS:
-        entry = given[flaw]
-        short = flaw == "mismatch" and not isinstance(entry.value, dict)
-        keys = {"std": entry} if short else entry.fields(readers[flaw], required[flaw])
-        flaws[flaw] = {key: readers[flaw][key](value) for key, value in keys.items()}
-    if "mismatch" in flaws:
-        flaws["mismatch"].setdefault("std", 0.0)
-    return flaws
+    nonideal = {}
+    for name in given.keys() & _NONIDEALITIES:
+        entry = given[name]
+        short = name == "mismatch" and not isinstance(entry.value, dict)
+        keys = {"std": entry} if short else entry.fields(readers[name], required[name])
+        nonideal[name] = {key: readers[name][key](value) for key, value in keys.items()}
+    if "mismatch" in nonideal:
+        nonideal["mismatch"].setdefault("std", 0.0)
+    return nonideal
 
 
 def _within(scope: Scope, entry: Entry, low: float, high: float) -> float:
@@ -204,11 +208,12 @@ def _within(scope: Scope, entry: Entry, low: float, high: float) -> float:
 
 
 def read_input(scope: Scope, name: str, entry: Entry) -> InputSpec:
+    """Read and define an input. A fixed value becomes a choice of one."""
     owner, mapping = f"'{name}'", isinstance(entry.value, dict) and not _is_range(entry)
     given = entry.fields((*_DISTRIBUTIONS, "value", "file", "shape")) if mapping else {"value": entry}
     shape = scope.shape(given.pop("shape", None))
     if list(given) == ["file"]:
-        given = {"value": Entry({"file": given["file"].value}, entry.file, entry.key)}
+        given = {"value": replace(entry, value={"file": given["file"].value})}
     if list(given) == ["value"]:
         value = scope.array(scope.settings.get(name, given["value"]), shape, owner)
         spec = InputSpec("choice", value[None], value.shape if shape is None else shape)
@@ -231,5 +236,5 @@ def _distribution(scope: Scope, entry: Entry, given: dict[str, Entry], shape: Sh
     with scope.checking(listed):
         own = broadcast([Term(0.0, each.shape, parsed=Constant(each)) for each in (first, second)])
     if np.any(first > second if distribution == "uniform" else second < 0):
-        raise ShemError(f"{listed.where} must have low ≤ high, or std ≥ 0, but it is {listed.value}.")
+        raise listed.error(f"must have low ≤ high, or std ≥ 0, but it is {listed.value}.")
     return InputSpec(distribution, (first[()], second[()]), own if shape is None else shape)

@@ -3,32 +3,19 @@
 import numpy as np
 
 from shem.circuit.description import Circuit
-from shem.circuit.expressions.tree import COMPARISONS, Call, Expression
+from shem.circuit.expressions.tree import CONDITIONS, SOURCES, Call, Expression
 from shem.errors import ShemError
 
-_STEPWISE = {
-    *COMPARISONS,
-    "and",
-    "or",
-    "not",
-    "sign",
-    "floor",
-    "round",
-    "argmax",
-    "argmin",
-    "amax",
-    "amin",
-    "@",
-    "pulse",
-    "pwl",
-    "where",
-    "min",
-    "max",
-    "clip",
+# The functions whose value may stay constant while their arguments change.
+_MAY_REST = {
+    *CONDITIONS,
+    *SOURCES,
+    *("sign", "floor", "round", "where", "min", "max", "clip", "argmax", "argmin", "amax", "amin", "*", "@"),
 }
 
 
 def check_structure(circuit: Circuit) -> None:
+    """Refuse balances of a higher index, and an event whose condition holds only for an instant."""
     _check_index(circuit)
     for name, event in circuit.events.items():
         condition = event.when
@@ -41,28 +28,28 @@ def check_structure(circuit: Circuit) -> None:
             )
 
 
-def _glides(circuit: Circuit, expression: Expression) -> bool:
-    """Whether its value surely never rests."""
+def _keeps_moving(circuit: Circuit, expression: Expression) -> bool:
+    """Return whether an expression surely never stays at one value."""
     if isinstance(expression, Call):
-        return expression.function not in _STEPWISE | {"*"} and any(
-            _glides(circuit, each) for each in expression.arguments
-        )
+        if expression.function in _MAY_REST:
+            return False
+        return any(_keeps_moving(circuit, each) for each in expression.arguments)
     if not isinstance(expression, str):
         return False
     if expression in circuit.signals:
-        return _glides(circuit, circuit.signals[expression])
+        return _keeps_moving(circuit, circuit.signals[expression])
     state = circuit.states.get(expression)
     return expression == "t" or (state is not None and not state.balanced and state.drift != 0)
 
 
 def _is_instantaneous(circuit: Circuit, condition: Expression) -> bool:
     if isinstance(condition, Call) and condition.function == "==":
-        return any(_glides(circuit, side) for side in condition.arguments)
-    return isinstance(condition, Call) and _glides(circuit, condition)
+        return any(_keeps_moving(circuit, side) for side in condition.arguments)
+    return isinstance(condition, Call) and _keeps_moving(circuit, condition)
 
 
 def _check_index(circuit: Circuit) -> None:
-    """Each balance needs a balanced state of its own to decide."""
+    """Refuse a balance that has no balanced state of its own to decide."""
     balanced = [name for name, state in circuit.states.items() if state.balanced]
     if not balanced:
         return

@@ -20,10 +20,10 @@ from shem.files.waveforms.reader import parse_waveform
 from shem.model.data import piecewise
 from shem.prefixes import si
 
-MAX_READOUTS = piecewise.MOST_READOUTS
-
 
 class _Capture(NamedTuple):
+    """A file of waveforms, with the noise that the circuit file states for it."""
+
     name: str
     times: np.ndarray
     columns: dict[str, np.ndarray]
@@ -36,7 +36,7 @@ def _names_a_file(entry: Entry) -> bool:
 
 
 def _weightings(circuit: Circuit, times: np.ndarray) -> Iterator[np.ndarray]:
-    """The parts of the loss that the time alone decides, such as t > 1m, at these times and the starting design."""
+    """Yield the parts of the loss that the time alone decides, such as t > 1m, at the starting design."""
     if circuit.goals.loss is None or "t" not in (reached := circuit.reached(circuit.goals.loss)):
         return
     nominal = with_fixed_signals(circuit, starting_values(circuit.parameters))
@@ -48,7 +48,8 @@ def _weightings(circuit: Circuit, times: np.ndarray) -> Iterator[np.ndarray]:
 
     signals = {name: signal for name, signal in circuit.signals.items() if name in reached}
     for name, signal in signals.items():
-        known |= {name: numpy_values.value(signal, known)} if is_known(signal) else {}
+        if is_known(signal):
+            known[name] = numpy_values.value(signal, known)
     waiting = [circuit.goals.loss, *(signal for name, signal in signals.items() if name not in known)]
     while waiting:
         if not is_known(part := waiting.pop()):
@@ -58,7 +59,11 @@ def _weightings(circuit: Circuit, times: np.ndarray) -> Iterator[np.ndarray]:
 
 
 class WaveformReader:
-    """Declares the names at once. The times may use constants, and what is kept of a file depends on its use."""
+    """Reads the readout times, the targets and the waveforms, in three stages.
+
+    It declares the names at once. `read_times` follows the parameters, since the times may use constants. `completed`
+    comes last, since what is kept of a file depends on its use.
+    """
 
     readout: np.ndarray
 
@@ -66,20 +71,20 @@ class WaveformReader:
         self._scope, targets, waveforms = scope, scope.section("targets"), scope.section("waveforms")
         self._targets = self._capture(targets, "targets") if _names_a_file(targets) else None
         self._listed = {} if self._targets else scope.declare(targets.fields(), TARGET)
-        self._captures = (
-            [self._capture(item, None) for item in waveforms.items()] if waveforms.value is not None else []
-        )
-        self._captures += [self._targets] if self._targets else []
+        items = [] if waveforms.value is None else waveforms.items()
+        self._captures = [self._capture(item, None) for item in items]
+        if self._targets:
+            self._captures.append(self._targets)
         self._values: dict[str, np.ndarray] = {}
         if scope.section("data").value is None:
-            for key, role in (("test_data", "test data"), ("data", None if self._targets else "data")):
-                if role and scope.files.replaced(role):
-                    raise scope.root.error(f"has no data for paradigm.{key} to replace. Add data: {{label: last}}.")
+            if scope.files.replaced("test data"):
+                raise scope.root.error("has no data for paradigm.test_data to replace. Add data: {label: last}.")
+            if scope.files.replaced("data") and not self._targets:
+                raise scope.root.error("has no data for paradigm.data to replace. Add data: {label: last}.")
 
     def _capture(self, entry: Entry, role: str | None) -> _Capture:
-        given = (
-            entry.fields(("file", "noise"), required=("file",)) if isinstance(entry.value, dict) else {"file": entry}
-        )
+        short = not isinstance(entry.value, dict)
+        given = {"file": entry} if short else entry.fields(("file", "noise"), required=("file",))
         name = given["file"].word()
         if role and self._scope.section("data").value is None:
             name = self._scope.files.replaced("data") or name
@@ -101,16 +106,15 @@ class WaveformReader:
             readout, most = self._targets.times, np.inf
         else:
             scope.root.fields(required=("readout",))
-            readout, most = scope.numbers(section), MAX_READOUTS
+            readout, most = scope.numbers(section), piecewise.MOST_READOUTS
         if readout[0] < 0 or readout[-1] <= 0 or (np.diff(readout) <= 0).any() or len(readout) > most:
-            raise section.error(f"must be up to {MAX_READOUTS:,} times that rise and end after 0.")
+            raise section.error(f"must be up to {piecewise.MOST_READOUTS:,} times that rise and end after 0.")
         self.readout = readout
         for name, entry in self._listed.items():
             values = scope.array(entry)
             if values.ndim and len(values) != len(readout):
-                raise entry.error(
-                    f"must be a list of {len(readout)} values, one for each readout, but it has {len(values)}."
-                )
+                wanted = f"a list of {len(readout)} values, one for each readout"
+                raise entry.error(f"must be {wanted}, but it has {len(values)}.")
             self._values[name] = values if values.ndim else np.broadcast_to(values, len(readout))
             scope.define(name, values.shape[1:])
 
@@ -119,18 +123,18 @@ class WaveformReader:
             raise capture.noise.error("cannot be negative.")
         return None if capture.noise is None else self._scope.number(capture.noise)
 
-    def _tell(self, capture: _Capture, findings: piecewise.Findings) -> None:
+    def _report(self, capture: _Capture, findings: piecewise.Findings) -> None:
         self._scope.notes += [f"{capture.name}: {note}" for note in findings.notes]
         remedy = f"To follow every row, name the file as {{file: {capture.name}, noise: 0}}."
         self._scope.warnings += [f"{capture.name}: {doubt} {remedy}" for doubt in findings.doubts]
 
     def completed(self, circuit: Circuit) -> Circuit:
-        """The circuit with its waveforms, its targets, and no more readouts than these need."""
+        """Return the circuit with its waveforms, its targets, and no more readouts than these need."""
         goals, span = circuit.goals, self.readout[-1]
         followed = circuit.reached(*circuit.equations().values(), *goals.followed().values())
         scored = circuit.reached(*([] if goals.loss is None else [goals.loss]))
         used = followed | scored | circuit.reached(*goals.measures.values(), *circuit.signals)
-        columns = {}
+        waveforms = {}
         for capture in self._captures:
             if used & capture.columns.keys() and capture.times[-1] < span * (1 - 1e-6):
                 self._scope.warnings.append(
@@ -139,29 +143,27 @@ class WaveformReader:
                 )
             rows = slice(np.searchsorted(capture.times, span) + 1)
             for name, values in capture.columns.items():
-                columns[name] = Column(capture.times[rows], values[rows]) if name in used else None
+                column = Column(capture.times[rows], values[rows])
                 if name in followed:
                     with Entry(None, circuit.file, capture.name).blamed():
-                        lines, findings = piecewise.follow(
-                            capture.times[rows], values[rows], self._noise(capture), name
-                        )
-                    columns[name] = Column(capture.times[rows], values[rows], lines)
-                    self._tell(capture, findings)
-        waveforms = {name: column for name, column in columns.items() if column is not None}
+                        lines, findings = piecewise.follow(column.times, column.values, self._noise(capture), name)
+                    column = column._replace(lines=lines)
+                    self._report(capture, findings)
+                if name in used:
+                    waveforms[name] = column
         circuit = replace(circuit, waveforms=waveforms, targets=self._values)
         if self._targets is None or self._scope.section("readout").value is not None:
             return circuit
-        return self._thinned(circuit, self._targets, [name for name in waveforms if name in scored])
+        return self._thinned(circuit, self._targets, {name: each for name, each in waveforms.items() if name in scored})
 
     @np.errstate(all="ignore")
-    def _thinned(self, circuit: Circuit, capture: _Capture, scored: list[str]) -> Circuit:
-        rows = {name: np.interp(capture.times, *circuit.waveforms[name][:2]) for name in scored}
+    def _thinned(self, circuit: Circuit, capture: _Capture, scored: dict[str, Column]) -> Circuit:
+        times = capture.times
+        rows = {name: np.interp(times, column.times, column.values) for name, column in scored.items()}
         try:
-            thinned, findings = piecewise.thin(
-                capture.times, rows, self._noise(capture), _weightings(circuit, capture.times)
-            )
+            thinned, findings = piecewise.thin(times, rows, self._noise(capture), _weightings(circuit, times))
         except ShemError as error:
             remedy = "Give the times to compare at, as in readout: {from: 0, to: 1m, count: 1000}."
             raise ShemError(f"{circuit.file}: {capture.name}: {error} {remedy}") from None
-        self._tell(capture, findings)
+        self._report(capture, findings)
         return circuit if thinned is None else replace(circuit, readout=thinned.times, thinned=thinned)

@@ -14,6 +14,7 @@ from shem.paradigms.circuit.options import Options
 def netlist(
     config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping | None = None
 ) -> str:
+    """Return a run's design as a netlist, from the `sources` and `fingerprints` that the run has stored."""
     options = Options(**{key: value for key, value in config["paradigm"].items() if key != "name"})
     if options.is_python:
         raise ShemError(

@@ -22,6 +22,7 @@ from shem.paradigms.study import Study
 
 
 def build(options: Options, sources: StoredInputs) -> Study:
+    """Return the study of a circuit file or of a Python file, and pass on what its reader noticed."""
     if options.is_python:
         system, task = _run_python(options.path, sources)
         return Study(system, task, pictures=pictures_of(system))
@@ -36,7 +37,7 @@ def build(options: Options, sources: StoredInputs) -> Study:
 
 
 def _run_python(path: Path, sources: StoredInputs) -> tuple[System | NetlistSystem, Task]:
-    """The file is the user's own program. The arrays at its top level count as its data."""
+    """Run the user's own program, and return its system and task. The arrays at its top level count as its data."""
     module = ModuleType("shem_circuit")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
@@ -53,6 +54,6 @@ def _run_python(path: Path, sources: StoredInputs) -> tuple[System | NetlistSyst
     sources.large_data("arrays", f"the arrays of {path}", numeric)
     if isinstance(module.system, NetlistSystem):
         files = module.system.bench.files
-        marks = "\n".join([*files.lines, *files.fingerprints.values()]).encode()
-        sources.large_data("netlist", f"{files.path} or its models", {"netlist": np.frombuffer(marks, np.uint8)})
+        content = "\n".join([*files.lines, *files.fingerprints.values()]).encode()
+        sources.large_data("netlist", f"{files.path} or its models", {"netlist": np.frombuffer(content, np.uint8)})
     return module.system, module.task

@@ -10,6 +10,7 @@ from shem.paradigms.cnn.options import READOUT
 
 
 def netlist(config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping) -> str:
+    """Return the design as a netlist whose input is the example image."""
     image = np.asarray(example["image"])
     cells = {(i, j): f"{i}_{j}" for i, j in np.ndindex(image.shape)}
     body = spice.parameters({"A": design["A"].reshape(3, 3), "B": design["B"].reshape(3, 3), "z": design["z"].item()})

@@ -10,6 +10,7 @@ from shem.paradigms.obc.options import READOUT
 
 
 def netlist(config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping) -> str:
+    """Return the design as a netlist that starts at the example's phases."""
     phases = np.ravel(example["phases"])
     edges = design["edges"].astype(int).tolist()
     body = spice.parameters({f"k_{i}_{j}": k for (i, j), k in zip(edges, design["k"], strict=True)})

@@ -12,6 +12,7 @@ _PHASE_ERROR = 0.005  # radians
 
 
 def netlist(config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping) -> str:
+    """Return the design as a netlist that answers the example challenge."""
     challenge, sections = np.ravel(example["challenge"]), len(design["L"])
     body = spice.parameters({name: design[name] for name in ("C", "L", "gc_t", "gc_s", "gl_t", "gl_s")})
     body += ["* The challenge: 1 connects a branch.", *spice.parameters({"bit": challenge})]
@@ -32,7 +33,10 @@ def netlist(config: Mapping, design: Arrays, sources: Arrays, example: Arrays, f
 
 
 def _steps(design: Arrays, connected: int) -> int:
-    """Lossless lines keep every error of phase, and the trapezoidal rule makes phase³ / (12 steps²) of it."""
+    """Return enough steps to keep the error of phase small.
+
+    Lossless lines keep every such error, and the trapezoidal rule makes phase³ / (12 steps²) of it.
+    """
     inward = design["gc_s"] * design["gl_t"] / design["C"][:-1] / design["L"]
     outward = design["gc_t"] * design["gl_s"] / design["C"][1:] / design["L"]
     phase = READOUT * np.sqrt(connected * inward[0] + 2 * (inward + outward).max())
