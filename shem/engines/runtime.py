@@ -19,13 +19,13 @@ from shem.files.cache import compiled_limit, tidy_compiled
 
 _MOST_HOST_DEVICES = 32
 _SECONDS_BETWEEN_TIDYING = 60
-_wanted: int | None = None
+_device_limit: int | None = None
 _next_tidying: float | None = None  # None while `configure` has set no cache
 
 
 def workers() -> int:
-    """How many other processes may compute at once."""
-    return _wanted or cores()
+    """Return how many other processes may compute at once."""
+    return _device_limit or cores()
 
 
 def configure(
@@ -33,19 +33,33 @@ def configure(
     devices: int | EllipsisType | None = ...,
     cache: str | Path | EllipsisType | None = ...,
 ) -> None:
-    """Set the `precision`, the number of this host's `devices` to use (None for all), and a folder for compiled code.
+    """Set this process's precision, devices and compilation cache.
 
     What is left out stays as it is: at first JAX's own precision, all devices and no cache. Call it before any JAX
     computation, since the processor can be split into devices only until then.
 
-        shem.configure("float64", cache="compiled")
+    Args:
+        precision: "float32" or "float64", for all that is computed afterwards.
+        devices: How many of this host's devices to use, or None for all. On a CPU each core is a device.
+        cache: A folder that keeps compiled programs for later runs, or None for none. They are held to about 1000 MB,
+            or to the environment's SHEM_CACHE_MB, and other files in the folder are left alone.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import shem
+        >>> shem.configure("float32")
+        >>> print(jnp.asarray(1 + 1e-9) - 1)
+        0.0
+        >>> shem.configure("float64")
+        >>> print(f"{jnp.asarray(1 + 1e-9) - 1:.1e}")
+        1.0e-09
     """
-    global _wanted
+    global _device_limit
     if precision is not ...:
         check_choice("precision", precision, ("float32", "float64"))
     if devices is not ...:
         check_range("devices", 1 if devices is None else devices, 1, 1024)
-        _wanted = devices
+        _device_limit = devices
     _split_processor()
     if precision is not ...:
         _set_precision(precision)
@@ -91,23 +105,25 @@ def precision() -> str:
 
 
 def _split_processor() -> None:
-    """XLA runs a loop of small operations on one core, so each core becomes a device, unless the user has chosen."""
+    """Make each core a device, unless the user has chosen: XLA runs a loop of small operations on one core."""
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):  # JAX has started already
-            jax.config.update("jax_num_cpu_devices", max(_wanted or 1, 2, min(cores(), _MOST_HOST_DEVICES)))
+            jax.config.update("jax_num_cpu_devices", max(_device_limit or 1, 2, min(cores(), _MOST_HOST_DEVICES)))
 
 
-def local_devices() -> list:
+def local_devices() -> list[jax.Device]:
     _split_processor()
     available = jax.local_devices()
-    if _wanted is not None and _wanted > len(available):
-        raise ShemError(f"devices={_wanted} asks for more than the {len(available)} that JAX has in this process.")
-    return available[:_wanted]
+    if _device_limit is not None and _device_limit > len(available):
+        raise ShemError(
+            f"devices={_device_limit} asks for more than the {len(available)} that JAX has in this process."
+        )
+    return available[:_device_limit]
 
 
-def mesh_devices() -> list:
-    """The local devices, and an idle one beside a lone core: XLA's code for one device rounds differently."""
+def mesh_devices() -> list[jax.Device]:
+    """Return the local devices, and an idle one beside a lone core: XLA's code for one device rounds differently."""
     devices = local_devices()
     return jax.local_devices()[:2] if len(devices) == 1 and devices[0].platform == "cpu" else devices
 
@@ -116,15 +132,17 @@ def join_hosts(coordinator: str | None, processes: int | None, process_id: int |
     """Make this process one of several that share each batch. JAX finds what is None by itself, as under Slurm."""
     if not jax.distributed.is_initialized():
         try:
-            jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=_bound(coordinator))
+            jax.distributed.initialize(
+                coordinator, processes, process_id, coordinator_bind_address=_bind_address(coordinator)
+            )
         except (ValueError, RuntimeError) as error:
             raise ShemError(
                 f"The hosts could not join: {error} Check distributed.coordinator, .processes and .process_id."
             ) from None
 
 
-def _bound(coordinator: str | None) -> str | None:
-    """JAX listens on every interface, which a coordinator on loopback must not."""
+def _bind_address(coordinator: str | None) -> str | None:
+    """Return the address of a coordinator on loopback, which must not listen on every interface as JAX's does."""
     return coordinator if coordinator and coordinator.startswith(("127.", "localhost:", "[::1]:")) else None
 
 
@@ -133,5 +151,5 @@ def is_first_host() -> bool:
 
 
 def on_any_host(flag: bool) -> bool:
-    """Whether `flag` is set on any host. All hosts must ask together."""
+    """Return whether `flag` is set on any host. All hosts must ask together."""
     return bool(multihost_utils.process_allgather(np.array(flag)).any()) if jax.process_count() > 1 else flag

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from shem import ShemError
 from shem.engines.spice.netlist.deck import deck_of
 from shem.engines.spice.netlist.export import exported
-from shem.engines.spice.netlist.random_functions import Chance
+from shem.engines.spice.netlist.random_functions import RandomFunctions
 from shem.engines.spice.netlist.reader import open_netlist, read_netlist
 from shem.engines.spice.netlist.syntax import number
 
@@ -133,8 +133,8 @@ def test_numbers_are_read_as_ngspice_reads_them(ngspice):
 
 
 def test_random_functions_are_told_from_others(netlist):
-    assert not Chance(netlist("t\n.func unif(a,b) {a}\nB1 a 0 v={limit(v(b),0,1)+unif(1,2)}").cards).draws
-    assert Chance(netlist("t\nR1 a 0 {limit(AGAUSS (1,max(1,2),3),0,1)}").cards).draws
+    assert not RandomFunctions(netlist("t\n.func unif(a,b) {a}\nB1 a 0 v={limit(v(b),0,1)+unif(1,2)}").cards).draws
+    assert RandomFunctions(netlist("t\nR1 a 0 {limit(AGAUSS (1,max(1,2),3),0,1)}").cards).draws
 
 
 def test_the_export_changes_only_values_and_paths(netlist, tmp_path):

@@ -211,7 +211,7 @@ def test_without_ngspice_one_message_says_how_to_install_it(monkeypatch, tmp_pat
         ("while read line; do case $line in *shem_done*) echo shem_done;; esac; done", "gives no right answer"),
     ],
 )
-def test_an_ngspice_that_fails_on_a_divider_takes_the_blame(monkeypatch, tmp_path, body, problem):
+def test_an_ngspice_that_fails_on_a_divider_is_named_as_the_cause(monkeypatch, tmp_path, body, problem):
     (tmp_path / "ngspice").write_text(f"#!/bin/sh\n{body}\n")
     (tmp_path / "ngspice").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))

@@ -21,7 +21,7 @@ UNEVEN_DRAWS = (
     "the same chip at both. Each corner's yield is right, but the yield at all corners may be too low, and training "
     "noisier. Let every .lib section and .if branch make the same random calls."
 )
-_SEEDS = (1, 2, *range(3, 15))  # the others only if the first two give the same chip
+_SEEDS = range(1, 15)  # those after the second only if the first two give the same chip
 _SWITCH = re.compile(r"mism|(^|_)(mm|mc|stat)(_|$)")
 
 
@@ -33,6 +33,7 @@ class Summary(NamedTuple):
 
 
 def check_settings(program: str, task: Task, solver: Solver) -> None:
+    """Refuse the settings that apply only to equations."""
     if not solver.automatic:
         raise ShemError(f"solver={solver.name} is for equations, and {program} solves a netlist. Leave out `solver`.")
     for key in ("steps", "rtol", "atol", "max_steps"):
@@ -44,7 +45,8 @@ def check_settings(program: str, task: Task, solver: Solver) -> None:
 
 
 def warn_of_sources(program: str, netlist: Netlist, flaws: Flaws) -> None:
-    sources = netlist.chance.sources
+    """Warn of random sources that do not follow Shem's seed or its non-idealities."""
+    sources = netlist.randomness.sources
     if "trnoise" in sources and flaws.noise:
         scale = "" if flaws.noise == 1 else ", and nonideality.noise.scale does not reach it"
         notices.warn(
@@ -58,9 +60,10 @@ def warn_of_sources(program: str, netlist: Netlist, flaws: Flaws) -> None:
 def examine(
     simulate: Callable[[list[Job]], list[Summary | Failure]], jobs: list[Job], pool: Pool, random: bool, varies: bool
 ) -> None:
-    """`jobs` has a chip for each corner, and `simulate` gives a summary of each with ngspice's output.
+    """Pass on the program's warnings about a few chips, and warn if no two of them differ.
 
-    `random` is whether the netlist's random functions are on, and `varies` whether chips need not differ by them.
+    `jobs` has a chip for each corner. `random` is whether the netlist's random functions are on, and `varies` whether
+    chips need not differ by them.
     """
 
     def at_seeds(jobs: list[Job], seeds: Sequence[int]) -> list[list[Summary | Failure]]:
@@ -76,9 +79,10 @@ def examine(
         if not any(map(_differ, found)) and outputs:
             notices.warn(
                 f"No two chips differ by the random functions of {netlist.path.name} and its models: they change "
-                f"nothing that is measured, so the foundry's mismatch is not in these results. {_switches(netlist)}"
+                f"nothing that is measured, so the foundry's mismatch is not in these results. "
+                + _switch_advice(netlist)
             )
-    elif not random and not varies and not netlist.chance.sources:
+    elif not random and not varies and not netlist.randomness.sources:
         notices.warn(
             f"No two chips differ, so each yield is 0 or 100%: {netlist.path.name} has no random functions, and no "
             "parameter has a mismatch. Include the foundry's mismatch models, or write R1: {mismatch: 0.01}."
@@ -89,7 +93,8 @@ def _differ(chips: list[Summary | Failure]) -> bool:
     return len({None if isinstance(each, Failure) else each.fingerprint for each in chips}) > 1
 
 
-def _switches(netlist: Netlist) -> str:
+def _switch_advice(netlist: Netlist) -> str:
+    """Return advice on turning on the foundry's mismatch."""
     values = netlist.values
     off = [name for name in values.parameters if _SWITCH.search(name) and values.formula(name) == "0.0"]
     off.sort(key=lambda name: not re.search("mism|mm", name))

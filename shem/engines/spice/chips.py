@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
 from shem.engines.base import Occasion, Rows
 from shem.engines.chips import ChipBuilder, Conditions
@@ -19,28 +19,30 @@ from shem.model.task import Task
 
 _WIDTH = 256  # rows of one compiled call, whatever their number
 _BLOCK = 4096  # rows that are in memory at once
-_SEEDS = 2**31 - 2  # ngspice takes those from 1 to its largest integer
+_SEEDS = 2**31 - 2  # a simulator takes those from 1 to the largest 32-bit integer
 
 
 @dataclass(frozen=True)
-class Built:
-    """Each leaf has the rows on its first axis."""
+class ChipBatch:
+    """Some chips' parameters, inputs, seeds and corners. Each leaf has the rows on its first axis."""
 
     p: dict[str, np.ndarray]
-    u: Any
+    u: PyTree
     seeds: np.ndarray
     corners: np.ndarray
 
     @cached_property
     def named(self) -> dict[str, np.ndarray]:
+        """The parameters, and those inputs that have a name."""
         inputs = self.u if isinstance(self.u, Mapping) else {}
         return {name: value for name, value in inputs.items() if isinstance(value, np.ndarray)} | self.p
 
     @cached_property
-    def _flat(self) -> tuple[list[np.ndarray], Any]:
+    def _flat(self) -> tuple[list[np.ndarray], jax.tree_util.PyTreeDef]:
         return jax.tree.flatten((self.p, self.u))
 
-    def row(self, number: int) -> tuple[dict[str, Any], Any]:
+    def row(self, number: int) -> tuple[dict[str, np.ndarray], PyTree]:
+        """Return one chip's `p` and `u`."""
         leaves, tree = self._flat
         return tree.unflatten([leaf[number] for leaf in leaves])
 
@@ -48,11 +50,13 @@ class Built:
         return b"".join(leaf[number].tobytes() for leaf in self._flat[0])
 
 
-class Fabricator:
+class ChipSampler:
+    """Draws the values of chips with one compiled program."""
+
     def __init__(self, parameters: Parameters, task: Task, mismatched: bool) -> None:
         self._parameters, self._task, self._mismatched = parameters, task, mismatched
 
-        def build(design: Design, conditions: Conditions, row: Rows, split: str) -> tuple:
+        def build(design: Design, conditions: Conditions, row: Rows, split: str) -> tuple[PyTree, PyTree, jax.Array]:
             chip = ChipBuilder(parameters, task, conditions, row, split)
             return chip.values(design), chip.input(), 1 + chip.draw.fork("netlist").integers(_SEEDS)
 
@@ -63,26 +67,26 @@ class Fabricator:
             static_argnums=3,
         )
 
-    def built(self, designs: Design, occasion: Occasion, rows: Rows) -> Built:
-        """`designs` has one for each row."""
+    def sample(self, designs: Design, occasion: Occasion, rows: Rows) -> ChipBatch:
+        """Return the chips of these rows. `designs` has a design for each row."""
         conditions, count, parts = Conditions.of(self._parameters, occasion, self._mismatched), len(rows.sample), []
         for first in range(0, count, _WIDTH):
             taken = np.minimum(np.arange(first, first + _WIDTH), count - 1)
             own_designs, own_rows = jax.tree.map(lambda leaf, taken=taken: np.asarray(leaf)[taken], (designs, rows))
             parts.append(jax.device_get(self._build(own_designs, conditions, own_rows, occasion.split)))
         p, u, seeds = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
-        return Built(p, u, seeds, np.zeros(count, int) if rows.corner is None else np.asarray(rows.corner))
+        return ChipBatch(p, u, seeds, np.zeros(count, int) if rows.corner is None else np.asarray(rows.corner))
 
-    def nominal(self, design: Design, rows: Rows) -> Built:
-        """Without the mismatch that Shem draws."""
+    def nominal(self, design: Design, rows: Rows) -> ChipBatch:
+        """Return the chips of these rows without the mismatch that Shem draws."""
         occasion = Occasion(Flaws(0.0), stream_key(0, "nominal"), "test")
-        return self.built(repeated(design, len(rows.sample)), occasion, rows)
+        return self.sample(repeated(design, len(rows.sample)), occasion, rows)
 
-    def some(self, design: Design, occasion: Occasion, count: int) -> Built:
-        """The first chips, untrimmed and at the first corner."""
+    def first(self, design: Design, occasion: Occasion, count: int) -> ChipBatch:
+        """Return the first `count` chips, untrimmed and at the first corner."""
         samples = np.arange(count, dtype=np.int32)
         rows = Rows(samples, np.zeros_like(samples) if self._task.corners else None)
-        return self.built(repeated(design, count), occasion, rows)
+        return self.sample(repeated(design, count), occasion, rows)
 
 
 def repeated(design: Design, count: int) -> Design:
@@ -95,7 +99,7 @@ def blocks(rows: Rows) -> Iterator[Rows]:
 
 
 def across_hosts(table: Callable[[Rows], np.ndarray], rows: Rows, columns: int) -> np.ndarray:
-    """The `table` of all rows, of which each host computes a share. All hosts must ask together."""
+    """Return the `table` of all rows, of which each host computes a share. All hosts must ask together."""
     hosts, count = jax.process_count(), len(rows.sample)
     if hosts == 1:
         return table(rows)

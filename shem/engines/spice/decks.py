@@ -1,4 +1,4 @@
-"""Which deck ngspice needs for a corner and a strength of the netlist's own mismatch."""
+"""The deck for each corner and each strength of the netlist's own mismatch."""
 
 from collections.abc import Sequence
 
@@ -11,18 +11,19 @@ from shem.errors import ShemError, suggest
 
 
 class Decks:
-    """Corners that differ only in values or temperature share a deck, and so share workers.
+    """The decks of a system's corners. `names` are the values that each chip sets.
 
-    `names` are those that each chip sets.
+    Corners that differ only in values or temperature share a deck, and so share workers.
     """
 
     def __init__(self, system: NetlistSystem, corners: Sequence[str], names: Sequence[str]) -> None:
-        for name in system.corners.keys() - set(corners):
+        if unknown := [name for name in system.corners if name not in corners]:
+            name = unknown[0]
             raise ShemError(f"The netlist has the corner '{name}', which the task lacks. {suggest(name, corners)}")
         self._system, self._names = system, names
         self._corners = [system.corners.get(name, Corner()) for name in corners] or [Corner()]
         self.netlists = [system.bench.at(corner) for corner in self._corners]
-        self._heated = {
+        self._with_temperature = {
             netlist for netlist, each in zip(self.netlists, self._corners, strict=True) if each.temp is not None
         }
         self._decks: dict[tuple, Deck] = {}
@@ -34,12 +35,12 @@ class Decks:
                     )
 
     def at(self, corner: int, spread: float) -> tuple[Deck, list[float]]:
-        """The deck, and the values of the knobs that follow those of the chip."""
+        """Return the deck, and the values of its variables that follow those of the chip."""
         netlist, temperature = self.netlists[corner], self._corners[corner].temp
-        if temperature is None and netlist in self._heated:
+        if temperature is None and netlist in self._with_temperature:
             temperature = own_temperature(netlist)
         more = {} if temperature is None else {TEMPERATURE: float(temperature)}
-        more |= {SPREAD: float(spread)} if spread != 1 and netlist.chance.draws else {}
+        more |= {SPREAD: float(spread)} if spread != 1 and netlist.randomness.draws else {}
         if (key := (netlist, *more)) not in self._decks:
             self._decks[key] = self._deck(netlist, [*self._names, *more])
         return self._decks[key], list(more.values())
@@ -47,4 +48,6 @@ class Decks:
     def _deck(self, netlist: Netlist, names: list[str]) -> Deck:
         system = self._system
         vectors = [vector for probe in system.probes.values() for vector in probe if vector]
-        return deck_of(netlist, names, vectors + [ALL] * system.keeps_all, with_their_needs(system.meas, netlist.meas))
+        if system.keeps_all:
+            vectors.append(ALL)
+        return deck_of(netlist, names, vectors, with_their_needs(system.meas, netlist.meas))

@@ -16,33 +16,34 @@ from shem.engines.spice.simulator import Backend, Failure, Fault, Simulator
 from shem.errors import ShemError
 
 _FIRST_LIMIT = 120.0  # seconds, until a chip has shown how long one takes
-_LEAST_LIMIT, _PATIENCE = 5.0, 50
+_LEAST_LIMIT, _LIMIT_OVER_USUAL = 5.0, 50
 _LEAST_LOADING_LIMIT, _LOADING_SECONDS_A_BYTE = 20.0, 3e-5
-_SPARE_MEMORY = 2**29
+_SPARE_MEMORY = 2**29  # with fewer bytes free, idle workers end before a new one starts
 
 Reading = TypeVar("Reading")
 
 
 class Job(NamedTuple):
-    """A chip: the values of the deck's knobs, and the seed of its random functions. `about` is the reader's own."""
+    """A chip: the values of the deck's variables, and the seed of its random functions. `context` is the caller's."""
 
     deck: Deck
     values: Sequence[float]
     seed: int
-    about: Any = None
+    context: Any = None
     noisy: bool = True
 
 
 class Pool:
-    """`timeout` is the most seconds that a chip may take; by default, 50 times the first one's, and at least 5.
+    """Simulators that work side by side, which are called workers.
 
-    Workers start when they are needed, also after `close`. Each keeps to one deck, so that it reads the models once.
+    They start when they are needed, also after `close`. Each keeps to one deck, so that it reads the models once.
+    `timeout` is the most seconds that a chip may take; by default, 50 times the first one's, and at least 5.
     """
 
     def __init__(self, backend: Backend, cores: int, timeout: float | None = None) -> None:
         self.backend, self.version = backend, backend.version()
         self.cores, self._timeout = cores, timeout
-        self._usual: float | None = None
+        self._usual_seconds: float | None = None  # the first chip's seconds
         self._first_limit = _FIRST_LIMIT
         self._lock, self._cancelled = threading.Lock(), threading.Event()
         self._scratch: ScratchFolder | None = None
@@ -54,14 +55,23 @@ class Pool:
         self.load_outputs: dict[Deck, str] = {}  # what the program printed on reading them
 
     def limit(self) -> float:
+        """Return the seconds after which a chip counts as hung."""
         if self._timeout is not None:
             return self._timeout
-        return self._first_limit if self._usual is None else max(_LEAST_LIMIT, _PATIENCE * self._usual)
+        return (
+            self._first_limit
+            if self._usual_seconds is None
+            else max(_LEAST_LIMIT, _LIMIT_OVER_USUAL * self._usual_seconds)
+        )
 
     def any_finishes(self, read: Callable[[Simulator, Job], object], jobs: Sequence[Job]) -> bool:
-        """Learn how long a chip takes. Each is first given little time, so that one that hangs holds nothing up."""
+        """Return whether any of these chips finishes, and learn how long one takes.
+
+        Each is first given little time, so that one that hangs holds nothing up.
+        """
         rounds = [(_LEAST_LIMIT, jobs[first : first + self.cores]) for first in range(0, len(jobs), self.cores)]
-        rounds += [(_FIRST_LIMIT, jobs[: self.cores])] if self._timeout is None else []
+        if self._timeout is None:
+            rounds.append((_FIRST_LIMIT, jobs[: self.cores]))
         try:
             for self._first_limit, some in rounds:
                 if any(not isinstance(each, Failure) or each.fault != Fault.HUNG for each in self.map(read, some)):
@@ -78,15 +88,15 @@ class Pool:
         self._scratch, self._folders, self._idle = None, {}, {}
 
     def map(self, read: Callable[[Simulator, Job], Reading], jobs: Sequence[Job]) -> list[Reading | Failure]:
-        """For each job, what `read` makes of a worker that has begun its chip, or else the Failure."""
+        """Return for each job what `read` makes of a worker that has begun its chip, or else the Failure."""
         if self._scratch is not None and not self._scratch.path.exists():  # as after a cleaning of /tmp
             self.close()
         results: dict[int, Reading | Failure] = {}
-        queues = _shared_out(jobs, min(self.cores, len(jobs)))
+        queues = _share_out(jobs, min(self.cores, len(jobs)))
         self._cancelled.clear()
 
         def work(own: deque[int]) -> None:
-            while (number := _next(own, queues)) is not None and not self._cancelled.is_set():
+            while (number := _next_job(own, queues)) is not None and not self._cancelled.is_set():
                 results[number] = self._attempt(read, jobs[number])
 
         with ThreadPoolExecutor(max(len(queues), 1)) as threads:
@@ -108,7 +118,7 @@ class Pool:
                 self._load(worker, job)
             worker.begin(job.values, job.seed, self.limit, noisy=job.noisy)
             result = read(worker, job)
-            self._usual = worker.spent if self._usual is None else self._usual
+            self._usual_seconds = worker.spent if self._usual_seconds is None else self._usual_seconds
             kept = not worker.is_bloated()
             return result
         except Failure as failure:
@@ -139,12 +149,12 @@ class Pool:
                         others.pop().close()
             try:
                 self._scratch = self._scratch or ScratchFolder()
-                folder = self._folders.get(deck) or self._written(deck, self._scratch.path)
+                folder = self._folders.get(deck) or self._write_files(deck, self._scratch.path)
                 return self.backend.start(deck, folder, next(self._numbers), self._cancelled)
             except OSError as error:
                 raise ShemError(f"{self.backend.name} could not be started: {error}. Check it, and TMPDIR.") from None
 
-    def _written(self, deck: Deck, parent: Path) -> Path:
+    def _write_files(self, deck: Deck, parent: Path) -> Path:
         folder = parent / str(next(self._numbers))
         folder.mkdir()
         for name, data in deck.files.items():
@@ -152,7 +162,7 @@ class Pool:
         return self._folders.setdefault(deck, folder)
 
     def _load(self, worker: Simulator, job: Job) -> None:
-        """A deck that has never been read is at fault itself, unless one of this chip's values is no number."""
+        """Load the worker's deck. If it has never loaded, it is at fault itself, unless a value is not finite."""
         deck = worker.deck
         limit = _LEAST_LOADING_LIMIT + _LOADING_SECONDS_A_BYTE * sum(map(len, (deck.body, *deck.files.values())))
         self.loads += 1
@@ -170,22 +180,22 @@ class Pool:
         self.load_outputs.setdefault(deck, worker.output)
 
 
-def _shared_out(jobs: Sequence[Job], count: int) -> list[deque[int]]:
-    """Equal runs of jobs that are sorted by deck, so that each core meets few decks."""
-    decks = {deck: place for place, deck in enumerate(dict.fromkeys(job.deck for job in jobs))}
+def _share_out(jobs: Sequence[Job], count: int) -> list[deque[int]]:
+    """Return `count` equal queues of job numbers, sorted by deck so that each core meets few decks."""
+    decks = {deck: position for position, deck in enumerate(dict.fromkeys(job.deck for job in jobs))}
     order = sorted(range(len(jobs)), key=lambda number: decks[jobs[number].deck])
     return [deque(order[len(jobs) * core // count : len(jobs) * (core + 1) // count]) for core in range(count)]
 
 
-def _next(own: deque[int], queues: list[deque[int]]) -> int | None:
-    """A core that has finished helps its neighbours first, whose decks are likely its own."""
+def _next_job(own: deque[int], queues: list[deque[int]]) -> int | None:
+    """Take a job from a core's own queue, or else from its nearest neighbour's, whose decks are likely its own."""
     try:
         return own.popleft()
     except IndexError:
-        place = next(number for number, queue in enumerate(queues) if queue is own)
-    for number in sorted(range(len(queues)), key=lambda number: abs(number - place)):
+        position = next(number for number, queue in enumerate(queues) if queue is own)
+    for number in sorted(range(len(queues)), key=lambda number: abs(number - position)):
         try:
-            return queues[number].pop() if number < place else queues[number].popleft()
+            return queues[number].pop() if number < position else queues[number].popleft()
         except IndexError:
             continue
     return None

@@ -22,11 +22,12 @@ _CHIPS, _PROBES, _POINTS = 8, 6, 1000
 
 
 def pictures_of(system: System | NetlistSystem) -> Callable[[MonteCarlo, Designs], dict[str, "Figure"]]:
-    """For a system of either kind that a Python program has built."""
+    """Return the function that draws a system which a Python program has built."""
     return netlist_pictures if isinstance(system, NetlistSystem) else partial(pictures, [])
 
 
 def netlist_pictures(experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
+    """Draw the waveforms that the measures read, for each design."""
     assert isinstance(experiment.engine, SpiceEngine)
     drawn = _traces(experiment, experiment.engine, designs)
     if drawn is None:
@@ -40,15 +41,20 @@ def netlist_pictures(experiment: MonteCarlo, designs: Designs) -> dict[str, "Fig
 
 
 class _Drawn(NamedTuple):
-    """`traces` has, for each stage and name, the chips' values along the `scale`."""
+    """Waveforms on one `scale`, whose name is `label`. `traces` has the chips' values by stage and name."""
 
     label: str
     scale: np.ndarray
     traces: dict[str, dict[str, np.ndarray]]
 
 
+class _Chip(NamedTuple):
+    scale: np.ndarray
+    waveforms: dict[str, np.ndarray]
+
+
 def _traces(experiment: MonteCarlo, engine: SpiceEngine, designs: Designs) -> _Drawn | None:
-    """At the first corner. None where there is no transient, and no sweep of a single source."""
+    """Return the waveforms at the first corner, or None without a transient or a sweep of a single source."""
     system, netlist = engine.system, engine.system.bench.netlist
     analysis = netlist.analyses.get("tran") or netlist.analyses.get("dc")
     if analysis is None or (analysis.kind == "dc" and len(analysis.arguments) > 4):
@@ -58,28 +64,30 @@ def _traces(experiment: MonteCarlo, engine: SpiceEngine, designs: Designs) -> _D
     )
     wanted = [*system.probes, *re.findall(r"\bv\([\w.]+\)", " ".join(measured))]
 
-    def read(chip: ChipSimulation) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def read(chip: ChipSimulation) -> _Chip:
         scale, vectors = chip.swept
         known = [name for name in wanted if name in system.probes or name in vectors]
         names = known or [
             name for name in vectors if system.keeps_all and name.startswith("v(") and name != "v(v-sweep)"
         ]
-        return scale, {name: chip.waveform(name).x for name in list(dict.fromkeys(names))[:_PROBES]}
+        return _Chip(scale, {name: chip.waveform(name).x for name in list(dict.fromkeys(names))[:_PROBES]})
 
     occasion, found = experiment.occasion("test"), {}
     for stage, design in designs.items():
         rows = jax.tree.map(itemgetter(slice(_CHIPS)), experiment.rows(design, np.arange(_CHIPS), occasion))
         found[stage] = engine.observed(read, design, occasion, rows)[0]
     simulated = [chip for stage in found.values() for chip in stage if chip is not None]
-    if not simulated or not simulated[0][1]:
+    if not simulated or not simulated[0].waveforms:
         return None
-    scale = np.linspace(min(chip[0][0] for chip in simulated), max(chip[0][-1] for chip in simulated), _POINTS)
+    scale = np.linspace(min(chip.scale[0] for chip in simulated), max(chip.scale[-1] for chip in simulated), _POINTS)
 
-    def resampled(chip: tuple | None, name: str) -> np.ndarray:
-        return np.full(_POINTS, np.nan) if chip is None else np.interp(scale, chip[0], chip[1][name], np.nan, np.nan)
+    def resampled(chip: _Chip | None, name: str) -> np.ndarray:
+        if chip is None:
+            return np.full(_POINTS, np.nan)
+        return np.interp(scale, chip.scale, chip.waveforms[name], np.nan, np.nan)
 
     traces = {
-        stage: {name: np.array([resampled(chip, name) for chip in found[stage]]) for name in simulated[0][1]}
+        stage: {name: np.array([resampled(chip, name) for chip in found[stage]]) for name in simulated[0].waveforms}
         for stage in found
     }
     return _Drawn("time" if analysis.kind == "tran" else analysis.arguments[0], scale, traces)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ Traces = Mapping[str, np.ndarray]  # by name; chips, then times, then the output
 
 
 def pictures(shown: list[str], experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
-    """The first of the outputs `shown`, or of all of them, over time."""
+    """Draw the first few of the outputs `shown`, or of all of them, over time."""
     if experiment.solver.name == "laplace" or not isinstance(experiment.system, System):
         return {}
     times = np.linspace(0, experiment.system.readout.max(), _POINTS + 1)[1:]
@@ -42,7 +42,7 @@ def _traces(shown: list[str], experiment: MonteCarlo, design: Design, times: np.
 
 
 def waveforms(times: np.ndarray, traces: Mapping[str, Traces]) -> "Figure":
-    """A row for each output and a column for each design. A scalar is drawn for every chip, an array for the first."""
+    """Draw a row for each output and a column for each design: a scalar for every chip, an array for the first."""
     figure, axes = panels(len(traces["final"]), len(traces), 4.6, 1.9, shared=True)
     for row, name in zip(axes, traces["final"], strict=True):
         stages = [_drawable(outputs[name]) for outputs in traces.values()]
@@ -75,15 +75,15 @@ def _drawable(values: np.ndarray) -> np.ndarray:
     return np.where(abs(real) < _LARGEST, real, np.nan)
 
 
-def _label_lines(row: Any, label: str) -> None:
+def _label_lines(row: np.ndarray, label: str) -> None:
     row[0].set_ylabel(label, parse_math=False)
     label_with_prefixes(row[0].yaxis)
     for axis in row:
         axis.grid(color="0.92")
 
 
-def _heat_maps(figure: "Figure", row: Any, times: np.ndarray, stages: list[np.ndarray], label: str) -> None:
-    """Time runs across, and the elements down. Values of both signs are blue and red around a white zero."""
+def _heat_maps(figure: "Figure", row: np.ndarray, times: np.ndarray, stages: list[np.ndarray], label: str) -> None:
+    """Draw time across and the elements down. Values of both signs are blue and red around a white zero."""
     finite = np.concatenate([values[np.isfinite(values)] for values in stages])
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
     colours = {"cmap": "viridis", "vmin": low, "vmax": high}

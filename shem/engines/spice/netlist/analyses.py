@@ -17,7 +17,7 @@ _STEPS = 1000
 
 @dataclass(frozen=True)
 class Analysis:
-    """Each of the `arguments` is a plain word, or an expression in braces."""
+    """An analysis to run. Each of the `arguments` is a plain word, or an expression in braces."""
 
     kind: str
     arguments: tuple[str, ...] = ()
@@ -26,6 +26,8 @@ class Analysis:
 
 @dataclass(frozen=True)
 class Meas:
+    """A .meas line, and the kind of analysis that it measures."""
+
     name: str
     kind: str
     card: Card
@@ -33,7 +35,7 @@ class Meas:
 
 
 def analysis_of(card: Card, parameters: Container[str], exported: Mapping[str, str]) -> Analysis | None:
-    """None for a script's command that needs the script's variables, other than those `exported` by .csparam."""
+    """Return a card's analysis, or None if it needs a script's variables other than those `exported` by .csparam."""
     kind, arguments = card.keyword.lstrip("."), []
     for position, span in enumerate(words(card.text)[1:]):
         word = span.of(card.text).lower()
@@ -53,7 +55,7 @@ def analysis_of(card: Card, parameters: Container[str], exported: Mapping[str, s
 
 
 def _with_a_step(arguments: list[str]) -> list[str]:
-    """LTspice and PSpice choose the step themselves where it is absent or 0, and ngspice refuses that."""
+    """Give a transient a step where it is absent or 0, which LTspice and PSpice accept and ngspice refuses."""
     if arguments and not set(arguments[1:]) - {"uic"}:
         arguments = ["0", *arguments]
     if len(arguments) < 2 or number(arguments[0]) != 0:
@@ -62,18 +64,18 @@ def _with_a_step(arguments: list[str]) -> list[str]:
 
 
 def meas_of(card: Card) -> Meas | None:
-    """A script's `meas` becomes a dot line."""
+    """Return a card's measurement as a dot line, or None if it is cut short or needs a script's variables."""
     parts = card.text.lower().split()
     if len(parts) < 4 or (card.script and re.search(r"[$`]", card.text)):
         return None
     if parts[1] not in (*KINDS, *OTHER_KINDS):
         return Meas(parts[1], "", card)
     text = re.sub(r"(?i)(?<=\s)(at|from|to)\s+(?=[-\d.{])", r"\1=", card.text)  # LTspice needs no equals sign
-    return Meas(parts[2], parts[1], card.saying(f".{text}" if card.script else text))
+    return Meas(parts[2], parts[1], card.with_text(f".{text}" if card.script else text))
 
 
 def with_their_needs(wanted: Iterable[str], known: Mapping[str, Meas]) -> list[Meas]:
-    """These .meas lines and all whose results they use, in the netlist's order."""
+    """Return these .meas lines and all whose results they use, in the netlist's order."""
     needed, waiting = set(), list(wanted)
     while waiting:
         if (name := waiting.pop()) not in needed:
@@ -84,7 +86,7 @@ def with_their_needs(wanted: Iterable[str], known: Mapping[str, Meas]) -> list[M
 
 
 def kinds_for(needed: Sequence[Meas], analyses: Container[str]) -> tuple[str, ...]:
-    """The analyses that these .meas lines need, each after those whose results it uses."""
+    """Return the analyses that these .meas lines need, each after those whose results it uses."""
     known, graph = {meas.name: meas for meas in needed}, dict[str, list[str]]()
     for meas in needed:
         if not can_run(meas, analyses):

@@ -16,7 +16,7 @@ _DEFAULT_TEMPERATURE = 27.0
 
 @dataclass(frozen=True)
 class Corner:
-    """`temp` is in °C, and `lib` replaces .lib sections by others."""
+    """A netlist's corner: `temp` is in °C, and `lib` replaces .lib sections by others."""
 
     temp: float | None = None
     lib: Mapping[str, str] = field(default_factory=dict)
@@ -27,7 +27,7 @@ class Corner:
 
 
 class Bench:
-    """`netlist` is as the user wrote it. Corners with the same sections share theirs."""
+    """A test bench: the `netlist` as the user wrote it, and at each corner. Corners with equal sections share one."""
 
     def __init__(self, path: Path, data: bytes, dialect: str = "") -> None:
         if dialect and not DIALECT.fullmatch(dialect):
@@ -43,6 +43,7 @@ class Bench:
             self._compare_with_spiceinit()
 
     def at(self, corner: Corner) -> Netlist:
+        """Return the netlist with the corner's .lib sections."""
         key = frozenset((old.lower(), new.lower()) for old, new in corner.lib.items())
         if key not in self._netlists:
             netlist = read_netlist(self.files, self.netlist.dialect, corner.lib)
@@ -51,7 +52,7 @@ class Bench:
         return self._netlists[key]
 
     def _read_tables(self, netlist: Netlist) -> None:
-        """So that their fingerprints are known."""
+        """Read the files that models name, so that their fingerprints are known."""
         for card in netlist.cards:
             for match in FILE_OF_MODEL.finditer(card.text) if card.keyword == ".model" else ():
                 self.files.table(match[1] or match[2] or "", card)
@@ -67,7 +68,7 @@ class Bench:
                 )
 
     def remarks(self) -> tuple[list[str], list[str]]:
-        """The notes and the doubts of all corners, each once."""
+        """Return the notes and the doubts of all corners, each once."""
         netlists = self._netlists.values()
         return (
             list(dict.fromkeys(note for netlist in netlists for note in netlist.notes)),
@@ -76,7 +77,7 @@ class Bench:
 
 
 def own_temperature(netlist: Netlist) -> float | None:
-    """None unless it is a plain number. A .temp line goes before an option."""
+    """Return the netlist's temperature in °C, or None unless it is a plain number. .temp goes before an option."""
     lines = [card.text[5:].lstrip(" =") for card in netlist.cards if card.keyword == ".temp"]
     options = [card.text for card in netlist.cards if card.keyword == ".options"]
     found = lines or re.findall(r"(?i)\stemp\s*=\s*(\S+)", " ".join(options))

@@ -1,4 +1,4 @@
-"""One file's text as cards: its logical lines, joined and without comments, each with its place."""
+"""One file's text as cards: its logical lines, joined and without comments, each with its file and line."""
 
 import codecs
 import re
@@ -28,7 +28,11 @@ Piece = tuple[int, int, int]  # a line's number, and the columns between which i
 
 @dataclass(frozen=True)
 class Card:
-    """`text` is the `pieces` joined by single spaces. `via` is the line of the netlist that includes it, or 0."""
+    """A logical line of a netlist.
+
+    `text` is the `pieces` joined by single spaces. `script` is whether it stands in a control script, and `via` is the
+    line of the netlist that includes it, or 0.
+    """
 
     text: str
     file: str
@@ -49,7 +53,7 @@ class Card:
         """The dot command, the script's command or the element's name, in lower case."""
         return re.split(r"[\s=(]", self.text, maxsplit=1)[0].lower()
 
-    def saying(self, text: str) -> "Card":
+    def with_text(self, text: str) -> "Card":
         return replace(self, text=text, script=False)
 
     def error(self, problem: str) -> ShemError:
@@ -57,7 +61,7 @@ class Card:
 
 
 def wide_encoding(data: bytes) -> str | None:
-    """UTF-16, in which LTspice saves with or without a mark, or UTF-32."""
+    """Return UTF-16 (in which LTspice saves, with or without a mark) or UTF-32, or None for any other encoding."""
     for mark, encoding in _WIDE.items():
         if data.startswith(mark):
             return encoding
@@ -66,7 +70,7 @@ def wide_encoding(data: bytes) -> str | None:
 
 
 def lines_of(data: bytes, file: str) -> list[str]:
-    """Each line is decoded by itself, since a vendor's comments are often in another encoding than the rest."""
+    """Return a file's lines. Each is decoded by itself, since a vendor's comments are often in another encoding."""
     check_size(len(data), MAX_TEXT_BYTES, file)
     if encoding := wide_encoding(data):
         data = data.decode(encoding, "replace").encode()
@@ -86,11 +90,12 @@ def _decoded(line: bytes) -> str:
 
 
 def plain_signs(text: str) -> str:
+    """Return the text with the micro and minus signs in ASCII."""
     return text if text.isascii() else text.translate(_SIGNS)
 
 
 def cards_of(lines: list[str], file: str, *, titled: bool, pspice: bool) -> list[Card]:
-    """In a `titled` file the first line is no card, unless ngspice would act on it."""
+    """Join lines into cards. In a `titled` file the first line is no card, unless ngspice would act on it."""
     found: list[tuple[list[str], list[Piece], bool]] = []
     in_script = continued = False
     for number, raw in enumerate(lines, 1):
@@ -124,7 +129,7 @@ def cards_of(lines: list[str], file: str, *, titled: bool, pspice: bool) -> list
 
 
 def _content(line: str, start: int, script: bool, pspice: bool) -> tuple[int, int]:
-    """The columns of what stands after `start` and before any comment."""
+    """Return the columns of what stands after `start` and before any comment."""
     start = len(line) - len(line[start:].lstrip())
     pattern = _SCRIPT_COMMENT if script else _PSPICE_COMMENT if pspice else _COMMENT
     searched = start

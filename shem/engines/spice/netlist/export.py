@@ -15,7 +15,7 @@ _UNQUOTABLE = re.compile(r"[\"';\n\r]|//|[\s,]\$")
 
 
 def exported(netlist: Netlist, values: Mapping[str, float], remarks: Iterable[str] = ()) -> str:
-    """`remarks` become comments under the title."""
+    """Return the netlist's text with these values. `remarks` become comments under the title."""
     lines = list(netlist.files.lines)
     edits: dict[tuple[str, int], list[tuple[Site, str]]] = {}
     overrides = []
@@ -34,7 +34,7 @@ def exported(netlist: Netlist, values: Mapping[str, float], remarks: Iterable[st
 
     own = [edit for found in edits.values() for edit in found if not edit[0].card.via]
     for site, text in sorted(own, key=lambda edit: (edit[0].card.line, edit[0].span), reverse=True):
-        _edit(lines, site.card, site.span, site.saying(text))
+        _edit(lines, site.card, site.span, site.filled(text))
     changed = {site.card.via for found in edits.values() for site, _ in found}
     for via, include in netlist.includes.items():
         line = None if via in changed else _include_line(include, netlist.dialect)
@@ -65,7 +65,10 @@ def _edit(lines: list[str], card: Card, span: Span, new: str) -> None:
 
 
 def _include_line(include: Include, dialect: str) -> str | None:
-    """None where ngspice could not follow it: it reads no section from a path with spaces, or in some dialects."""
+    """Return the line with an absolute path, or None where ngspice could not follow that.
+
+    It reads no section from a path with spaces, or in some dialects.
+    """
     path = str(include.path)
     if not include.plain or _UNQUOTABLE.search(path):
         return None
@@ -75,7 +78,7 @@ def _include_line(include: Include, dialect: str) -> str | None:
 
 
 def _copy_of(netlist: Netlist, via: int, edits: Mapping[tuple[str, int], list[tuple[Site, str]]]) -> list[str]:
-    """What a line includes, without its scripts."""
+    """Return the lines that the line `via` includes, without their scripts."""
     lines = [f"* Copied from: {' '.join(netlist.includes[via].card.text.split())}"]
     for card in netlist.flat:
         if card.via == via and not card.script and card.keyword not in (".end", ".title"):

@@ -29,7 +29,7 @@ class Parsed:
 
 @dataclass
 class Include:
-    """A line of the netlist itself. Unless it is `plain`, ngspice could not follow it even with an absolute path."""
+    """An include line of the netlist itself. Unless it is `plain`, ngspice cannot follow it even by a full path."""
 
     card: Card
     path: Path
@@ -78,7 +78,7 @@ class Files:
         return data
 
     def table(self, name: str, card: Card) -> bytes:
-        """A file of numbers that a model reads."""
+        """Return a file of numbers that a model reads."""
         path = self.find(name, card)[0]
         try:
             self._tables[path] = self._tables.get(path) or self.read(path)
@@ -95,41 +95,41 @@ class Files:
         return self._parsed[key]
 
     def find(self, name: str, card: Card) -> tuple[Path, bool]:
-        """The file that a card names, and whether ngspice would find it there too.
+        """Return the file that a card names, and whether ngspice would find it there too.
 
         It is sought beside the card's file, then beside the netlist, and then as Windows would seek it.
         """
         beside = Path(card.file).parent
         meant = os.path.expanduser(os.path.expandvars(name))  # noqa: PTH111 (which never raises)
-        places = [beside / name, beside / meant, self.path.parent / meant]
-        for place in places:
+        candidates = [beside / name, beside / meant, self.path.parent / meant]
+        for path in candidates:
             with suppress(OSError, ValueError):
-                if place.exists() or place == self.path:
-                    return _tidy(place), place == places[0]
+                if path.exists() or path == self.path:
+                    return _tidy(path), path == candidates[0]
         for folder in (beside, self.path.parent):
-            if place_on_windows := _in_any_case(folder, meant.replace("\\", "/")):
-                return _tidy(place_on_windows), False
-        return places[1], False
+            if on_windows := _in_any_case(folder, meant.replace("\\", "/")):
+                return _tidy(on_windows), False
+        return candidates[1], False
 
 
 def _tidy(path: Path) -> Path:
-    """Without its "..", which only the file system can follow past a link."""
+    """Return the path without its "..", which only the file system can follow past a link."""
     return path.parent.resolve() / path.name if ".." in path.parts else path
 
 
 def _in_any_case(folder: Path, name: str) -> Path | None:
-    place = folder
+    path = folder
     with suppress(OSError, StopIteration, ValueError):
         for part in Path(name).parts:
-            same = (each for each in sorted(place.iterdir()) if each.name.lower() == part.lower())
-            place = place / part if (place / part).exists() else next(same)
-        return place
+            same = (each for each in sorted(path.iterdir()) if each.name.lower() == part.lower())
+            path = path / part if (path / part).exists() else next(same)
+        return path
     return None
 
 
 @dataclass
 class Flattener:
-    """All the cards of a netlist in their order, with `swaps` for the names of its .lib sections."""
+    """Lists all the cards of a netlist in their order, with `swaps` for the names of its .lib sections."""
 
     files: Files
     swaps: Mapping[str, str]
@@ -178,14 +178,14 @@ class Flattener:
         self._open.pop()
 
     def _is_plain(self, card: Card, name: str, section: str | None) -> bool:
-        """Whether ngspice follows this line of an included file, wherever the netlist lies."""
+        """Return whether ngspice follows this line of an included file, wherever the netlist lies."""
         if section is None:
             return card.keyword.startswith(".inc") and (" " not in name or card.text.endswith(("'", '"')))
         # It seeks a section beside the netlist, unless another section asks for it.
         return " " not in name and (self._open[-1][1] is not None or Path(name).is_absolute())
 
     def _named(self, card: Card) -> tuple[str, str | None]:
-        """The file and the section. A path with spaces needs no quotes where such a file exists."""
+        """Return the file and the section. A path with spaces needs no quotes where such a file exists."""
         rest = card.text[len(card.keyword) :].strip()
         if not rest:
             raise card.error(f"{card.keyword} needs the name of a file.")

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from shem.engines.spice.netlist.cards import plain_signs
 from shem.engines.spice.netlist.reader import Netlist
@@ -20,13 +22,13 @@ class Probe(NamedTuple):
     plus: str | None
     minus: str | None = None
 
-    def of(self, vectors: Mapping[str, Any]) -> Any:
-        plus = vectors[self.plus] if self.plus else 0.0
+    def of(self, vectors: Mapping[str, np.ndarray]) -> np.ndarray:
+        plus = vectors[self.plus] if self.plus else np.zeros(())
         return plus - vectors[self.minus] if self.minus else plus
 
 
 def probe_of(text: str, netlist: Netlist) -> Probe:
-    """Names within subcircuits, as in v(x1.n), are checked only by ngspice."""
+    """Return what a text such as v(a,b) reads. Names within subcircuits, as in v(x1.n), are not checked here."""
     call = re.fullmatch(r"([vi])\((.*)\)", "".join(plain_signs(text).lower().split()))
     kind, names = (call[1], call[2].split(",")) if call else ("", [])
     if not 1 <= len(names) <= (2 if kind == "v" else 1) or not all(map(_SAFE.fullmatch, names)):
@@ -65,7 +67,7 @@ def _current(name: str, netlist: Netlist) -> str:
 
 
 def sources_for(stimulus: str, netlist: Netlist) -> tuple[str, ...]:
-    """The sources that an AC analysis drives, for the response to a parameter of this name."""
+    """Return the sources that an AC analysis drives, for the response to a parameter of this name."""
     sources = netlist.values.sources_driven_by(stimulus.lower())
     if not sources:
         known = [name for name in netlist.values.elements if name[0] in "vi"]

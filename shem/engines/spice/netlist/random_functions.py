@@ -12,7 +12,7 @@ _SOURCE = re.compile(r"(?i)\b(trnoise|trrandom)\b")
 
 
 def _arguments(text: str, start: int) -> tuple[list[str], int]:
-    """Those of a call whose bracket opens before `start`, and where it ends."""
+    """Return the arguments of a call whose bracket opens before `start`, and where it ends."""
     arguments, depth = [], 0
     for match in re.compile(r"[(){},]").finditer(text, start):
         if depth == 0 and match[0] in ",)":
@@ -25,8 +25,8 @@ def _arguments(text: str, start: int) -> tuple[list[str], int]:
     return [], start
 
 
-class Chance:
-    """Which random functions the cards call, and the same cards with all that these add multiplied by a factor."""
+class RandomFunctions:
+    """The randomness of some cards: whether any `draws` a number, and a card of each kind of random `sources`."""
 
     def __init__(self, cards: Iterable[Card]) -> None:
         cards = list(cards)
@@ -36,7 +36,10 @@ class Chance:
         self.sources = {found[1].lower(): card for card in sources if (found := _SOURCE.search(card.text))}
 
     def scaled(self, text: str, factor: str) -> str:
-        """Each call is still made once, so that the same seed gives the same chip at every factor."""
+        """Return the text with all that its random functions add multiplied by `factor`.
+
+        Each call is still made once, so that the same seed gives the same chip at every factor.
+        """
         parts, done = [], 0
         while match := _CALL.search(text, done):
             name, (arguments, end) = match[1].lower(), _arguments(text, match.end())

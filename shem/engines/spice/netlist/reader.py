@@ -10,7 +10,7 @@ from shem.engines.spice.netlist import screening
 from shem.engines.spice.netlist.analyses import KINDS, OTHER_KINDS, Analysis, Meas, analysis_of, meas_of
 from shem.engines.spice.netlist.cards import Card, plain_signs
 from shem.engines.spice.netlist.includes import Files, Flattener, Include
-from shem.engines.spice.netlist.random_functions import Chance
+from shem.engines.spice.netlist.random_functions import RandomFunctions
 from shem.engines.spice.netlist.syntax import assignments, number
 from shem.engines.spice.netlist.values import Values
 from shem.errors import ShemError, suggest
@@ -23,7 +23,10 @@ _SIMULATOR_VARIABLES = re.compile(r"(?i)(?:pre_)?set\s+(?:temp|tnom|\w+tol|gmin|
 
 @dataclass(eq=False)
 class Netlist:
-    """`cards` are the circuit, with its models. `notes` say what was left out, and `doubts` where that may matter."""
+    """A netlist at one choice of .lib sections.
+
+    `cards` are the circuit, with its models. `notes` say what was left out, and `doubts` where that may matter.
+    """
 
     files: Files
     dialect: str
@@ -41,11 +44,12 @@ class Netlist:
         return self.files.path
 
     @cached_property
-    def chance(self) -> Chance:
-        return Chance(self.cards)
+    def randomness(self) -> RandomFunctions:
+        return RandomFunctions(self.cards)
 
 
 def open_netlist(path: Path, data: bytes, dialect: str = "") -> Files:
+    """Return the netlist's files, and refuse a script or a schematic."""
     files = Files(path, data, pspice="ps" in dialect)
     first = files.lines[0].strip().lower()
     if first.startswith("*ng_script"):
@@ -56,11 +60,12 @@ def open_netlist(path: Path, data: bytes, dialect: str = "") -> Files:
 
 
 def read_netlist(files: Files, dialect: str = "", sections: Mapping[str, str] | None = None) -> Netlist:
-    """`sections` replaces .lib sections by others."""
+    """Read a netlist with all that it includes. `sections` replaces .lib sections by others."""
     swaps = {old.lower(): new.lower() for old, new in (sections or {}).items()}
     flattener = Flattener(files, swaps)
     flat = flattener.cards()
-    for old in swaps.keys() - set(flattener.called):
+    if unused := [old for old in swaps if old not in flattener.called]:
+        old = unused[0]
         raise ShemError(f"{files.path} uses no .lib section '{old}'. {suggest(old, dict.fromkeys(flattener.called))}")
     netlist = Netlist(files, dialect, flattener.includes, flat)
     _Sorter(netlist).sort()
@@ -80,6 +85,8 @@ def _listed(cards: list[Card]) -> str:
 
 
 class _Sorter:
+    """Sorts a netlist's cards into its circuit, analyses, .meas lines and what is left out."""
+
     def __init__(self, netlist: Netlist) -> None:
         self._netlist = netlist
         self._requests: list[Card] = []  # for analyses
@@ -94,14 +101,14 @@ class _Sorter:
                 self._left_out.append(card)
                 self._unrun += [each for each in netlist.flat[position:] if each.script]
                 break
-            self._place(card if card.text.isascii() else _in_plain_signs(card))
+            self._sort_card(card if card.text.isascii() else _in_plain_signs(card))
         if not any(card.keyword[:1].isalpha() for card in netlist.cards):
             raise ShemError(f"{netlist.path} has no circuit. Its first line is a title, and elements follow it.")
         netlist.values = Values(netlist.cards, printed="lt" in netlist.dialect)
         self._choose_analyses()
-        self._tell()
+        self._note_omissions()
 
-    def _place(self, card: Card) -> None:
+    def _sort_card(self, card: Card) -> None:
         netlist, keyword = self._netlist, card.keyword
         command = keyword if card.script else keyword[1:] if keyword.startswith(".") else None
         if keyword in _MEAS and command and (meas := meas_of(card)):
@@ -115,7 +122,8 @@ class _Sorter:
         elif command and command.startswith("opt"):
             screening.check(card)
             kept, barred = screening.screened_options(card)
-            netlist.cards += [kept] if kept else []
+            if kept:
+                netlist.cards.append(kept)
             if barred:
                 netlist.notes.append(f"{card.where}: Shem leaves out the options {', '.join(barred)}.")
         elif command in (*OTHER_KINDS, "step", "mc", "wcase"):
@@ -130,7 +138,7 @@ class _Sorter:
         return any(card.script for card in self._requests) or any(card.keyword == "run" for card in self._unrun)
 
     def _choose_analyses(self) -> None:
-        """The first of each kind. The netlist's own script goes before dot lines, and an included one after them."""
+        """Keep the first of each kind. The netlist's own script goes before dot lines, and an included one after."""
         netlist = self._netlist
         for card in sorted(self._requests, key=lambda card: (2 if card.via else 0) if card.script else 1):
             analysis = analysis_of(card, netlist.values.parameters, self._exported)
@@ -138,13 +146,13 @@ class _Sorter:
                 self._unrun.append(card)
                 continue
             chosen = netlist.analyses.setdefault(analysis.kind, analysis)
-            if chosen.card and _meaning(chosen) != _meaning(analysis):
+            if chosen.card and _numeric_arguments(chosen) != _numeric_arguments(analysis):
                 netlist.doubts.append(
                     f"{card.where} asks for a second {analysis.kind} analysis, but Shem runs only that of "
                     f"{chosen.card.where}. Remove the one that you do not mean."
                 )
 
-    def _tell(self) -> None:
+    def _note_omissions(self) -> None:
         netlist = self._netlist
         if self._unrun:
             netlist.notes.append(f"Shem runs no scripts, and leaves out: {_listed(self._unrun)}.")
@@ -173,5 +181,5 @@ def _in_plain_signs(card: Card) -> Card:
     return Card(text, card.file, card.pieces, card.script, card.via)
 
 
-def _meaning(analysis: Analysis) -> list[object]:
+def _numeric_arguments(analysis: Analysis) -> list[object]:
     return [word if (value := number(word)) is None else value for word in analysis.arguments]

@@ -23,7 +23,10 @@ FILE_OF_MODEL = re.compile(r'(?i)\b(?:input_|state_)?file\s*=\s*(?:"([^"]*)"|([^
 
 
 def check(card: Card) -> None:
-    """ngspice disables a line by writing * over its first letter, and runs a line that begins with *#."""
+    """Refuse a card by which ngspice could run code or write a file.
+
+    ngspice disables a line by writing * over its first letter, and runs a line that begins with *#.
+    """
     if card.text[1:2] == "#":
         raise card.error("ngspice can take a name with # as its second character for a command. Rename it.")
     if "`" in card.text:
@@ -35,13 +38,14 @@ def check(card: Card) -> None:
 
 
 def screened_options(card: Card) -> tuple[Card | None, list[str]]:
-    """An .options line without those that are barred, and the names of those that the user may miss."""
+    """Return an .options line without those that are barred, and the names of those that the user may miss."""
     kept, barred = [], []
     for match in _OPTION.finditer(masked(card.text).replace(",", " ")):
         value = card.text[slice(*match.span(2))] if match[2] else ""
         is_path = bool(re.search(r"[/~$\\]", value)) and value[0] not in "{'"
         if is_path or not re.fullmatch(r"\w+", match[1]) or _BARRED_OPTIONS.fullmatch(match[1]):
-            barred += [match[1]] if is_path or re.search("seed|file|path|stop", match[1]) else []
+            if is_path or re.search("seed|file|path|stop", match[1]):
+                barred.append(match[1])
         else:
             kept.append(card.text[slice(*match.span())])
-    return card.saying(" ".join([".options", *kept])) if kept else None, barred
+    return card.with_text(" ".join([".options", *kept])) if kept else None, barred

@@ -27,7 +27,7 @@ class Span(NamedTuple):
 
 
 def masked(text: str) -> str:
-    """The text in lower case, with all that stands within brackets or quotes turned to underscores."""
+    """Return the text in lower case, with all that stands within brackets or quotes turned to underscores."""
     out, depth, quote = [], 0, ""
     for sign in text:
         if quote:
@@ -49,7 +49,7 @@ def words(text: str) -> list[Span]:
 
 
 def assignments(text: str) -> Iterator[tuple[str, Span]]:
-    """Each name that a .param line sets, with its value. A function's name keeps its brackets."""
+    """Yield each name that a .param line sets, with its value. A function's name keeps its brackets."""
     mask = masked(text)
     matches = list(re.finditer(rf"(?<=[\s,])({NAME}(?:\s*\(_*\))?)\s*=(?!=)\s*", mask))
     for match, following in zip(matches, [*matches[1:], None], strict=False):
@@ -66,7 +66,10 @@ def unwrapped(text: str) -> str:
 
 
 def number(text: str, *, printed: bool = False) -> float | None:
-    """As SPICE reads it: 1M is a thousandth, and 1F a femto. With `printed`, 4k7 is 4700, as in LTspice."""
+    """Return a number as SPICE reads it, or None: 1M is a thousandth, and 1F a femto.
+
+    With `printed`, 4k7 is 4700, as in LTspice.
+    """
     text = text.lower()
     if printed and (match := _PRINTED.fullmatch(text)):
         return float(f"{match[1]}.{match[3]}e{_POWERS[match[2]]}")
@@ -78,7 +81,7 @@ def number(text: str, *, printed: bool = False) -> float | None:
 
 
 def arithmetic(text: str, meaning: Callable[[str], str | None]) -> str | None:
-    """An expression as a circuit file writes it, with the `meaning` of each name; None unless both read it alike."""
+    """Translate an expression for a circuit file, with each name's `meaning`; None unless both read it alike."""
     inner = unwrapped(text).lower()
     powers = inner.count("**") + inner.count("^")
     if (inner == text.lower() and " " in masked(text)) or powers > 1 or (powers and re.search(r"(?<!\de)-", inner)):

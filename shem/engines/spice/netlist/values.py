@@ -39,12 +39,13 @@ class Site:
     def text(self) -> str:
         return self.span.of(self.card.text) or "0"
 
-    def saying(self, value: str) -> str:
+    def filled(self, value: str) -> str:
+        """Return the text that puts `value` at this site."""
         return value if self.span.start < self.span.end else f" dc {value}"
 
 
 class Values:
-    """Names are in lower case. A .param goes before an element of the same name."""
+    """A netlist's settable values by their lower-case names. A .param goes before an element of the same name."""
 
     def __init__(self, cards: list[Card], printed: bool = False) -> None:
         self._cards, self._printed = cards, printed
@@ -62,7 +63,7 @@ class Values:
         return name in self.parameters or (name in self.elements and name[0] in "rclvi")
 
     def names(self) -> list[str]:
-        """With the netlist's own first, for suggestions."""
+        """Return all names, with the netlist's own first, for suggestions."""
         own = [name for name, sites in self.parameters.items() if not sites[-1].card.via]
         return list(dict.fromkeys([*own, *(name for name in self.elements if name in self), *self.parameters]))
 
@@ -82,11 +83,11 @@ class Values:
         return sites
 
     def says(self, name: str, value: float) -> bool:
-        """Whether the netlist already has this very number there."""
+        """Return whether the netlist already has this very number there."""
         return all(number(unwrapped(site.text)) == value for site in self.sites(name))
 
     def has_waveform(self, name: str) -> bool:
-        """Whether it is a source whose DC value a transient ignores."""
+        """Return whether it is a source whose DC value a transient ignores."""
         if name in self.parameters or name[0] not in "vi":
             return False
         return any(_has_waveform(card) for card, _ in self.elements[name])
@@ -115,7 +116,7 @@ class Values:
         return None if unusual else Span(spans[2].end, spans[2].end)
 
     def formula(self, name: str, renamed: Mapping[str, str] | None = None) -> str | None:
-        """The netlist's value as a circuit file's expression, if it is plain arithmetic.
+        """Return the netlist's value as a circuit file's expression, if it is plain arithmetic.
 
         Of the .params that it uses, those in `renamed` stay names, and the others are replaced by their own values.
         """
@@ -154,7 +155,7 @@ class Values:
         return names_in(re.sub(rf"(?i)\b{NAME}\s*=(?!=)", " ", " ".join(others))), by_parameter
 
     def used(self, also: set[str], replaced: Container[str] = ()) -> set[str]:
-        """The names that reach the circuit or are `also` used, even through .params, unless those are `replaced`."""
+        """Return the names that reach the circuit or are `also` used, even through .params that are not `replaced`."""
         direct, by_parameter = self._users
         found, waiting = set(), list((direct | also) & by_parameter.keys())
         while waiting:
@@ -164,12 +165,12 @@ class Values:
         return found | (self.elements.keys() - self.parameters.keys())
 
     def sources_with_ac(self) -> list[Card]:
-        """Also those within subcircuits."""
+        """Return the sources that have an AC value, also within subcircuits."""
         sources = (card for card in self._cards if card.keyword[0] in "vi")
         return [card for card in sources if re.search(r"\bac(mag)?\b", "".join(masked(card.text).split(None, 3)[3:]))]
 
     def sources_driven_by(self, name: str) -> list[str]:
-        """The sources whose DC value this name is, if it is nothing else."""
+        """Return the sources whose DC value this name is, if it is nothing else."""
         if name not in self.parameters:
             return [name] if name[0] in "vi" and name in self.elements else []
         driven, mention = [], re.compile(rf"(?i)[{{'][^{{}}']*(?<![\w.]){name}\b|=\s*{name}\b")
@@ -189,7 +190,7 @@ def _has_waveform(card: Card) -> bool:
 
 
 def _top_level(cards: list[Card]) -> Iterator[tuple[Card, bool]]:
-    """The cards outside subcircuits, each with whether it stands within an .if."""
+    """Yield the cards outside subcircuits, each with whether it stands within an .if."""
     subcircuits = conditions = 0
     for card in cards:
         subcircuits += (card.keyword in (".subckt", ".macro")) - (card.keyword in (".ends", ".eom"))

@@ -28,15 +28,18 @@ _DECK_FILE = re.compile(r"(?:\b(?:from|of|in) file ?)?\S*(?:worker_\d+\.cir|part
 _MOST_LINES = 10
 
 
-def said(output: str) -> list[str]:
-    """The lines of ngspice's output that say something, each once."""
+def _significant_lines(output: str) -> list[str]:
+    """Return the lines of ngspice's output that are no routine chatter, each once."""
     lines = (re.sub(r"^(Trying gmin = +\S+ |Supplies reduced to +\S+ )+", "", line) for line in output.splitlines())
     kept = (re.sub(r"\s+", " ", line).strip() for line in lines if not _CHATTER.match(line.strip()))
     return list(dict.fromkeys(line if len(line) < 200 else f"{line[:199]}…" for line in kept))
 
 
 def warnings_in(output: str) -> dict[str, bool]:
-    lines = (_without_deck(line) for line in said(output) if re.search("(?i)warning|ignored", line))
+    """Return ngspice's warnings, each with whether it puts the results in doubt."""
+    lines = (
+        _without_deck_places(line) for line in _significant_lines(output) if re.search("(?i)warning|ignored", line)
+    )
     return {line: bool(_DOUBTFUL.search(line)) for line in lines}
 
 
@@ -55,6 +58,7 @@ def unknown_vectors(deck: Deck, output: str, name: str) -> list[str]:
 
 
 def check_meas(deck: Deck, output: str, name: str) -> None:
+    """Raise a ShemError if the .meas line `name` is wrong on any chip."""
     card = deck.netlist.meas[name].card
     lines = [line for line in output.splitlines() if re.search(rf"(?i)\s{re.escape(name)}[\s=]", f" {line} ")]
     unknown = set(re.findall(r"Undefined parameter \[(\w+)\]", output)) - deck.netlist.meas.keys()
@@ -65,25 +69,25 @@ def check_meas(deck: Deck, output: str, name: str) -> None:
 
 
 def explained(deck: Deck, output: str, fallback: Card | None = None) -> str:
-    """The place at fault, and what ngspice said. Its line numbers are the deck's, so they are taken out."""
-    lines = said(output)
-    card = _culprit(deck, lines) or fallback
-    lines = [line for line in map(_without_deck, lines) if line not in ("", "Error:")]
+    """Return the user's file and line at fault, and ngspice's words."""
+    lines = _significant_lines(output)
+    card = _card_at_fault(deck, lines) or fallback
+    lines = [line for line in map(_without_deck_places, lines) if line not in ("", "Error:")]
     shown = lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 3], "…", *lines[-3:]]
     quoted = "".join(f"\n  {line}" for line in shown) or " nothing"
-    return f"{_place(card, lines) if card else deck.netlist.path}: ngspice says:{quoted}"
+    return f"{_location(card, lines) if card else deck.netlist.path}: ngspice says:{quoted}"
 
 
-def _without_deck(line: str) -> str:
+def _without_deck_places(line: str) -> str:
     return " ".join(_DECK_FILE.sub("", _DECK_LINE.sub("", line)).split()).replace(" :", ":")
 
 
-def _place(card: Card, lines: list[str]) -> str:
+def _location(card: Card, lines: list[str]) -> str:
     return card.where if len(card.text) > 100 or not lines else f"{card.where} ({card.text})"
 
 
-def _culprit(deck: Deck, lines: list[str]) -> Card | None:
-    """By the line that ngspice quotes, else by a name that it misses, else by the number that it gives."""
+def _card_at_fault(deck: Deck, lines: list[str]) -> Card | None:
+    """Find the card by the line that ngspice quotes, or a name that it misses, or else the number that it gives."""
     cards = [*deck.netlist.cards, *(each.card for each in deck.meas)]
     first_error = next((number for number, line in enumerate(lines) if re.match("(?i)(fatal )?error", line)), 0)
     ordered = lines[first_error:] + lines[:first_error]
@@ -102,6 +106,7 @@ def _culprit(deck: Deck, lines: list[str]) -> Card | None:
 
 
 def _own_first(cards: Iterable[Card]) -> Card | None:
+    """Return the first card of the netlist itself, or else the first included one."""
     return min(cards, key=lambda card: bool(card.via), default=None)
 
 
@@ -119,7 +124,7 @@ def _quoted(cards: list[Card], line: str) -> Card | None:
 
 
 def _element(cards: list[Card], path: list[str]) -> Card | None:
-    """An element by the instances that lead to it, as in r.x1.x2.r1."""
+    """Find an element by the instances that lead to it, as in r.x1.x2.r1."""
     scopes: dict[str, dict[str, Card]] = {"": {}}
     within = [""]
     for card in cards:

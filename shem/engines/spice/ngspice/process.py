@@ -21,8 +21,8 @@ import psutil
 
 from shem.errors import ShemError
 
-_TICK = 0.2  # seconds between looks at a silent process
-_NAP = 0.05  # seconds for which its output waits in the pipe, unless it signals that it is done
+_POLL_SECONDS = 0.2  # seconds between looks at a silent process
+_BUFFER_SECONDS = 0.05  # seconds for which its output waits in the pipe, unless it signals that it is done
 _KEPT_OUTPUT = 2**18  # bytes at each end
 _DONE_DESCRIPTOR = 3
 # Builds with GNU Readline print a prompt and repeat each command. The quotes keep that echo from passing for the mark.
@@ -97,13 +97,13 @@ class Process:
         return 0
 
     def ask(self, commands: Iterable[str], limit: Callable[[], float]) -> tuple[str, float]:
-        """Return what the commands print, and the seconds that they took, if it was more than a moment.
+        """Return what the commands print, and the seconds that they took, counted only from 0.2 s.
 
         Time counts while ngspice computes or is stuck, but not while it waits for a core or Shem is suspended.
         """
         if self._echoes is None:
-            greeting, _ = self._exchange([f"set prompt={_PROMPT}"], limit)
-            self._echoes = _PRINT_END_MARK in greeting
+            first_answer, _ = self._exchange([f"set prompt={_PROMPT}"], limit)
+            self._echoes = _PRINT_END_MARK in first_answer
         return self._exchange(commands, limit)
 
     def _exchange(self, commands: Iterable[str], limit: Callable[[], float]) -> tuple[str, float]:
@@ -112,11 +112,11 @@ class Process:
             while text:
                 text = text[os.write(self._input, text) :]
         # To be woken by each line of its output would cost a tenth of a small chip's time.
-        self._done.poll(_NAP * 1000)
+        self._done.poll(_BUFFER_SECONDS * 1000)
         output, spent = self._unread, 0.0
         looked, computed = time.monotonic(), None
         while True:
-            if self._output_ready.poll(_TICK * 1000):
+            if self._output_ready.poll(_POLL_SECONDS * 1000):
                 chunk = os.read(self._output, 2**16)
                 if not chunk:
                     raise NoAnswer(self._without_echoes(output), hung=False)
@@ -126,15 +126,15 @@ class Process:
                     self._wait_until_idle()
                     answer, _, self._unread = output.rpartition(_END_MARK)
                     return self._without_echoes(answer), spent
-            if time.monotonic() - looked >= _TICK:
+            if time.monotonic() - looked >= _POLL_SECONDS:
                 before, (computed, runnable) = computed, self._cpu_state()
-                spent += computed - before if runnable and before is not None else _TICK
+                spent += computed - before if runnable and before is not None else _POLL_SECONDS
                 looked = time.monotonic()
                 if spent > limit() or self._cancelled.is_set():
                     raise NoAnswer(self._without_echoes(output), hung=True)
 
     def _wait_until_idle(self) -> None:
-        if self._done.poll(_NAP * 1000):
+        if self._done.poll(_BUFFER_SECONDS * 1000):
             os.read(self._done_read, 4096)
 
     def _without_echoes(self, output: bytearray) -> str:

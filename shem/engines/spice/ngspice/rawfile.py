@@ -13,7 +13,7 @@ _HEADER = re.compile(
 
 
 def plot_of(data: bytes, kind: str) -> Plot | None:
-    """None unless it is a whole plot of that kind: after a failure, ngspice writes whichever plot it has."""
+    """Return the plot, or None unless it is whole and of that kind: after a failure, ngspice writes any that it has."""
     head, _, body = data.partition(b"\nBinary:\n")
     header = _HEADER.search(head)
     if not header or not header[1].startswith(_NAMES[kind]):

@@ -19,7 +19,7 @@ _NO, _DEFINE_NO = "n", "alias n echo"
 _UNREAD = re.compile(r"(?im)^\s*(?:error on line|simulation interrupted due|error: (?:circuit not|there aren't))")
 _RESULT = re.compile(r"(?m)^(\S+?)\s*=\s*([-+]?\d\S*)")
 _LEAST_GROWTH = 16 * 2**20
-_CHIPS_BETWEEN_WEIGHINGS = 16
+_CHIPS_BETWEEN_MEMORY_CHECKS = 16
 
 
 class Worker:
@@ -29,7 +29,7 @@ class Worker:
         self.deck, self._process = deck, Process(folder, cancelled)
         self._raw = folder / f"worker_{number}.raw"
         self._values: dict[str, float] = {}
-        self._waiting: list[str] = []
+        self._queued: list[str] = []
         self._chips = self._first_memory = 0
         self._ac_sources: Sequence[str] | None = None  # None while they are the netlist's own
         self._limit: Callable[[], float] = lambda: math.inf
@@ -40,9 +40,9 @@ class Worker:
     def load(self, values: Sequence[float], seed: int, limit: float) -> None:
         """Read the deck as its first chip has it: ngspice keeps no deck that it cannot build."""
         dialect = [f"set ngbehavior={self.deck.netlist.dialect}"] if self.deck.netlist.dialect else []
-        self._limit, self._values = lambda: limit, dict(zip(self.deck.knobs, map(float, values), strict=True))
+        self._limit, self._values = lambda: limit, dict(zip(self.deck.variables, map(float, values), strict=True))
         self._ask([*_SETTINGS, _DEFINE_NO, *dialect])
-        self.output = ""  # its greeting
+        self.output = ""  # without its banner
         path = self._raw.with_suffix(".cir")
         try:
             path.write_bytes(self.deck.text(values))
@@ -51,28 +51,30 @@ class Worker:
             path.unlink(missing_ok=True)
 
     def begin(self, values: Sequence[float], seed: int, limit: Callable[[], float], *, noisy: bool = True) -> None:
-        """Make a chip, with these values of the deck's knobs. `reset` draws the netlist's random numbers anew."""
+        """Queue the commands that make a chip. `reset` draws the netlist's random numbers anew."""
         self._limit, self.spent, self.output, self.results = limit, 0.0, "", {}
         self._chips += 1
         wanted = dict(zip(self._values, map(float, values), strict=True))
-        changes = [f"alterparam {knob}={value!r}" for knob, value in wanted.items() if value != self._values[knob]]
+        changes = [
+            f"alterparam {variable}={value!r}" for variable, value in wanted.items() if value != self._values[variable]
+        ]
         self._values, self._ac_sources = wanted, None
-        self._waiting = ["destroy all", *changes, "unset notrnoise" if noisy else "set notrnoise", f"setseed {seed}"]
-        self._waiting += ["reset", _NO, *(f"print const.{name}" for name in self.deck.shown)]
+        self._queued = ["destroy all", *changes, "unset notrnoise" if noisy else "set notrnoise", f"setseed {seed}"]
+        self._queued += ["reset", _NO, *(f"print const.{name}" for name in self.deck.constants)]
 
     def set_ac_stimulus(self, sources: Sequence[str]) -> None:
         if self._ac_sources is None:
             self._ac_sources = [card.keyword for card in self.deck.netlist.values.sources_with_ac()]
-        self._waiting += [f"alter {name} acmag=0" for name in self._ac_sources]
-        self._waiting += [f"alter {name} {value}" for name in sources for value in ("acmag=1", "acphase=0")]
+        self._queued += [f"alter {name} acmag=0" for name in self._ac_sources]
+        self._queued += [f"alter {name} {value}" for name in sources for value in ("acmag=1", "acphase=0")]
         self._ac_sources = sources
 
     def check_meas(self, name: str) -> None:
         messages.check_meas(self.deck, self.output, name)
 
     def tell(self, commands: Iterable[str]) -> None:
-        """Commands that go before the next analysis."""
-        self._waiting += commands
+        """Queue commands to go before the next analysis."""
+        self._queued += commands
 
     def run(self, analysis: Analysis) -> None:
         self._analyse(analysis, [])
@@ -86,7 +88,7 @@ class Worker:
         return plot
 
     def _analyse(self, analysis: Analysis, then: list[str]) -> None:
-        if any(word[0] == "{" for word in analysis.arguments) and self._waiting:
+        if any(word[0] == "{" for word in analysis.arguments) and self._queued:
             self._ask([])
         words = [repr(self.results.get(word[1:-1], 0.0)) if word[0] == "{" else word for word in analysis.arguments]
         commands = ["unset sim_status", " ".join([analysis.kind, *words]), "echo shem_status $sim_status", *then]
@@ -94,7 +96,7 @@ class Worker:
             raise Failure(Fault.UNCONVERGED, self.output, analysis)
 
     def _ask(self, commands: list[str], analysis: Analysis | None = None) -> str:
-        commands, self._waiting = self._waiting + commands, []
+        commands, self._queued = self._queued + commands, []
         try:
             output, spent = self._process.ask(commands, lambda: self._limit() - self.spent)
         except NoAnswer as silence:
@@ -117,8 +119,8 @@ class Worker:
         self._raw.unlink(missing_ok=True)
 
     def is_bloated(self) -> bool:
-        """ngspice loses some memory with each chip, so a worker retires once it has grown by half."""
-        if self._chips % _CHIPS_BETWEEN_WEIGHINGS != 1:
+        """Return whether it has grown by half, since ngspice leaks some memory with each chip."""
+        if self._chips % _CHIPS_BETWEEN_MEMORY_CHECKS != 1:
             return False
         memory = self._process.memory()
         self._first_memory = self._first_memory or memory
