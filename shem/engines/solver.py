@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from shem.engines.ode.methods.explicit import TABLEAUS
+from shem.engines.ode.methods.tableau import Tableau
 from shem.errors import ShemError, check_choice, check_range
 
 GRADIENTS = ("backprop", "checkpoint", "adjoint", "forward", "perturbation")
@@ -31,14 +33,21 @@ class Method:
         return self.error_order > 0
 
 
+def _explicit(name: str, tableau: Tableau) -> Method:
+    return Method(
+        name,
+        stages=len(tableau.weights),
+        error_order=0 if tableau.embedded is None else tableau.order,
+        steps_per_time_constant={1: 64, 2: 8}.get(tableau.order, 4),
+        calculus="stratonovich" if tableau.rows else "ito",
+    )
+
+
 _WITHOUT_ADJOINT = tuple(name for name in GRADIENTS if name != "adjoint")
 METHODS = {
     method.name: method
     for method in (
-        Method("euler", 1, steps_per_time_constant=64, calculus="ito"),
-        Method("heun", 2, steps_per_time_constant=8),
-        Method("rk4", 4),
-        Method("tsit5", 7, error_order=5),
+        *(_explicit(name, tableau) for name, tableau in sorted(TABLEAUS.items(), key=lambda item: item[1].order)),
         Method("stiff", 6, error_order=4, implicit=True, gradients=_WITHOUT_ADJOINT),
         Method("laplace", gradients=_WITHOUT_ADJOINT),
     )

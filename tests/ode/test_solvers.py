@@ -1,4 +1,11 @@
-import diffrax
+import json
+import os
+import shutil
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +16,11 @@ from hypothesis import strategies as st
 import shem
 from shem.engines.ode.fixed_grid.grid import Grid
 from shem.engines.ode.linalg.dense import factor
+from shem.engines.ode.linalg.jacobian import Dense
+from shem.engines.ode.methods.explicit import TABLEAUS
 from shem.engines.ode.methods.rosenbrock import Rodas
-from shem.engines.ode.methods.runge_kutta import TABLEAUS
+from shem.engines.ode.methods.runge_kutta import explicit_step
+from shem.engines.ode.methods.tableau import Tableau
 
 NO_TASK = shem.Task(lambda y, p, u: y.sum())
 TIMES = np.array([0.5, 2.0])
@@ -35,29 +45,82 @@ def test_tolerance_of_adaptive_solvers(name):
 
 @pytest.mark.parametrize(("name", "order", "dense_order"), [("rk4", 4, 3), ("tsit5", 5, 4), ("stiff", 4, 3)])
 def test_order_of_a_step_and_of_its_interpolant(name, order, dense_order):
-    take = Rodas().unit_step if name == "stiff" else TABLEAUS[name].step
+    take = Rodas(Dense(1)).unit_step if name == "stiff" else partial(explicit_step, TABLEAUS[name])
 
     @jax.jit
     def errors(h):
-        step = take(lambda place, y: -2 * h * (0.7 + place * h) * y**2, jnp.array([1 / 1.49]))
+        step = take(lambda theta, y: -2 * h * (0.7 + theta * h) * y**2, jnp.array([1 / 1.49]))
         return abs(jnp.hstack([step.end, step.at(0.3)]) - 1 / (1 + (0.7 + h * jnp.array([1, 0.3])) ** 2))
 
     assert (np.log2(errors(0.04) / errors(0.02)) > np.array([order, dense_order]) + 0.7).all()
 
 
-def test_the_stiff_solver_runs_in_diffrax_with_a_mass_matrix():
+def test_the_stiff_solver_has_its_order_with_a_mass_matrix():
     """dx/dt = -z, with 0 = z - x², has the solution x = 1 / (1 + t)."""
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: jnp.array([-y[1], y[1] - y[0] ** 2])),
-        Rodas((False, True)),
-        0.0,
-        2.0,
-        0.01,
-        jnp.ones(2),
-        saveat=diffrax.SaveAt(ts=TIMES),
-        stepsize_controller=diffrax.PIDController(1e-8, 1e-10),
-    )
-    np.testing.assert_allclose(solution.ys, 1 / (1 + TIMES[:, None]) ** [1, 2], rtol=1e-6)
+    rodas = Rodas(Dense(2), np.array([False, True]))
+
+    @jax.jit
+    def errors(h):
+        step = rodas.unit_step(lambda _, y: jnp.array([-h * y[1], y[1] - y[0] ** 2]), jnp.ones(2))
+        return abs(step.end - 1 / (1 + h) ** jnp.array([1, 2]))
+
+    assert (np.log2(errors(0.04) / errors(0.02)) > 3.7).all()
+
+
+NEW_METHODS = {
+    "kutta3": "Tableau(3, [(1 / 2,), (-1, 2)], (1 / 6, 2 / 3, 1 / 6))",
+    "bs3": "Tableau(3, [(1 / 2,), (0, 3 / 4), (2 / 9, 1 / 3, 4 / 9)], (2 / 9, 1 / 3, 4 / 9, 0), "
+    "embedded=(7 / 24, 1 / 4, 1 / 3, 1 / 8))",
+}
+WITH_NEW_METHODS = """
+import json, sys
+import numpy as np
+import shem
+from shem.train.trainer import Trainer
+
+shem.configure("float64", 1, sys.argv[1])
+
+def errors(solver, gradient, source):
+    "dx/dt = -2kt·x² has the solution 1 / (1 + kt²). A source that is 0 takes it off the fixed grid."
+    drift = lambda t, x, p, u: -2 * p["k"] * t * x**2 + (shem.pwl(t, [3, 4], [0, 1]) if source else 0)
+    system = shem.System({"k": shem.AnalogTrainable(1.0, (0, 2))}, drift, 1.0, 2.0)
+    experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), solver, gradient)
+    trainer = Trainer(experiment, shem.Training(batch_size=1), shem.Optimizer())
+    batch = trainer.objective(trainer.space.raw, 0)
+    return [float(batch.value) - 1 / 5, batch.gradient["k"].item() + 4 / 25]
+
+found = {
+    f"{gradient} {source}": [errors(shem.Solver("kutta3", steps), gradient, source) for steps in (64, 128)]
+    for gradient, source in (("backprop", False), ("adjoint", False), ("forward", True))
+}
+print(json.dumps([found, errors(shem.Solver("bs3", rtol=1e-8), "forward", False)]))
+"""
+
+
+def test_a_new_file_is_a_new_method_of_its_own_order(tmp_path):
+    package = Path(shem.__file__).parent
+    shutil.copytree(package, tmp_path / "shem")
+    for name, tableau in NEW_METHODS.items():
+        text = f"from shem.engines.ode.methods.tableau import Tableau\nTABLEAU = {tableau}"
+        (tmp_path / f"shem/engines/ode/methods/explicit/{name}.py").write_text(text)
+    line = [sys.executable, "-c", WITH_NEW_METHODS, Path(os.environ["SHEM_CACHE_DIR"]) / "compiled"]
+    fixed, adaptive = json.loads(subprocess.run(line, cwd=tmp_path, stdout=subprocess.PIPE, check=True).stdout)
+    for case, (coarse, fine) in fixed.items():
+        np.testing.assert_allclose(np.log2(np.divide(coarse, fine)), 3, atol=0.25, err_msg=case)
+    np.testing.assert_allclose(adaptive, 0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("order", "rows", "weights", "message"),
+    [
+        (2, [(0.5, 0.5)], (0, 1), "all the stages before"),
+        (1, [(1.0,)], (0, 1), "order 2 or more"),
+        (4, [(1 / 3,), (-1 / 3, 1), (1, -1, 1)], (1 / 8, 3 / 8, 3 / 8, 1 / 8), "interpolant"),
+    ],
+)
+def test_a_tableau_that_would_give_wrong_results_is_refused(order, rows, weights, message):
+    with pytest.raises(ValueError, match=message):
+        Tableau(order, rows, weights)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 20])

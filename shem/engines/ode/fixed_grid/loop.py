@@ -7,7 +7,6 @@ invariants in place.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,35 +15,41 @@ from jaxtyping import Array, PyTree
 
 from shem.engines.ode.equations.equation import Equation
 from shem.engines.ode.fixed_grid.grid import Grid, Piece
-from shem.engines.ode.methods.runge_kutta import TABLEAUS, Tableau
+from shem.engines.ode.methods.explicit import TABLEAUS
+from shem.engines.ode.methods.runge_kutta import weighted_sum
+from shem.engines.ode.methods.tableau import Tableau, Weights
 from shem.engines.solver import ANCHORS
 from shem.jaxpr.batching import vmap_last
 from shem.jaxpr.hoisting import hoist
 from shem.model.draws import Draw
 
+Increment = Callable[[Array, float, PyTree], PyTree]  # f dt + g dW, from the number of the step, theta and the state
+
 _LONGEST_PIECE = 256  # steps whose Wiener increments are drawn at once
 
 
-def _march(tableau: Tableau, increment: Callable[[Array, float, PyTree], PyTree], x: PyTree, steps: int) -> PyTree:
-    """Take `steps` steps, where `increment(step, node, y)` is a whole step's change along the slope at `y`.
+def _take_steps(tableau: Tableau, increment: Increment, x: PyTree, steps: int) -> PyTree:
+    """Return the state after so many `steps`.
 
-    Each stage of the method must follow the slope of the one before alone, so that only one slope is kept.
+    Each stage is added to the solution at once, so it is kept only as long as a later row of the tableau reads it.
     """
 
-    def moved(x: PyTree, share: float, change: PyTree) -> PyTree:
-        return jax.tree.map(lambda x, change: x + share * change, x, change)
+    def moved(x: PyTree, weights: Weights, stages: list[PyTree]) -> PyTree:
+        return jax.tree.map(lambda x, *stages: x + weighted_sum(weights, stages), x, *stages) if any(weights) else x
 
     def take_step(start: PyTree, step: Array) -> tuple[PyTree, None]:
         y = total = start
-        for node, weight, next_node in zip(tableau.nodes, tableau.weights, tableau.nodes[1:], strict=False):
-            change = lax.optimization_barrier(increment(step, node, y))
-            total, y = moved(total, weight, change), lax.optimization_barrier(moved(start, next_node, change))
-        return lax.optimization_barrier(moved(total, tableau.weights[-1], increment(step, tableau.nodes[-1], y))), None
+        stages = []
+        for node, weight, next_row in zip(tableau.nodes, tableau.weights, tableau.rows, strict=False):
+            stages.append(lax.optimization_barrier(increment(step, node, y)))
+            total, y = moved(total, [weight], stages[-1:]), lax.optimization_barrier(moved(start, next_row, stages))
+        last = increment(step, tableau.nodes[-1], y)
+        return lax.optimization_barrier(moved(total, tableau.weights[-1:], [last])), None
 
     return lax.scan(take_step, x, jnp.arange(steps, dtype=jnp.int32))[0]
 
 
-def _parts(grid: Grid, gradient: str, noisy: bool) -> int:
+def _pieces_per_segment(grid: Grid, gradient: str, noisy: bool) -> int:
     if gradient == "adjoint":
         return math.ceil(ANCHORS * grid.length / grid.steps)
     if gradient == "checkpoint":
@@ -53,12 +58,12 @@ def _parts(grid: Grid, gradient: str, noisy: bool) -> int:
 
 
 def integrate_on_grid(
-    equation: Equation, method: str, gradient: str, grid: Grid, p: Any, u: Any, draw: Draw, strengths: Array
+    equation: Equation, method: str, gradient: str, grid: Grid, p: PyTree, u: PyTree, draw: Draw, strengths: Array
 ) -> PyTree:
-    """The states at the grid's readouts. `p`, `u`, `draw` and the result have the samples on their last axis."""
+    """Return the states at the readouts. `p`, `u`, `draw` and the result have the samples on their last axis."""
     tableau = TABLEAUS[method]
     x0 = vmap_last(lambda p, u, _: equation.system.initial(p, u), p, u, draw)
-    pieces, readouts = grid.pieces(_parts(grid, gradient, equation.processes > 0))
+    pieces, readouts = grid.pieces(_pieces_per_segment(grid, gradient, equation.processes > 0))
     length = int(pieces.steps.max())
 
     def normals(draw: Draw, steps: Array) -> Array | None:
@@ -75,15 +80,16 @@ def integrate_on_grid(
     change, invariants = hoist(change_of_chunk, scalar, scalar, x0, z)
 
     def change_at(invariants: list, piece: Piece, step: Array, node: float, x: PyTree, z: Array | None) -> PyTree:
-        """`z` holds the normals of the whole piece, or of this step alone. A short piece is padded with empty steps."""
-        z = None if z is None else z[0] if len(z) == 1 else lax.dynamic_index_in_dim(z, step, keepdims=False)
+        """Return f dt + g dW, with the normals `z` of the piece or of this step. Empty steps pad a short piece."""
+        if z is not None:
+            z = z[0] if len(z) == 1 else lax.dynamic_index_in_dim(z, step, keepdims=False)
         time = piece.start + (jnp.minimum(step, piece.steps - 1) + node) * piece.dt
         return change(invariants, time, jnp.where(step < piece.steps, piece.dt, 0), x, z)
 
     def advance(x: PyTree, invariants: list, piece: Piece, draw: Draw) -> PyTree:
         z = normals(draw, piece.first + jnp.arange(length))
         recomputed = jax.checkpoint(change_at, prevent_cse=False)
-        return _march(tableau, lambda step, node, y: recomputed(invariants, piece, step, node, y, z), x, length)
+        return _take_steps(tableau, lambda step, node, y: recomputed(invariants, piece, step, node, y, z), x, length)
 
     def replayed(invariants: list, piece: Piece, draw: Draw, step: Array, node: float, x: PyTree) -> PyTree:
         return change_at(invariants, piece, step, node, x, normals(draw, (piece.first + step)[None]))
@@ -102,13 +108,13 @@ def integrate_on_grid(
 
 
 def _with_continuous_adjoint(tableau: Tableau, change: Callable[..., PyTree], length: int) -> Callable[..., PyTree]:
-    """Advance by one piece. The gradient solves the state and its adjoint backwards, along the same Wiener path."""
+    """Return a function that advances by one piece. Its gradient is solved backwards, along the same Wiener path."""
 
     @jax.custom_vjp
     def advance(x: PyTree, invariants: list, piece: Piece, draw: Draw) -> PyTree:
-        return _march(tableau, lambda step, node, y: change(invariants, piece, draw, step, node, y), x, length)
+        return _take_steps(tableau, lambda step, node, y: change(invariants, piece, draw, step, node, y), x, length)
 
-    def forward(x: PyTree, *others: Any) -> tuple[PyTree, tuple]:
+    def forward(x: PyTree, *others: PyTree) -> tuple[PyTree, tuple]:
         end = advance(x, *others)
         return end, (end, *others)
 
@@ -117,14 +123,16 @@ def _with_continuous_adjoint(tableau: Tableau, change: Callable[..., PyTree], le
         real = {i: value for i, value in enumerate(invariants) if jnp.issubdtype(value.dtype, jnp.inexact)}
 
         def augmented(step: Array, node: float, state: tuple) -> tuple:
+            x, x_adjoint, _ = state
+
             def onwards(x: PyTree, real: dict) -> PyTree:
                 merged = [real.get(i, value) for i, value in enumerate(invariants)]
                 return change(merged, piece, draw, length - 1 - step, 1 - node, x)
 
-            forwards, pull_back = jax.vjp(onwards, state[0], real)
-            return jax.tree.map(jnp.negative, forwards), *pull_back(state[1])
+            forwards, pull_back = jax.vjp(onwards, x, real)
+            return jax.tree.map(jnp.negative, forwards), *pull_back(x_adjoint)
 
-        _, adjoint, sums = _march(tableau, augmented, (end, adjoint, jax.tree.map(jnp.zeros_like, real)), length)
+        _, adjoint, sums = _take_steps(tableau, augmented, (end, adjoint, jax.tree.map(jnp.zeros_like, real)), length)
         return adjoint, [sums.get(i) for i in range(len(invariants))], None, None
 
     advance.defvjp(forward, backward)
