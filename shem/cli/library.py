@@ -10,7 +10,6 @@ from typing import Any
 from shem.cli import signals
 from shem.cli.display import Terminal
 from shem.cli.messages import say
-from shem.errors import ShemError
 from shem.montecarlo.experiment import MonteCarlo
 from shem.notices import ShemWarning
 from shem.runs.observer import Observer
@@ -20,14 +19,14 @@ from shem.train.settings import Optimizer, Training
 
 
 class _Quiet(Observer):
-    """Gives warnings as Python's own, at the line of the `caller`."""
+    """An observer that gives warnings as Python's own, at the line of the `caller`."""
 
     def __init__(self, caller: FrameType) -> None:
-        self._place = (caller.f_code.co_filename, caller.f_lineno)
+        self._caller = (caller.f_code.co_filename, caller.f_lineno)
 
     def warn(self, message: str) -> None:
         # With no registry, a second run shows a warning that the first has shown already.
-        warnings.warn_explicit(message, ShemWarning, *self._place)
+        warnings.warn_explicit(message, ShemWarning, *self._caller)
 
     def stopped(self, folder: Path, step: int) -> None:
         say("stopped", f"Saved a checkpoint at step {step}. Call shem.run on {folder} again to continue.")
@@ -51,28 +50,36 @@ def run(
     label: str | None = None,
     quiet: bool = False,
 ) -> Run:
-    """Train, test on `samples` samples, and store the run in `folder`, as shem-train does. Returns the stored run.
-
-    `design` is where training starts, a sample passes where its loss is at most `spec`, and `label` names the run in
-    reports. `quiet` prints nothing; warnings are still given, and stored.
+    """Train a design, test it, and store the run in a folder, as shem-train does.
 
     Ctrl-C saves a checkpoint. Called again on the folder, it continues, with the stored settings for those left out.
-    The steps may be raised. Any other change of the settings or of the model is refused.
+    The steps may be raised, and the label changed. Any other change of the settings or of the model is refused.
 
-        run = shem.run(experiment, "outputs/rc", training=shem.Training(steps=200), samples=10_000)
-        print(run.design, run.get("test/final/loss"))
+    Args:
+        experiment: The system, the task, the solver and the non-idealities.
+        folder: Where results.h5 and the pictures go.
+        training: How to train. The default is `Training()`.
+        optimizer: The default is `Optimizer()`.
+        samples: The number of test samples. The default is 4096.
+        design: Where training starts: values by the trainable's name, each in its own shape and unit.
+        spec: A sample passes where its loss is at most this, in the loss's unit.
+        label: The run's name in reports.
+        quiet: Print nothing. Warnings are still given, as `ShemWarning`, and stored.
+
+    Returns:
+        The stored `Run`, as `read_run` gives it.
+
+    Example:
+        Find the current that charges 1 F to 1 V in 1 s.
+
+        >>> import shem
+        >>> system = shem.System({"I": shem.AnalogTrainable(0.5, (0, 2))}, lambda t, x, p, u: p["I"], 0.0, readout=1.0)
+        >>> experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: (y - 1) ** 2), shem.Solver("rk4", steps=8))
+        >>> run = shem.run(experiment, "charge", shem.Training(steps=100, batch_size=4), samples=4, quiet=True)
+        >>> print(run.status, run.design["I"].round(1))
+        finished 1.0
     """
-    kinds = {
-        "experiment": (experiment, MonteCarlo),
-        "training": (training, Training),
-        "optimizer": (optimizer, Optimizer),
-    }
-    for name, (value, kind) in kinds.items():
-        if not isinstance(value, kind) and (value is not None or kind is MonteCarlo):
-            raise ShemError(f"{name} must be a shem.{kind.__name__}(…), but it is of the type {type(value).__name__}.")
-    if not isinstance(folder, str | Path) or not str(folder):
-        raise ShemError(f"folder must be the path of the run's folder, but it is {folder!r}.")
     settings = {"train": training, "optimizer": optimizer, "test.samples": samples, "test.spec": spec, "label": label}
     observer = (_Quiet if quiet else _Shown)(sys._getframe(1))
     with signals.borrowed():
-        return run_experiment(experiment, Path(folder).expanduser(), settings, design, observer)
+        return run_experiment(experiment, folder, settings, design, observer)

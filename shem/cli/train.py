@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from shem.cli import resume
 from shem.cli.application import launch, parse_arguments
 from shem.cli.jobs import Job
 from shem.cli.messages import exit_on_error
@@ -16,15 +15,19 @@ from shem.errors import ShemError
 from shem.files.design import parse_design
 from shem.files.stored import StoredInputs
 from shem.files.text import read_bytes
+from shem.runs import resume
 from shem.runs.config import Config, with_sizes
 from shem.runs.store.folder import occupied
 from shem.runs.store.results import FILE_NAME, Run, read_run
 from shem.runs.typed_settings import build
 from shem.runs.user_errors import blaming_users_code
 
+# The keys that the choice of a group's option sets, where that is not GROUP.name.
+_SET_BY_GROUP = {"experiment": ("label",), "nonideality": ("nonideality.mismatch.enabled", "nonideality.noise.enabled")}
+
 
 def read_design(path: Path) -> dict[str, np.ndarray]:
-    """From a run folder, its results.h5, or a JSON file."""
+    """Read a design from a run folder, its results.h5, or a JSON file."""
     try:
         return (
             read_run(path).design
@@ -36,21 +39,25 @@ def read_design(path: Path) -> dict[str, np.ndarray]:
 
 
 def train(job: Job) -> float | None:
-    """For a search, it returns the design's objective on validation draws."""
+    """Train and test one job's design. For a search, return the design's objective on validation draws."""
     config = build(Config, with_sizes(job.values)).anchored()
     if job.requeued and config.resume is None:
         config = dataclasses.replace(config, resume="auto")
-    folder = resume.folder_of(job, config)
+    folder = job.folder
+    if config.resume not in (None, "auto"):
+        path = Path(str(config.resume)).expanduser()
+        folder = path.parent if path.name == FILE_NAME else path
     stored = resume.stored_run(folder, config)
     if stored is None:
         if config.resume is None and (folder / FILE_NAME).exists():
             raise occupied(folder)
         sources, design = StoredInputs(), read_design(Path(config.design)) if config.design else {}
     else:
-        config = resume.continued(stored, job, config)
-        finished = stored.status == "finished" and config.train.steps == stored.config["train"]["steps"]
+        typed = [each for key in map(key_of, job.overrides) for each in _SET_BY_GROUP.get(key, (key, f"{key}.name"))]
+        config = resume.continued_config(stored, config, typed)
+        finished = resume.finished_note(stored, config)
         if finished and (not job.ranked or stored.get("train/objective") is not None):
-            print(f"The run in {folder} has finished already. Raise train.steps to train it further.", flush=True)
+            print(finished, flush=True)
             return _objective(stored) if job.ranked else None
         sources, design = StoredInputs(stored.tree["sources"], stored.tree["fingerprints"]), stored.tree["initial"]
     config.check_inputs(sources)
@@ -59,7 +66,10 @@ def train(job: Job) -> float | None:
     from shem.runs.job.loop import run_training
 
     with blaming_users_code(config.paradigm.get("file")):
-        run_training(open_session(config, job, sources, config.text()), folder, design, stored, job.ranked)
+        session = open_session(config, job, sources, config.text())
+        if stored is not None:
+            session.warn_of_other_draws(stored)
+        run_training(session, folder, design, stored, job.ranked)
     return _objective(read_run(folder)) if job.ranked else None
 
 

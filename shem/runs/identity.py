@@ -5,7 +5,6 @@ some samples, and the arrays from which the task draws them.
 """
 
 import hashlib
-from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -22,17 +21,19 @@ _NUDGE = 0.05  # of the way to a random design, so that bounds count, and so do 
 _SMALLEST_DATA = 9  # numbers; smaller arrays may be Shem's own
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-7}  # for another processor's rounding
 
+Signature = dict[str, np.ndarray]
 
-def marks_of(experiment: MonteCarlo) -> dict[str, np.ndarray]:
-    """The same for every seed."""
+
+def signature_of(experiment: MonteCarlo) -> Signature:
+    """Return the numbers by which the model is recognised. They do not depend on the seed."""
     experiment = experiment.replace(seed=0)
     space = Space(experiment.system.parameters.trainables)
     far = space.start(1)
     near = space.decode({name: raw + _NUDGE * (far[name] - raw) for name, raw in space.raw.items()})
     index = np.arange(_SAMPLES, dtype=np.int32)
     values = [np.ravel(design[name]) for design in (space.initial, space.decode(far)) for name in sorted(design)]
-    sheets = [experiment.score(near, index, experiment.occasion(split)).chips for split in _SPLITS]
-    results = [np.concatenate([sheet.losses, *sheet.measures.values()]) for sheet in sheets]
+    scored = [experiment.score(near, index, experiment.occasion(split)).chips for split in _SPLITS]
+    results = [np.concatenate([chips.losses, *chips.measures.values()]) for chips in scored]
     return {
         "trainables": np.concatenate([np.zeros(0), *values]),
         "results": np.concatenate(results, axis=1),  # [loss and measures at each corner, samples]
@@ -49,14 +50,14 @@ def _data_digest(task: Task) -> np.ndarray:
     return np.frombuffer(hashlib.sha256(b"".join(sorted(digests))).digest(), np.uint8)
 
 
-def _constants(task: Task, split: str) -> list:
-    """The arrays that the task's `sample` reads."""
+def _constants(task: Task, split: str) -> list[jax.Array]:
+    """Return the arrays that the task's `sample` reads."""
     sample = task.sample or (lambda draw: None)
     return jax.make_jaxpr(lambda position: sample(Draw((position, position), position, split)))(np.uint32(0)).consts
 
 
-def difference(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], precision: str) -> str | None:
-    """What has changed between two models' marks, if anything."""
+def difference(old: Signature, new: Signature, precision: str) -> str | None:
+    """Return the part of the model in which two signatures differ, if any."""
 
     def agree(name: str, tolerance: float) -> bool:
         if old[name].shape != new[name].shape:

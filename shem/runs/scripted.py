@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from shem import notices
 from shem.engines import runtime
@@ -23,16 +22,14 @@ from shem.paradigms.circuit.netlist_pictures import pictures_of
 from shem.paradigms.options import ParadigmOptions
 from shem.paradigms.registry import SCRIPTED
 from shem.paradigms.study import Study
-from shem.runs import identity
-from shem.runs.config import Config, flattened
+from shem.runs import identity, resume
+from shem.runs.config import Config
 from shem.runs.job.loop import run_training
 from shem.runs.job.session import Session
 from shem.runs.observer import Observer
-from shem.runs.store.results import FILE_NAME, Run, read_run
+from shem.runs.store.results import FILE_NAME, Run, Tree, read_run
 from shem.runs.typed_settings import build
-
-_MAY_CHANGE = ("label", "train.steps", "train.checkpoint_every")
-_START_AGAIN = "Choose another folder, and to begin from this run's design give design=shem.read_run(FOLDER).design."
+from shem.train.settings import Optimizer, Training
 
 
 class _OwnModel(ParadigmOptions):
@@ -49,43 +46,67 @@ class _ScriptedConfig(Config):
 
 def run_experiment(
     experiment: MonteCarlo,
-    folder: Path,
-    settings: Mapping[str, Any],
+    folder: str | Path,
+    settings: Mapping[str, object],
     design: Mapping[str, Any] | None,
     observer: Observer,
 ) -> Run:
     """Start, continue or just read the run in `folder`. `settings` are config keys or whole sections."""
+    _check_arguments(experiment, folder, settings)
+    folder = Path(folder).expanduser()
     stored = _stored_run(folder)
     config = _config(experiment, stored, settings)
-    trainables = experiment.system.parameters.trainables
-    initial = Space(trainables, design, seed=experiment.seed).initial
+    initial = Space(experiment.system.parameters.trainables, design, seed=experiment.seed).initial
     if stored is not None:
-        _check_settings(stored, config)
+        resume.check_settings(stored, dataclasses.replace(config, label=stored.config["label"]))
         _check_start(stored, initial, given=design is not None)
     sources, study = StoredInputs(), Study(experiment.system, experiment.task, pictures=pictures_of(experiment.system))
     session = Session(config, sources, config.text(), observer, (study, experiment))
     with notices.heard_by(session), contextlib.closing(session.experiment.engine):
-        marks = identity.marks_of(session.experiment)
+        signature = identity.signature_of(session.experiment)
+        if stored is not None:
+            sources.copies = _checked_signature(session, stored, signature)
     if stored is None:
-        sources.copies |= marks
-        sources.large_data("model", folder, marks | {f"start of {name}": initial[name] for name in design or ()})
-    else:
-        if changed := identity.difference(stored.tree["sources"], marks, config.precision):
-            raise ShemError(f"Since the run in {folder} began, there was a change in {changed}. {_START_AGAIN}")
-        sources.copies, sources.fingerprints = stored.tree["sources"], stored.tree["fingerprints"]
-        design = stored.tree["initial"]
-    if stored is not None and stored.status == "finished" and config.train.steps == stored.config["train"]["steps"]:
-        session.note(f"The run in {folder} has finished already. Raise its steps to train it further.")
+        sources.copies = signature
+        sources.large_data("model", folder, signature | {f"start of {name}": initial[name] for name in design or ()})
+    elif finished := resume.finished_note(stored, config):
+        session.note(finished)
         for message in stored.get("warnings", "").splitlines():
             session.warn(message)
         return stored
+    else:
+        sources.fingerprints, design = stored.tree["fingerprints"], stored.tree["initial"]
     run_training(session, folder, design or {}, stored)
     runtime.on_any_host(False)  # waits until the first host has written
     return read_run(folder)
 
 
+def _check_arguments(experiment: object, folder: object, settings: Mapping[str, object]) -> None:
+    for name, value, kind in (
+        ("experiment", experiment, MonteCarlo),
+        ("training", settings["train"], Training),
+        ("optimizer", settings["optimizer"], Optimizer),
+    ):
+        if not isinstance(value, kind) and (value is not None or kind is MonteCarlo):
+            raise ShemError(f"{name} must be a shem.{kind.__name__}(…), but it is of the type {type(value).__name__}.")
+    if not isinstance(folder, str | Path) or not str(folder):
+        raise ShemError(f"folder must be the path of the run's folder, but it is {folder!r}.")
+
+
+def _checked_signature(session: Session, stored: Run, signature: identity.Signature) -> identity.Signature:
+    """Refuse a model that is not the `stored` run's, and return the signature that the run keeps from now on."""
+    expected = stored.tree["sources"]
+    if changed := resume.changed_programs(stored, session.experiment.engine.versions):
+        session.warn(f"The run began under {changed}, so a change in the system or the task would go unnoticed.")
+        session.warn_of_other_draws(stored)
+        expected = expected | {"results": signature["results"]}
+    if part := identity.difference(expected, signature, session.config.precision):
+        raise resume.refusal(stored, f"began before a change in {part}")
+    return expected
+
+
 def _stored_run(folder: Path) -> Run | None:
-    """The run to continue. One that ended before its first step holds nothing that could be lost."""
+    """Return the run to continue. One that ended before its first step holds nothing that could be lost."""
     if not (folder / FILE_NAME).exists():
         return None
     run = read_run(folder)
@@ -94,15 +115,15 @@ def _stored_run(folder: Path) -> Run | None:
     return run if run.status == "finished" or run.get("checkpoint/step") else None
 
 
-def _config(experiment: MonteCarlo, stored: Run | None, settings: Mapping[str, Any]) -> Config:
-    """Settings that are None keep the stored run's values, or else their defaults."""
+def _config(experiment: MonteCarlo, stored: Run | None, settings: Mapping[str, object]) -> Config:
+    """Build the config. Settings that are None keep the stored run's values, or else their defaults."""
     flaws, task = experiment.flaws, experiment.task
     strengths = {
-        flaw: {"enabled": scale is not None, "scale": 1.0 if scale is None else scale}
-        for flaw, scale in (("mismatch", flaws.mismatch), ("noise", flaws.noise))
+        kind: {"enabled": scale is not None, "scale": 1.0 if scale is None else scale}
+        for kind, scale in (("mismatch", flaws.mismatch), ("noise", flaws.noise))
     }
     declared = {"sources_of_mismatch": flaws.sources, "specs": dict(task.specs), "corners": list(task.corners)}
-    values: dict[str, Any] = dict(stored.config if stored else {})
+    values: Tree = dict(stored.config if stored else {})
     values |= {
         "paradigm": {"name": SCRIPTED, **declared},
         "seed": experiment.seed,
@@ -120,24 +141,11 @@ def _config(experiment: MonteCarlo, stored: Run | None, settings: Mapping[str, A
     return build(_ScriptedConfig, json.loads(json.dumps(values, default=_plain)))
 
 
-def _plain(value: Any) -> Any:
-    """Settings objects and NumPy's numbers, as a config holds them."""
+def _plain(value: object) -> object:
+    """Return a settings object or a number of NumPy's as a config holds them."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return dataclasses.asdict(value)
     return np.asarray(value).tolist() if hasattr(value, "dtype") else str(value)
-
-
-def _check_settings(stored: Run, config: Config) -> None:
-    before = build(_ScriptedConfig, stored.config)
-    old, new = (dict(flattened(yaml.safe_load(each.text()))) for each in (before, config))
-    for key in sorted(old.keys() | new.keys()):
-        if key not in _MAY_CHANGE and old.get(key) != new.get(key):
-            raise ShemError(
-                f"The run in {stored.folder} has {key}={old.get(key)}, so it cannot continue with "
-                f"{key}={new.get(key)}. {_START_AGAIN}"
-            )
-    if config.train.steps < before.train.steps:
-        raise ShemError(f"The steps can only be raised, and the run in {stored.folder} has {before.train.steps}.")
 
 
 def _check_start(stored: Run, initial: Mapping[str, np.ndarray], given: bool) -> None:
@@ -145,4 +153,4 @@ def _check_start(stored: Run, initial: Mapping[str, np.ndarray], given: bool) ->
     if before.keys() != initial.keys():
         raise ShemError(f"The run in {stored.folder} has other trainables: {', '.join(before)}. Choose another folder.")
     if given and not same_design(initial, before):
-        raise ShemError(f"The run in {stored.folder} began from another design. {_START_AGAIN}")
+        raise resume.refusal(stored, "began from another design")

@@ -1,3 +1,5 @@
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -6,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -154,3 +157,31 @@ def test_warnings_are_pythons_own_and_are_stored():
 def test_it_needs_no_hydra():
     code = "import sys, shem; shem.run; sys.exit('hydra' in sys.modules or 'omegaconf' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+@pytest.mark.parametrize("load", ["1k", "{agauss(1k, 10, 1)}"])
+def test_a_run_continues_under_another_version_of_ngspice(command, load):
+    def age(folder):
+        with h5py.File(f"{folder}/results.h5", "r+") as file:
+            file.attrs["ngspice_version"] = "17"
+            if "sources/results" in file:
+                file["sources/results"][...] *= 1.01
+
+    Path("r.cir").write_text(f"Divider\nV1 in 0 1\nR1 in out 2k\nR2 out 0 {load}\n.dc V1 0 1 0.5\n.end\n")
+    Path("r.yaml").write_text("netlist: r.cir\nparameters: {R1: {bounds: [100, 10k]}}\nloss: (v(out) - 0.5)**2")
+    small = "train.batch_size=2 train.select=last test.samples=4 test.check_step=false"
+    command(f"shem-train paradigm=circuit paradigm.file=r.yaml train.steps=1 {small} hydra.run.dir=command")
+    age("command")
+    command("shem-train resume=command train.steps=2")
+
+    study = shem.load_study("circuit", file="r.yaml")
+    experiment = shem.MonteCarlo(study.system, study.task)
+    with warnings.catch_warnings(action="ignore", category=shem.ShemWarning):
+        shem.run(experiment, "script", shem.Training(1, 2), samples=4, quiet=True)
+        age("script")
+        assert "would go unnoticed" in shem.run(experiment, "script", shem.Training(2, 2), quiet=True).get("warnings")
+        for run in map(shem.read_run, ("command", "script")):
+            warned = re.search(r"under ngspice 17, .* may now give other chips", run.get("warnings"))
+            assert (len(run.get("train/loss")), bool(warned)) == (2, "agauss" in load)
+        assert "ngspice" not in shem.run(experiment, "script", shem.Training(3, 2), quiet=True).get("warnings")

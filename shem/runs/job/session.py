@@ -23,8 +23,10 @@ from shem.paradigms.study import Designs, Study
 from shem.runs.config import Config
 from shem.runs.job.assessment import Trained, assess
 from shem.runs.observer import Observer
+from shem.runs.resume import changed_programs
 from shem.runs.stopping import stop
 from shem.runs.store.folder import RunFolder
+from shem.runs.store.results import Run
 
 
 def _with_test_spec(task: Task, config: Config) -> Task:
@@ -75,6 +77,12 @@ class Session(notices.Listener):
 
     def note(self, message: str) -> None:
         self.observer.note(message)
+
+    def warn_of_other_draws(self, stored: Run) -> None:
+        """Warn if the `stored` run continues under a simulator that may draw its netlist's random values otherwise."""
+        engine = self.experiment.engine
+        if "netlist" in engine.sources() and (changed := changed_programs(stored, engine.versions)):
+            self.warn(f"The run began under {changed}. The netlist's own random functions may now give other chips.")
 
     def unlabelled(self, design: Mapping[str, np.ndarray], origin: object) -> dict[str, np.ndarray]:
         """A stored design without its labels, which must be this study's."""
