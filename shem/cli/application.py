@@ -16,13 +16,14 @@ from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from shem.cli.jobs import Work, run_job
+from shem.cli.jobs import Work, run_single_job
 from shem.cli.overrides import key_of, mend
 from shem.cli.sweep import sweep
 from shem.errors import ShemError, suggest
@@ -47,6 +48,8 @@ def launch(work: Work, config_name: str, arguments: Namespace) -> int:
         if not Path(folder).is_dir():
             raise ShemError(f"The config folder {folder} does not exist.")
         search_path.prepend("command-line", f"file://{Path(folder).absolute()}", SearchPathQuery(provider="schema"))
+    if optuna := ConfigStore.instance().repo["hydra"]["sweeper"].get("optuna.yaml"):
+        optuna.node.max_failure_rate = 1.0  # the plugin's own default ends a search at its first failed job
     hydra, name = Hydra.create_main_hydra2("shem", search_path), arguments.config_name or config_name
     try:
         return _dispatch(hydra, name, arguments, work)
@@ -72,7 +75,7 @@ def _dispatch(hydra: Hydra, name: str, arguments: Namespace, work: Work) -> int:
         settings = hydra.compose_config(name, overrides, RunMode.MULTIRUN).hydra
         if arguments.multirun or settings.mode == RunMode.MULTIRUN:
             return sweep(hydra, name, overrides, work, settings)
-        outcome = hydra.run(name, partial(run_job, work), [*overrides, "hydra.mode=RUN"]).return_value
+        outcome = hydra.run(name, partial(run_single_job, work), [*overrides, "hydra.mode=RUN"]).return_value
         if "hydra.run.dir" not in map(key_of, overrides):
             with contextlib.suppress(OSError):  # Hydra made the folder, and a refused job left it empty
                 outcome.folder.rmdir()

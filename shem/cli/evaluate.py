@@ -66,7 +66,7 @@ def evaluate(run: Run, job: Job) -> None:
     values = dict(job.values)
     settings = build(EvalConfig, values.pop("eval"), "eval")
     config = build(Config, values).anchored()
-    if (job.folder / FILE_NAME).exists():
+    if (job.folder / FILE_NAME).exists() and not job.restarted:
         raise occupied(job.folder)
     # A file that is named again is read again. Otherwise the run's own copy serves.
     asked = {key_of(override).removeprefix("paradigm.") for override in job.overrides}
@@ -94,7 +94,7 @@ def evaluate(run: Run, job: Job) -> None:
             session.warn("The data have changed since the run was trained, and the score is on the new data.")
         if run.status != "finished":
             session.warn(f"The run in {run.folder} is {run.status}, so this is the design at its last checkpoint.")
-        with session.writing(job.folder):
+        with session.writing(job.folder, job.restarted):
             tree["robustness"] = curves(session, designs["final"], settings.levels, settings.ages)
             tree |= rankings(session, designs["final"]) if settings.rank else {"sensitivity": {}}
             session.finish(designs, tree)

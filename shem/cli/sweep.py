@@ -4,35 +4,54 @@ import logging
 import shlex
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.hydra import Hydra
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus
-from hydra.errors import HydraException
+from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
-from shem.cli import signals
-from shem.cli.jobs import Outcome, Work, is_search, run_job
+from shem.cli.jobs import Work, is_search, run_sweep_job
+from shem.cli.launchers import MISTAKES, Batch
+from shem.cli.ledger import Ledger, Outcome
 from shem.cli.messages import say
 from shem.cli.overrides import key_of, quote
-from shem.errors import ShemError
+from shem.errors import ShemError, check_range
 from shem.runs.stopping import Interrupted, stop
 
-_MISTAKES = (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)  # in the command, and not of one job
+
+class _TooManyFailuresError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class _Result:
+    """What a sweeper learns of a job. Optuna's lets the error out only where a batch exceeds `max_failure_rate`."""
+
+    objective: float | None
+    fails_search: bool
+
+    @property
+    def return_value(self) -> float | None:
+        if self.fails_search:
+            raise _TooManyFailuresError
+        return self.objective
 
 
 class _Recorder:
-    """Stands between a sweeper and its launcher. It keeps each job's outcome, and passes on only its objective."""
+    """A launcher for the sweeper, in front of the real one. It keeps each job's outcome, and passes on its objective.
 
-    def __init__(self, launcher: Any, folder: Path) -> None:
-        self._launcher, self._folder = launcher, folder
+    A search is resumed by proposing the same jobs again, so the sampler must hear what it heard before. Where it has
+    gone on without a lost job's objective, a file in the sweep's folder says so, and that objective stays withheld.
+    """
+
+    def __init__(self, launcher: Launcher, ledger: Ledger, folder: Path, searching: bool) -> None:
+        self._launcher, self._ledger, self._folder, self._searching = launcher, ledger, folder, searching
         self.outcomes: list[Outcome] = []
 
     @property
@@ -40,26 +59,26 @@ class _Recorder:
         """The signal that has stopped the sweep or one of its jobs."""
         return max([stop.number, *(outcome.signal for outcome in self.outcomes)])
 
-    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
-        try:
-            outcomes = [result.return_value for result in self._launcher.launch(job_overrides, initial_job_idx)]
-            objectives = [outcome.objective for outcome in outcomes]
-        except _MISTAKES:
-            raise
-        except Exception as error:  # a job's whole process is lost, and with it the word from the others
-            outcomes = [Outcome("the launcher", self._folder, " ".join(str(error).split())[:400], stop.number)]
-            objectives = [None] * len(job_overrides)
+    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[_Result]:
+        for number, outcome in enumerate(self.outcomes):
+            if outcome.lost and self._searching:
+                self._withheld(number).touch()
+        overrides = dict(enumerate(job_overrides, initial_job_idx))
+        outcomes = Batch(self._launcher, overrides, self._ledger, self._folder).run()
         self.outcomes += outcomes
         if self.stopped:
             raise Interrupted
-        return [JobReturn(status=JobStatus.COMPLETED, _return_value=objective) for objective in objectives]
+        return [
+            _Result(None if self._withheld(number).exists() else each.objective, self._searching and bool(each.error))
+            for number, each in zip(overrides, outcomes, strict=True)
+        ]
+
+    def _withheld(self, number: int) -> Path:
+        return self._folder / f".withheld-{number}"
 
 
 def sweep(hydra: Hydra, name: str, overrides: list[str], work: Work, settings: DictConfig) -> int:
-    """The exit status."""
-    if "joblib" in settings.launcher._target_:
-        stop.defer_outside_jobs()
-        signals.pass_on_to_workers()
+    """Run a sweep or a search, and return the exit status."""
     folder, searching = Path(settings.sweep.dir), is_search(settings)
     # Hydra composes the config again, and would read another time into the folder's name.
     fixed = [f"hydra.sweep.dir={quote(str(folder))}", "hydra.mode=MULTIRUN"]
@@ -72,7 +91,7 @@ def sweep(hydra: Hydra, name: str, overrides: list[str], work: Work, settings: D
     if failed:
         lines = "".join(f"\n  {outcome.name} in {outcome.folder}: {outcome.error}" for outcome in failed)
         say("error", f"{len(failed)} of {len(outcomes)} jobs failed:{lines}")
-    if stopped and name != "eval":
+    if (stopped or any(outcome.lost for outcome in failed)) and name != "eval":
         _tell_how_to_continue(outcomes, folder, settings)
     if searching:
         _tell_the_best(outcomes)
@@ -82,32 +101,38 @@ def sweep(hydra: Hydra, name: str, overrides: list[str], work: Work, settings: D
 
 
 def _carry_out(hydra: Hydra, name: str, config: DictConfig, work: Work) -> _Recorder:
-    """The steps of `Hydra.multirun`, which returns no outcomes from a search."""
-    callbacks = Callbacks(config)
+    """Take the steps of `Hydra.multirun`, which itself returns no outcomes from a search."""
+    callbacks, folder = Callbacks(config), Path(config.hydra.sweep.dir)
     callbacks.on_multirun_start(config=config, config_name=name)
-    context = HydraContext(config_loader=hydra.config_loader, callbacks=callbacks)
+    context, ledger = HydraContext(config_loader=hydra.config_loader, callbacks=callbacks), Ledger(folder)
     sweeper = Plugins.instance().instantiate_sweeper(
-        config=config, hydra_context=context, task_function=partial(run_job, work)
+        config=config, hydra_context=context, task_function=partial(run_sweep_job, work, ledger)
     )
     inner: Any = getattr(sweeper, "sweeper", sweeper)  # a plugin is a shell that imports the real one late
-    inner.launcher = recorder = _Recorder(inner.launcher, Path(config.hydra.sweep.dir))
+    inner.launcher = recorder = _Recorder(inner.launcher, ledger, folder, is_search(config.hydra))
     arguments: Any = OmegaConf.to_container(config.hydra.overrides.task, resolve=False)
     try:
         sweeper.sweep(arguments=arguments)
     except Interrupted:
         pass
-    except _MISTAKES:
+    except _TooManyFailuresError:
+        rate = f"hydra.sweeper.max_failure_rate={inner.max_failure_rate}"
+        say("error", f"The search ends early, as the share of failed jobs in its last batch is above {rate}.")
+    except MISTAKES:
         raise
     except (ValueError, NotImplementedError) as error:
         # Where every job has failed, Optuna finds no best one. The list of failures says more.
         if not recorder.outcomes or any(outcome.error is None for outcome in recorder.outcomes):
             raise ShemError(f"The sweeper cannot do this: {error}") from None
+    finally:
+        if not (stop.number and "Slurm" in config.hydra.launcher._target_):  # else the queued jobs still need it
+            ledger.remove()
     callbacks.on_multirun_end(config=config, config_name=name)
     return recorder
 
 
 def _prepare_search(name: str, sweeper: DictConfig) -> list[str]:
-    """Refuse a search that would mislead, and give the overrides that make it repeatable."""
+    """Refuse a search that would mislead, and return the overrides that make it repeatable."""
     if name == "eval":
         raise ShemError(
             "A search must not choose by the test, which is all that shem-eval runs. Use shem-train design=RUN "
@@ -115,6 +140,7 @@ def _prepare_search(name: str, sweeper: DictConfig) -> list[str]:
         )
     if getattr(sweeper.direction, "name", sweeper.direction) != "minimize":
         raise ShemError("A job gives one objective, and lower is better. Leave hydra.sweeper.direction at minimize.")
+    check_range("hydra.sweeper.max_failure_rate", sweeper.max_failure_rate, 0, 1)
     import optuna
 
     # They would tell of each failed job again, in their own terms.
@@ -137,14 +163,12 @@ def _tell_how_to_continue(outcomes: list[Outcome], folder: Path, settings: DictC
 
 
 def _tell_the_best(outcomes: list[Outcome]) -> None:
-    ranked = [
-        (outcome.objective, outcome.name, outcome.folder) for outcome in outcomes if outcome.objective is not None
-    ]
-    if ranked:
+    objectives = {outcome: outcome.objective for outcome in outcomes if outcome.objective is not None}
+    if objectives:
         from shem.train.validation import MISSED  # which loads JAX
 
-        objective, name, folder = min(ranked, key=lambda entry: entry[0])
-        verdict = f"The best objective on validation draws is {objective:.4g}, from"
-        if objective >= MISSED:
+        best = min(objectives, key=objectives.__getitem__)
+        verdict = f"The best objective on validation draws is {objectives[best]:.4g}, from"
+        if objectives[best] >= MISSED:
             verdict = "No job meets train.target_yield on validation draws. The nearest is"
-        print(f"{verdict} {name} in {folder}", flush=True)
+        print(f"{verdict} {best.name} in {best.folder}", flush=True)

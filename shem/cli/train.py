@@ -41,7 +41,7 @@ def read_design(path: Path) -> dict[str, np.ndarray]:
 def train(job: Job) -> float | None:
     """Train and test one job's design. For a search, return the design's objective on validation draws."""
     config = build(Config, with_sizes(job.values)).anchored()
-    if job.requeued and config.resume is None:
+    if job.restarted and config.resume is None:
         config = dataclasses.replace(config, resume="auto")
     folder = job.folder
     if config.resume not in (None, "auto"):
