@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from shem.engines.base import Occasion, Rows, rows_at_corners, untrimmed
@@ -87,7 +86,7 @@ class ChipBuilder:
 
     def values(self, design: PyTree, nudges: Mapping[str, Array] | None = None) -> dict[str, Array]:
         """Return its parameters. `nudges` are added to some of them as they are built."""
-        age: ArrayLike = 0.0 if self.conditions.age is None else self.conditions.age
+        age: Array | float = 0.0 if self.conditions.age is None else self.conditions.age
         if self.row.trimming is not None:  # a chip is trimmed once, when it is new
             age = jnp.where(self.row.trimming, 0.0, age)
         situation = Situation(age, self._corner_values(), self.row.codes or {}, nudges or {})

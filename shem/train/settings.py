@@ -6,6 +6,7 @@ from typing import Literal
 
 from shem.errors import ShemError, check_choice, check_range
 from shem.model.flaws import MAX_SAMPLES
+from shem.train import optimizers
 
 MAX_BATCH = 1_000_000
 MAX_TRAINING_STEPS = 10_000_000
@@ -30,7 +31,7 @@ class Optimizer:
     weight_decay: float = 1e-4
 
     def __post_init__(self) -> None:
-        check_choice("optimizer", self.name, ("adam", "adamw", "sgd", "rmsprop"))
+        check_choice("optimizer", self.name, optimizers.names())
         check_choice("optimizer.schedule", self.schedule, ("constant", "cosine"))
         check_range("optimizer.learning_rate", self.learning_rate, 0)
         check_range("optimizer.momentum", self.momentum, 0, 1)

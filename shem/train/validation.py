@@ -1,83 +1,67 @@
-"""How good a design is by the training objective, on validation draws: one number, of which less is better."""
+"""Compare designs on validation draws, to choose the one that a training run returns."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from shem.model.parameters.named import Design, same_design
-from shem.montecarlo.corners import CornerResults
-from shem.montecarlo.experiment import MonteCarlo
-from shem.montecarlo.statistics import Estimate, Score, Yield, tail_mean
-from shem.train.objectives.yields import Constraints, aim_for
-from shem.train.settings import Training
+from shem.model.parameters.space import Raw
+from shem.montecarlo.statistics import Score
+from shem.train.problem import Problem
+from shem.train.state import Start
 
 # A design that misses the target yield ranks behind any loss: it gets this times one plus its share of failures.
 MISSED = 1e30
 
-_CLEARLY = 3  # standard errors
-_MOST_FAILURES, _MOST_GROWTH = 200, 20  # to which the samples grow, where a yield is too near the target to tell
+Scorer = Callable[[np.ndarray], Score]  # of one design, on the samples with these numbers
 
 
-def _failing(sheet: CornerResults) -> float:
-    """The share of chips that fail. Ties, as at 0 and 1, go to the design that is further inside its limits."""
-    constraints, passed = Constraints.of(sheet), sheet.passed()
-    typical, spread = constraints.typical_and_spread()
-    scales = constraints.scales[:, None]
-    if passed.any():
-        badness = (typical / np.maximum(spread, 1e-6 * scales)).max()
-    else:
-        badness = np.log1p(np.maximum(typical, 0) / scales).sum() + 100 * np.isnan(constraints.excess).mean()
-    return float(1 - passed.mean() + (math.atan(badness / 10) / math.pi + 0.5) / len(passed) / 100)
+class Candidate(NamedTuple):
+    """One of a start's designs, and its validation loss."""
+
+    start: Start
+    raw: Raw
+    loss: float
+
+    @property
+    def is_last(self) -> bool:
+        return self.raw is self.start.raw
 
 
 class Validation:
-    def __init__(self, experiment: MonteCarlo, training: Training) -> None:
-        self._experiment, self._training = experiment, training
-        self._samples = training.enough(training.validation_samples)
-        self._accepted = aim_for(1 - training.target_yield)
+    """The objective's `rank` of a design on validation draws: its validation loss, of which less is better."""
+
+    def __init__(self, problem: Problem, rank: Callable[[Score, Scorer, float], float]) -> None:
+        (self._experiment, self._space, self._training), self._rank = problem, rank
         self._latest: tuple[Design, Score] | None = None
 
-    def _score(self, design: Design) -> Score:
-        """The latest is kept, since the choice of a design asks about the last one more than once."""
+    def _scorer(self, design: Design) -> Scorer:
+        return lambda index: self._experiment.score(design, index, self._experiment.occasion("validation"))
+
+    def score(self, design: Design) -> Score:
+        """Score a design. The latest is kept, since the choice of a design asks about the last one more than once."""
         if self._latest is None or not same_design(self._latest[0], design):
-            occasion = self._experiment.occasion("validation")
-            self._latest = design, self._experiment.score(design, np.arange(self._samples), occasion)
+            samples = self._training.enough(self._training.validation_samples)
+            self._latest = design, self._scorer(design)(np.arange(samples))
         return self._latest[1]
 
-    def is_tie(self, first: Design, second: Design) -> bool:
-        """Whether chance alone could have put either design's mean or CVaR ahead."""
-        # The second design has usually just been scored, so it goes first.
-        one, other = (self._score(design).tail_terms(self._training.tail) for design in (second, first))
-        difference = Estimate.of(one - other) if np.isfinite(one - other).all() else Estimate(math.inf, 0)
-        return abs(difference.value) < _CLEARLY * difference.stderr
-
     def __call__(self, design: Design, to_beat: float = math.inf) -> float:
-        """For a yield, the share that fails, or with a loss too, the loss of a design that meets the target.
+        """Return the validation loss. A design that cannot beat `to_beat` is judged on just the usual samples."""
+        return self._rank(self.score(design), self._scorer(design), to_beat)
 
-        A design that cannot beat `to_beat` is judged on no more than the usual samples.
-        """
-        experiment, training = self._experiment, self._training
-        score = self._score(design)
-        if training.objective != "yield":
-            finite = np.isfinite(score.samples)
-            tolerated = finite.any() and 1 - finite.mean() <= training.tolerated
-            return tail_mean(score.finite if tolerated else score.samples, training.tail)
-        if experiment.task.loss is None:
-            return _failing(score.chips)
-        loss, passed = Estimate.of(score.finite).value, score.chips.passed()
-        if loss < to_beat:
-            passed = self._until_sure(design, passed)
-        if 1 - passed.mean() <= self._accepted and math.isfinite(loss):
-            return loss
-        return MISSED * (1 + _failing(score.chips))
+    def _candidate(self, start: Start) -> Candidate:
+        """Return the better of a start's last design and its best earlier one."""
+        last = Candidate(start, start.raw, self(self._space.decode(start.raw), start.best_loss))
+        return Candidate(start, start.best_raw, start.best_loss) if start.best_loss < last.loss else last
 
-    def _until_sure(self, design: Design, passed: np.ndarray) -> np.ndarray:
-        allowed, occasion = 1 - self._training.target_yield, self._experiment.occasion("validation")
-        most = min(_MOST_GROWTH * self._samples, math.ceil(_MOST_FAILURES / allowed))
-        while len(passed) < most:
-            _, low, high = Yield.of(passed)
-            if not low < 1 - self._accepted < high:
-                break
-            more = self._experiment.score(design, np.arange(len(passed), min(2 * len(passed), most)), occasion)
-            passed = np.concatenate([passed, more.chips.passed()])
-        return passed
+    def better_half(self, starts: list[Start]) -> list[Start]:
+        ranked = sorted(starts, key=lambda start: self._candidate(start).loss)
+        return sorted(ranked[: math.ceil(len(starts) / 2)], key=lambda start: start.number)
+
+    def winner(self, starts: list[Start]) -> Candidate:
+        """Return the best candidate. With nothing to choose, nothing is simulated, and its loss is infinite."""
+        if not starts[0].losses or (len(starts) == 1 and not self._training.validates):
+            return Candidate(starts[0], starts[0].raw, math.inf)
+        return min(map(self._candidate, starts), key=lambda candidate: candidate.loss)

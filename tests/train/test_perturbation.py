@@ -25,7 +25,7 @@ def test_it_estimates_the_gradient_of_a_probability_and_of_a_choice(objective):
 
 def test_a_pure_count_trains_to_its_optimum(circuit, trained, examples):
     experiment = circuit((examples / "neuron.yaml").read_text().replace("n + v - 10", "n - 20"), flaws=shem.Flaws(None))
-    with pytest.warns(shem.ShemWarning, match="slope in 'I' is zero.*uses gradient=perturbation"):
+    with pytest.warns(shem.ShemWarning, match="gradient in 'I' is zero.*uses gradient=perturbation"):
         result = trained(experiment, 60, batch_size=8)
     assert (result.gradient, experiment.test(result.design).loss) == ("perturbation", 0)
 
@@ -39,7 +39,7 @@ def test_the_smooth_sigma_delta_modulator_is_chaotic_and_trains(circuit, trained
     assert experiment.test(design, 256).loss < 2.5e-4
 
 
-def test_a_slope_of_the_wrong_sign_is_found_later_on():
+def test_a_gradient_of_the_wrong_sign_is_found_later_on():
     """Past 0.5 the loss rises in stairs, while each stair slopes down."""
 
     def loss(p, u):
@@ -53,7 +53,7 @@ def test_a_slope_of_the_wrong_sign_is_found_later_on():
         assert shem.fit(static(*arguments, "backprop"), Training(200), Optimizer("adam", 0.02)).design["a"] == 1
 
 
-def test_a_sharp_but_smooth_loss_keeps_its_slopes():
+def test_a_sharp_but_smooth_loss_keeps_autodiff():
     experiment = static({"a": AnalogTrainable(0.49, (0, 1))}, lambda p, u: -1 / (1 + ((p["a"] - 0.5) / 0.004) ** 2))
     assert shem.fit(experiment, Training(60), Optimizer("adam", 0.003)).gradient == "backprop"
 

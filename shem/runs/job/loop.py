@@ -65,11 +65,11 @@ def run_training(
 
 def _loop(session: Session, trainer: Trainer, save: Any) -> None:
     state, steps, every = trainer.state, trainer.training.steps, trainer.training.checkpoint_every
-    done = state.step + (state.rounds if state.step >= steps else 0)
+    done = state.step + (0 if trainer.stepping else state.rounds)
     with session.observer.progress(done, steps + trainer.rounds) as show, stop.deferred():
         while not (stopped := on_any_host(bool(stop.number))) and not trainer.finished:
             trainer.advance()
-            if state.step % every == 0 or state.step == steps or stop.wants_checkpoint:
+            if state.step % every == 0 or not trainer.stepping or stop.wants_checkpoint:
                 stop.wants_checkpoint = False
                 save("running")
             loss = _latest(trainer)
@@ -99,7 +99,7 @@ def _finish(session: Session, trainer: Trainer, choice: Choice, ranked: bool) ->
     tree = _progress(trainer, start)
     tree["train"]["chosen_step"] = choice.step
     if ranked:
-        tree["train"]["objective"] = trainer.validate(choice.design)
+        tree["train"]["objective"] = trainer.objective.validate(choice.design)
     trained = Trained(training, trainer.gradient, state.gradient_fault, start.losses)
     session.finish({"initial": trainer.space.initial, "final": choice.design}, tree, trained)
 

@@ -8,7 +8,7 @@ from shem.model.parameters.named import Design
 from shem.model.parameters.trainables import Trainable
 from shem.montecarlo.statistics import Score
 from shem.prefixes import si
-from shem.train.objectives.yields import Constraints
+from shem.train.objectives.yield_direction import Constraints
 
 _NEAR_LIMIT = 0.1  # of the limit's own size
 
