@@ -30,7 +30,7 @@ class Occasion(NamedTuple):
     split: str
     first: int = 0  # is added to each sample's number to give its `draw.index`
     final: bool = False  # whether the solver is set up for this very design, and not as in training
-    halved: bool = False  # whether to halve every step, or tighten the tolerance tenfold
+    refinement: int = 0  # how many times to halve every step, and tighten the tolerances tenfold
     normals: Mapping[str, np.ndarray] | None = None  # [samples, ...] in place of some draws; see `give_normals`
 
 
@@ -71,6 +71,7 @@ class Results(NamedTuple):
     status: Column
     measures: dict[str, Column]
     surrogates: dict[str, Column]
+    cautions: dict[str, Column]  # for each measure that can have any: a sum of `Caution` flags
 
 
 class Outcome(NamedTuple):
@@ -142,6 +143,6 @@ class Engine(ABC):
         return False
 
     @property
-    def halves(self) -> bool:
-        """Whether it can check a result with halved steps."""
+    def refines(self) -> bool:
+        """Whether an occasion's `refinement` makes its results more accurate."""
         return False

@@ -14,12 +14,14 @@ Value: TypeAlias = Any  # a number or an array, of NumPy or of JAX
 class Reading(NamedTuple):
     """A measure's value, which counts only if it is `present` and finite.
 
-    Where it is not present, a finite `surrogate` tells training how far the measure is from occurring.
+    Where it is not present, a finite `surrogate` tells training how far the measure is from occurring. A `caution`
+    is a sum of `Caution` flags, or None for a kind that never has any.
     """
 
     value: Value
     present: Value = True
     surrogate: Value = None
+    caution: Value = None
 
 
 class MeasureKind:

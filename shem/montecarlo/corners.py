@@ -1,7 +1,7 @@
 """The same chips at every corner: trim them, simulate them, and hold them to the specs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class CornerResults:
         corners: Their names.
         specs: By the name of their measure.
         codes: [samples] for each trim: the level that each chip took.
+        cautions: [corners, samples] for some measures: flags for what they noticed, such as instability.
     """
 
     losses: np.ndarray
@@ -38,7 +39,8 @@ class CornerResults:
     surrogates: dict[str, np.ndarray]
     corners: tuple[str, ...]
     specs: Mapping[str, Spec]
-    codes: dict[str, np.ndarray]  # [samples]
+    codes: dict[str, np.ndarray]
+    cautions: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, results: Results, task: Task, rows: Rows) -> "CornerResults":
@@ -56,6 +58,7 @@ class CornerResults:
             tuple(task.corners),
             task.specs,
             {name: codes.reshape(count, -1)[0] for name, codes in (rows.codes or {}).items()},
+            {name: flags.reshape(count, -1) for name, flags in results.cautions.items()},
         )
 
     @property
@@ -70,9 +73,8 @@ class CornerResults:
             return {name: array.repeat(samples, -1) for name, array in arrays.items()}
 
         losses, status = self.losses.repeat(samples, -1), self.status.repeat(samples, -1)
-        return CornerResults(
-            losses, status, each(self.measures), each(self.surrogates), self.corners, self.specs, each(self.codes)
-        )
+        measures, surrogates, codes, cautions = map(each, (self.measures, self.surrogates, self.codes, self.cautions))
+        return CornerResults(losses, status, measures, surrogates, self.corners, self.specs, codes, cautions)
 
     def values(self, name: str) -> np.ndarray:
         """Return the [corners, samples] of the measure of this `name`, or of "loss"."""

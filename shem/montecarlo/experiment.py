@@ -154,7 +154,7 @@ class MonteCarlo:
         """
         if self.task.loss is None and not self.task.measures:
             raise ShemError("A test needs a task with a loss or measures.")
-        occasion = self.occasion(split)._replace(final=True, halved=halved)
+        occasion = self.occasion(split)._replace(final=True, refinement=int(halved))
         score = self.score(self._complete(design), _first_samples(samples), occasion)
         return dataclasses.replace(score, items=self.engine.items(occasion, samples))
 
@@ -202,7 +202,7 @@ class MonteCarlo:
             step: Each step of a split has fresh samples.
             halved: Whether to halve every step of the solver, or tighten its tolerance tenfold.
         """
-        return self.score(design, index, self.occasion(split, step)._replace(halved=halved)).samples
+        return self.score(design, index, self.occasion(split, step)._replace(refinement=int(halved))).samples
 
     def simulate(
         self,

@@ -57,7 +57,7 @@ class OdeEngine(Engine):
         return self.programs.uniform
 
     @property
-    def halves(self) -> bool:
+    def refines(self) -> bool:
         return self.programs.solver.stepping
 
     @property
@@ -104,9 +104,8 @@ class OdeEngine(Engine):
 
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
         plan = self.plan_for(design) if occasion.final else self.plan_near(design)
-        return _carry_out(
-            plan.halved() if occasion.halved else plan, lambda plan: self.programs.score(plan, design, occasion, rows)
-        )
+        plan = plan.halved() if occasion.refinement else plan
+        return _carry_out(plan, lambda plan: self.programs.score(plan, design, occasion, rows))
 
     def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
         plan = self.plan_near({name: each[0] for name, each in designs.items()})

@@ -14,7 +14,7 @@ from shem.engines.spice import checks
 from shem.engines.spice.backend import BACKEND
 from shem.engines.spice.chips import ChipBatch, ChipSampler, across_hosts, blocks, repeated
 from shem.engines.spice.decks import Decks
-from shem.engines.spice.measuring.evaluation import measured
+from shem.engines.spice.measuring.evaluation import Measured, measured
 from shem.engines.spice.measuring.simulation import ChipSimulation
 from shem.engines.spice.measuring.waveform import Surrogate
 from shem.engines.spice.netlist.deck import NEXT_DRAW
@@ -146,7 +146,7 @@ class SpiceEngine(Engine):
                 self._warned_of_draws = True
         return found
 
-    def _measure(self, chip: ChipSimulation, job: Job) -> list[float]:
+    def _measure(self, chip: ChipSimulation, job: Job) -> Measured:
         p, u = job.context
         return measured(chip, self._functions, p, u, self._driven)
 
@@ -167,7 +167,7 @@ class SpiceEngine(Engine):
         jobs = self._jobs(batch, occasion.flaws)
 
         def summary(chip: ChipSimulation, job: Job) -> checks.Summary:
-            found = self._measure(chip, job) + [chip.results.get(each.name, 0) for each in job.deck.meas]
+            found = self._measure(chip, job).values + [chip.results.get(each.name, 0) for each in job.deck.meas]
             found += [values.sum() for plot in chip.plots.values() for values in plot.vectors.values()]
             return checks.Summary(np.array(found, float).tobytes(), chip.worker.output)
 
@@ -177,15 +177,16 @@ class SpiceEngine(Engine):
         self._examined = True
 
     def _table(self, designs: Design, occasion: Occasion, rows: Rows) -> np.ndarray:
-        """Return a line for each row: its status, the functions' values, and then their surrogates."""
+        """Return a line for each row: its status, the functions' values, their surrogates, and their cautions."""
         keys, unique = self._distinct(self._sampler.sample(designs, occasion, rows), occasion.flaws)
         count = len(self._functions)
         lines = {}
         for key, found in zip(unique, self._simulate_jobs(self._measure, list(unique.values())), strict=True):
             if isinstance(found, Failure):
-                lines[key] = [found.fault, *[math.nan] * (2 * count)]
+                lines[key] = [found.fault, *[math.nan] * (2 * count), *[0] * count]
             else:
-                lines[key] = [0, *(math.nan if isinstance(each, Surrogate) else each for each in found), *found]
+                present = [math.nan if isinstance(each, Surrogate) else each for each in found.values]
+                lines[key] = [0, *present, *found.values, *found.cautions]
         return np.array([lines[key] for key in keys], float)
 
     def _results(self, design_of: Callable[[Rows], Design], occasion: Occasion, rows: Rows) -> Results:
@@ -195,13 +196,14 @@ class SpiceEngine(Engine):
         def table(rows: Rows) -> np.ndarray:
             return np.concatenate([self._table(design_of(part), occasion, part) for part in blocks(rows)])
 
-        status, *columns = across_hosts(table, rows, 1 + 2 * len(self._functions)).T
-        values = dict(zip(self._functions, columns, strict=False))
-        surrogates = dict(zip(self._functions, columns[len(values) :], strict=True))
+        columns = across_hosts(table, rows, 1 + 3 * len(self._functions)).T
+        status = columns[0]
+        values, surrogates, flags = (dict(zip(self._functions, part, strict=True)) for part in np.split(columns[1:], 3))
+        cautions = {name: flags[name].astype(np.int32) for name in self.task.measures}
         nothing = np.where(status == 0, 0.0, np.nan)
         loss, surrogate = values.pop(LOSS, nothing), surrogates.get(LOSS, nothing)
         surrogates = {name: surrogates[name] for name in self.task.specs} | {LOSS: surrogate}
-        return Results(loss, status.astype(np.int32), values, surrogates)
+        return Results(loss, status.astype(np.int32), values, surrogates, cautions)
 
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
         return self._results(lambda part: repeated(design, len(part.sample)), occasion, rows)

@@ -127,7 +127,7 @@ def assess(
     _warn_of_missing(final)
     if trained is not None:
         _warn_of_outcome(experiment, scores, designs["final"], trained)
-    checks = _check_solver(experiment, designs, final) if test.check_step and experiment.engine.halves else {}
+    checks = _check_solver(experiment, designs, final) if test.check_step and experiment.engine.refines else {}
     findings = study.review(experiment, designs, samples) if test.review else Findings()
     for message in findings.warnings:
         notices.warn(message)

@@ -219,8 +219,8 @@ class Chunk:
                 )
 
             surrogates = {name: value(name, Presence.SURROGATE) for name in (LOSS, *task.specs) if task.specs}
-            return Results(
-                value(LOSS, Presence.PRESENT), status, {n: value(n, Presence.PRESENT) for n in sorted(kept)}, surrogates
-            )
+            measures = {name: value(name, Presence.PRESENT) for name in sorted(kept)}
+            cautions = {name: each.caution for name, each in measurements.items() if each.caution is not None}
+            return Results(value(LOSS, Presence.PRESENT), status, measures, surrogates, cautions)
 
         return self._each(score, runs.y, runs.p, runs.u, runs.status, runs.measurements)

@@ -241,10 +241,9 @@ class Programs:
     def score(self, plan: Plan, design: Design, occasion: Occasion, rows: Rows) -> Results:
         """Score the rows, all built to one design."""
         slots = SLOTS if self._test_keeps_states else 0
-        controls = self.controls(plan, slots=slots, halved=occasion.halved)
-        kernel = self._scoring(
-            plan, occasion.split, len(rows.sample), occasion.halved and controls is None, occasion.normals
-        )
+        halved = occasion.refinement > 0
+        controls = self.controls(plan, slots=slots, halved=halved)
+        kernel = self._scoring(plan, occasion.split, len(rows.sample), halved and controls is None, occasion.normals)
         shared = (design, self.conditions(occasion)._replace(controls=controls))
         return kernel(shared, rows, keep=lambda each: each.results)[0]
 

@@ -32,15 +32,17 @@ class Presence(IntEnum):
 class Measurement(NamedTuple):
     value: Array
     presence: Array
+    caution: Array | None = None
 
 
 def measurement(reading: Reading, valid: Value = True) -> Measurement:
     """Return a reading's value and presence. The value is always finite, so that it spoils no gradient."""
-    value, present, surrogate = reading
+    value, present, surrogate, caution = reading
     value = value if surrogate is None else jnp.where(present, value, surrogate)
     presence = jnp.where(present, Presence.PRESENT, Presence.LOST if surrogate is None else Presence.SURROGATE)
     presence = jnp.where(valid & jnp.isfinite(value), presence, Presence.LOST).astype(jnp.int32)
-    return Measurement(jnp.where(presence == Presence.LOST, 1.0, value), presence)
+    caution = None if caution is None else jnp.asarray(caution, jnp.int32)
+    return Measurement(jnp.where(presence == Presence.LOST, 1.0, value), presence, caution)
 
 
 class StepView(NamedTuple):

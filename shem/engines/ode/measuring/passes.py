@@ -236,7 +236,7 @@ class Measuring:
                 found = self._small_signal(name, measure, point, known, chip)
             else:
                 found, needs = _compute(name, measure, known, y, p, u)
-            readings[name] = Measurement(found.value, jnp.maximum(found.presence, presence_of(needs, readings)))
+            readings[name] = found._replace(presence=jnp.maximum(found.presence, presence_of(needs, readings)))
         return readings
 
     def _transient(self, name: str, measure: _Transient, states: Iterator[OnlineState], numbers: list) -> Measurement:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from shem.errors import ShemError, suggest
 from shem.measures.measure import Measure
 from shem.measures.reductions import TransientKind
 from shem.measures.registry import KINDS, Value
+
+
+class Measured(NamedTuple):
+    """Each of a task's functions on one chip: a number, a Surrogate or NaN, and a sum of `Caution` flags."""
+
+    values: list[float]
+    cautions: list[int]
 
 
 class Known(dict):
@@ -55,7 +63,7 @@ def measured(
     p: Mapping[str, Value],
     u: Value,
     sources: Mapping[str, tuple[str, ...]],
-) -> list[float]:
+) -> Measured:
     """Return the value of each Measure, or function of (y, p, u). `sources` are those that each stimulus drives."""
     known = Known(p, chip)
 
@@ -72,7 +80,7 @@ def measured(
     with np.errstate(all="ignore"):
         found = [known.record(name, evaluate(measure)) for name, measure in functions.items()]
     chip.finish()
-    return found
+    return Measured(found, [0] * len(found))
 
 
 def _at_operating_point(chip: ChipSimulation, measure: Measure, p: Known, u: Value) -> Signal:
