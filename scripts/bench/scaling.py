@@ -48,7 +48,7 @@ def working_memory(gradient, steps):
     experiment = shem.MonteCarlo(study.system, study.task, shem.Solver("heun", steps), gradient, chunk=32)
     trainer = Trainer(experiment, shem.Training(1, 32), shem.Optimizer())
     trainer.advance()
-    return f"{trainer.objective.slopes.kernel(trainer.experiment.equations.plan).memory() / 1e6:.1f}"
+    return f"{trainer.objective.autodiff.kernel(trainer.experiment.equations.plan).memory() / 1e6:.1f}"
 
 
 def _memory_rows(counts):

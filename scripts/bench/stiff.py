@@ -71,7 +71,7 @@ def reference(states):
         np.arange(BATCHES[states])
     )
     count = KVAERNO_CHIPS[states]
-    share = trainer.objective.slopes(trainer.space.raw, 0, np.arange(count), np.full(count, 1 / count))
+    share = trainer.objective.autodiff(trainer.space.raw, 0, np.arange(count), np.full(count, 1 / count))
     exact = [batch.value, batch.gradient["R"][0]], [share.losses.mean(), share.gradient["R"][0]]
     return np.array([p["R"], p["Is"]]), *map(np.array, exact)
 

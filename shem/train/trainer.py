@@ -166,9 +166,9 @@ class Trainer:
         if step == 0 and self.training.samples > self.training.batch_size:
             notices.note(f"each step screens {self.training.samples:,} samples, so that enough of them lie in the tail")
         if self.gradient != "perturbation":
-            self.objective.slopes.compile_ahead(raw)
+            self.objective.autodiff.compile_ahead(raw)
             due = self.training.check_gradient and gradient_check.is_due(step) and not self.state.gradient_fault
-            if due and (fault := gradient_check.find_fault(self.objective.slopes, raw, step)):
+            if due and (fault := gradient_check.find_fault(self.objective.autodiff, raw, step)):
                 self._distrust_autodiff(fault)
         elif gradient_check.is_due(step):
             self.state.perturbation = self.objective.perturbation().choose_size(raw, step)

@@ -94,7 +94,7 @@ def values_and_slopes(system, measures, solver, gradient):
     """Slopes are in each trainable's own unit."""
     task = shem.Task(measures=measures, specs=dict.fromkeys(measures, shem.Spec(max=1)))
     trainer = Trainer(shem.MonteCarlo(system, task, solver, gradient), shem.Training(batch_size=1), shem.Optimizer())
-    sheet, pull_back = trainer.objective.slopes.linearised(trainer.space.raw, 0, np.arange(1))
+    sheet, pull_back = trainer.objective.autodiff.linearised(trainer.space.raw, 0, np.arange(1))
     reach = {name: abs(float(each.reach(each.init))) for name, each in trainer.space.trainables.items()}
     slopes = {name: pull_back({name: np.ones((1, 1))}) for name in measures}
     return (

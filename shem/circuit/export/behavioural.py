@@ -12,7 +12,7 @@ from shem.circuit.description import Circuit, EventSpec
 from shem.circuit.export import spice
 from shem.circuit.export.expressions import Writer
 from shem.circuit.export.scalars import written_out
-from shem.circuit.export.scales import corners, point, settled, sizes
+from shem.circuit.export.scales import breakpoints, point, settled, sizes
 from shem.circuit.expressions.numpy_values import value
 from shem.circuit.expressions.tree import Expression
 from shem.errors import ShemError
@@ -70,9 +70,9 @@ class _Netlist:
             body += self._state(name)
         for number, (name, event) in enumerate(circuit.events.items()):
             body += self._event(number, name, event)
-        if len(times := corners(circuit, self._constants)):
+        if len(times := breakpoints(circuit, self._constants)):
             body.append("* This source drives nothing. It makes the analysis step on each breakpoint of the sources.")
-            body.append(f"Vcorners corners 0 PWL(0 0 {' '.join(f'{spice.number(time)} 0' for time in times)})")
+            body.append(f"Vbreakpoints breakpoints 0 PWL(0 0 {' '.join(f'{spice.number(time)} 0' for time in times)})")
         # ngspice adds gmin × 1e-20 to every divisor, which would show beside a product of small capacitances.
         options = f"method=gear trtol=0.005 gmin=1e-60 vntol=1e-9 abstol=1e-9 chgtol={1e-3 * span:g} itl4=100"
         if circuit.events:

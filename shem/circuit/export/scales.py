@@ -16,7 +16,7 @@ _MOST_PERIODS = 1_000_000
 _MOST_RESTARTS = 8
 
 
-def corners(circuit: Circuit, constants: Constants) -> np.ndarray:
+def breakpoints(circuit: Circuit, constants: Constants) -> np.ndarray:
     """Return the times within the run at which a source has a breakpoint."""
     span, found = circuit.readout[-1], [np.zeros(0)]
     for expression in circuit.dynamic().values():
@@ -123,7 +123,7 @@ def sizes(circuit: Circuit, constants: Constants, x: np.ndarray) -> dict[str, fl
         grid = np.append(grid, column.times[max(peak - 1, 0) : peak + 2].clip(0, span))
     largest = np.concatenate([abs(x), np.zeros(len(circuit.signals))])
     mass, drift = np.diag([float(not state.balanced) for state in circuit.states.values()]), np.zeros(count)
-    for start, end in pairwise(np.union1d(grid, corners(circuit, constants)[:_STEPS])):
+    for start, end in pairwise(np.union1d(grid, breakpoints(circuit, constants)[:_STEPS])):
         step, middle, before = end - start, (start + end) / 2, x
         x = settled(circuit, constants, middle, x, steady=False)
         drift, jacobian = _linearised(

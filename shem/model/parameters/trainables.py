@@ -85,7 +85,7 @@ class Trainable(ABC):
     def ends(self, value: np.ndarray) -> np.ndarray:
         """-1 for each element that is at or near the lower end of its range, 1 at the upper, and otherwise 0."""
 
-    def has_slope(self, straight_through: bool) -> bool:
+    def has_exact_gradient(self, straight_through: bool) -> bool:
         """Whether the gradient of `relax` is its true derivative."""
         return True
 
@@ -253,7 +253,7 @@ class DiscreteTrainable(Trainable):
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
         return self._coding.relax(raw, draw, temperature, straight_through)
 
-    def has_slope(self, straight_through: bool) -> bool:
+    def has_exact_gradient(self, straight_through: bool) -> bool:
         return self.has_logits and not straight_through
 
     def reach(self, value: Array) -> Array:

@@ -14,7 +14,7 @@ from shem.errors import ShemError
 from shem.model.parameters.named import same_design
 from shem.montecarlo.failures import remedy
 from shem.montecarlo.statistics import count_runaway
-from shem.runs.job.assessment import Trained
+from shem.runs.job.outcome import Trained
 from shem.runs.job.session import Session
 from shem.runs.stopping import Interrupted, stop
 from shem.runs.store.folder import WriteError

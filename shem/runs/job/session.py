@@ -21,7 +21,8 @@ from shem.montecarlo.experiment import MonteCarlo
 from shem.paradigms import registry
 from shem.paradigms.study import Designs, Study
 from shem.runs.config import Config
-from shem.runs.job.assessment import Trained, assess
+from shem.runs.job.assessment import assess
+from shem.runs.job.outcome import Trained
 from shem.runs.observer import Observer
 from shem.runs.resume import changed_programs
 from shem.runs.stopping import stop

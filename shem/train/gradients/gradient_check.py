@@ -54,7 +54,7 @@ def _directions(problem: Problem, step: int) -> Iterator[tuple[str, Raw]]:
     """Yield the directions to check in this step, each with its description."""
     (_, space, training), generator = problem, problem.generator("audit", step)
     # A straight-through gradient is an estimate by design, and no derivative.
-    exact = {name: each.has_slope(training.gumbel.straight_through) for name, each in space.trainables.items()}
+    exact = {name: each.has_exact_gradient(training.gumbel.straight_through) for name, each in space.trainables.items()}
     random = {key: (free & exact[key]) * generator.choice([-1.0, 1.0], free.shape) for key, free in space.free.items()}
     names = [name for name, signs in random.items() if signs.any()]
     if len(names) > _FEW_TRAINABLES:

@@ -73,7 +73,7 @@ class Objective(ABC):
         """Return the design with which a descent ends, from the one that has won on validation draws."""
 
     @cached_property
-    def slopes(self) -> Autodiff:
+    def autodiff(self) -> Autodiff:
         return Autodiff(self.problem, self.follows_measures)
 
     def perturbation(self, size: float = 0.0) -> Perturbation:
@@ -81,7 +81,7 @@ class Objective(ABC):
 
     def _estimator(self, size: float) -> Estimator:
         perturbs = size or self.problem.experiment.resolved_gradient == "perturbation"
-        return self.perturbation(size) if perturbs else self.slopes
+        return self.perturbation(size) if perturbs else self.autodiff
 
     def __call__(self, raw: Raw, step: int, size: float = 0.0) -> Batch:
         """Return the mean loss or CVaR of a step's batch, and its gradient."""
