@@ -61,12 +61,25 @@ def _names(**wanted: object) -> str:
 
 @dataclass(frozen=True)
 class Solver:
-    """How to integrate. "auto" chooses by pilot simulations.
+    """The method of integration, and its accuracy. docs/training.md compares the methods.
 
-    `steps` is the number of steps of a fixed-step solver; for an adaptive one, the number of intervals on which noise
-    is drawn. None sets it by the fastest rate. `rtol` and `atol` are relative to each state's own movement.
+    Args:
+        name: "euler", "heun" or "rk4" for fixed steps; "tsit5" or "stiff" for adaptive ones; "laplace" for a linear
+            model that offers it; or "auto", which chooses by pilot simulations.
+        steps: The number of fixed steps in a run. For an adaptive method, the number of intervals on which noise is
+            drawn. None sets it by the system's fastest rate.
+        rtol: The error allowed in an adaptive step, relative to each state's value, or to its movement if that is less.
+        atol: What is allowed besides, as where a state passes 0, relative to how far that state has moved.
+        max_steps: The number of adaptive steps after which a sample fails.
 
-        shem.MonteCarlo(system, task, shem.Solver("stiff", rtol=1e-7))
+    Example:
+        Ten steps of Euler's method on dx/dt = -x give 0.9**10, where the exact answer is 0.3679.
+
+        >>> import shem
+        >>> decay = shem.System({}, lambda t, x, p, u: -x, 1.0, readout=1.0)
+        >>> experiment = shem.MonteCarlo(decay, shem.Task(lambda y, p, u: y), shem.Solver("euler", steps=10))
+        >>> print(experiment.simulate({}, 1).y.round(4))
+        [0.3487]
     """
 
     name: str = "auto"

@@ -112,12 +112,24 @@ def pulse(
 
 
 def pwl(t: ArrayLike, times: Points, values: Points) -> Array:
-    """SPICE's piecewise linear source at the time `t`: straight lines through `values` at the rising `times`.
+    """Return SPICE's piecewise linear source at the time `t`.
 
-    It holds its first and last value outside them, and a repeated time is a hard edge. Every solver steps onto each
-    time.
+    It holds its first and last value outside the times. Every solver steps onto each time, which may be trained,
+    drawn or mismatched.
 
-        drift = lambda t, x, p, u: shem.pwl(t, [0, 1e-9, p["end"]], [0, 1, 0]) - x
+    Args:
+        t: The time, in seconds.
+        times: The breakpoints in seconds, rising, of shape [points]. A repeated time is a hard edge.
+        values: The value at each, in the source's unit, of shape [points, ...].
+
+    Returns:
+        The source's value, on the straight line between the two nearest points.
+
+    Example:
+        >>> import numpy as np
+        >>> import shem
+        >>> print(shem.pwl(np.array([0.5e-9, 2e-9, 9e-9]), times=[0, 1e-9, 5e-9], values=[0, 1, 0]))
+        [0.5  0.75 0.  ]
     """
     t, times, values = (jnp.asarray(each, float) for each in (t, times, values))
     times = jax.lax.cummax(times)  # mismatch may have swapped two neighbours

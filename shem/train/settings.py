@@ -16,10 +16,23 @@ _FEWEST_IN_TAIL = 4
 
 @dataclass(frozen=True)
 class Optimizer:
-    """The rate applies to parameters normalised to [-1, 1], and to logits. `clip` bounds the gradient's norm.
+    """The optimiser and its settings.
 
-    With `relative`, the gradient is taken relative to the recent loss. Adam otherwise remembers the large gradients of
-    the start, and stalls on a loss that falls by orders of magnitude.
+    Args:
+        name: "adam", "adamw", "sgd" or "rmsprop".
+        learning_rate: For trainables normalised to [-1, 1], and for the logits of discrete ones.
+        schedule: "constant", or "cosine" for a rate that falls to 0 over the steps.
+        clip: The largest norm of the gradient, or None for no limit.
+        relative: Divide the gradient by the recent loss. Adam otherwise remembers the large gradients of the start,
+            and stalls on a loss that falls by orders of magnitude.
+        momentum: From 0 to 1, for "sgd" and "rmsprop".
+        weight_decay: For "adamw".
+
+    Example:
+        >>> import shem
+        >>> optimizer = shem.Optimizer("adam", learning_rate=0.1, schedule="cosine")  # for shem.fit or shem.run
+        >>> [round(optimizer.rate(step, steps=100), 3) for step in (0, 50, 100)]
+        [0.1, 0.05, 0.0]
     """
 
     name: str = "adam"
@@ -46,7 +59,20 @@ class Optimizer:
 
 @dataclass(frozen=True)
 class Gumbel:
-    """The temperature goes from `start` to `end`. With `straight_through`, samples see hard levels in training too."""
+    """The annealing of Gumbel-softmax, through which discrete trainables train.
+
+    Args:
+        start: The temperature at the first step. A high one blends the levels, and a low one nearly picks one.
+        end: The temperature at the last step.
+        schedule: "exponential" or "linear".
+        straight_through: Simulate hard levels in training too, and use the soft ones only for the gradient.
+
+    Example:
+        >>> import shem
+        >>> training = shem.Training(steps=3, gumbel=shem.Gumbel(start=4, end=1))
+        >>> [training.gumbel.temperature(step, training.steps) for step in range(3)]
+        [4.0, 2.0, 1.0]
+    """
 
     start: float = 2.0
     end: float = 0.2
@@ -67,7 +93,17 @@ class Gumbel:
 
 @dataclass(frozen=True)
 class Search:
-    """A search over hard levels after the last step: `rounds` rounds, each probing with `samples` samples."""
+    """A local search over the levels of discrete trainables, after the last step of training.
+
+    Args:
+        rounds: How often to move some levels, and keep the moves that help on fresh samples. 0 is no search.
+        samples: The number of samples with which each round probes the moves.
+
+    Example:
+        >>> import shem
+        >>> shem.Training(steps=200, search=shem.Search(rounds=5)).search  # for shem.fit or shem.run
+        Search(rounds=5, samples=4096)
+    """
 
     rounds: int = 0
     samples: int = 4096
@@ -79,9 +115,36 @@ class Search:
 
 @dataclass(frozen=True)
 class Training:
-    """How to train; docs/training.md explains each setting. "auto" is what suits a circuit file.
+    """The settings of training. docs/training.md explains their use.
 
-    shem.Training(steps=200, batch_size=256, objective="cvar", cvar_level=0.95, select="best")
+    Args:
+        steps: The number of updates. With 0, the starting design is only scored.
+        batch_size: The number of fresh samples in each step.
+        objective: The loss's "mean", the mean of its tail ("cvar"), or the "yield". "auto" is the yield where the task
+            has specs, and otherwise the mean.
+        cvar_level: The quantile of the loss above which the tail lies.
+        select: Return the "last" design, or the "best" on validation samples. "auto" is the best, but the last wins a
+            tie within sampling error.
+        validation_samples: The number of samples that compare designs.
+        validate_every: The number of steps between such comparisons.
+        starts: How many designs train on the same batches: the starting one, and random ones.
+        halve_every: The number of steps after which the worse half of the starts is dropped, or None for never.
+        freeze: The trainables or elements that keep their starting value, as in ["R", "C[0]"].
+        max_failed: The share of a batch that may fail to simulate, or "auto" for what suits the engine and objective.
+        checkpoint_every: The number of steps between the checkpoints of a stored run.
+        gumbel: The annealing of discrete trainables.
+        search: A search over their levels after the last step.
+        check_gradient: Compare the gradient with the change of the loss, at steps 0, 10, 25, 50 and so on.
+        target_yield: The share of chips that should meet every spec.
+        ideal: Train without non-idealities or rounding, as a baseline that meets them only in the test.
+
+    Example:
+        Train for the worst twentieth of the chips, and return the best design that was met:
+
+        >>> import shem
+        >>> training = shem.Training(steps=200, batch_size=256, objective="cvar", cvar_level=0.95, select="best")
+        >>> training.samples  # in each step of shem.fit(experiment, training)
+        256
     """
 
     steps: int = 100

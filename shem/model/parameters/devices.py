@@ -56,11 +56,22 @@ class Trim:
 
 
 def stuck(value: Parameter, share: float, at: ArrayLike) -> Stuck:
-    """`value`, but for a `share` of its devices. Those have one of the values `at`, whatever the design.
+    """Return a parameter of which some devices are stuck at a value, whatever the design.
 
     It is on, off and scaled with mismatch.
 
-        conductance = shem.stuck(shem.mismatch(weights, 0.1), share=0.01, at=[0, 10e-6])
+    Args:
+        value: A number, an array, a trainable or another parameter. Each element is a device.
+        share: Each device's chance of being stuck, from 0 to 1.
+        at: The value of a stuck device, in the same unit; or several, which are equally likely.
+
+    Example:
+        >>> import numpy as np, shem
+        >>> cells = shem.stuck(np.full(10_000, 5e-6), share=0.1, at=0.0)
+        >>> system = shem.System({"G": cells}, lambda t, x, p, u: p["G"].sum(), 0.0, readout=1.0)
+        >>> chips = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("euler", 1)).simulate({}, 4)
+        >>> print(f"{(chips.p['G'] == 0).mean():.2f}")
+        0.10
     """
     check_range("The share of stuck devices", share, 0, 1)
     values = np.ravel(as_numbers(at, "The values at which devices stick"))
@@ -70,11 +81,20 @@ def stuck(value: Parameter, share: float, at: ArrayLike) -> Stuck:
 
 
 def aging(value: Parameter, exponent: float, std: float = 0.0, since: float = 1.0) -> Aging:
-    """`value`·(age / `since`)**-ν, once the age in seconds has passed `since`. `Flaws` sets the age.
+    """Return a parameter that drifts with the device's age, as `value`·(age / `since`)**-ν. `Flaws` sets the age.
 
-    Each device's ν is normal, with the mean `exponent` and the deviation `std`, which scales with mismatch.
+    Args:
+        value: A number, an array, a trainable or another parameter. Each element is a device.
+        exponent: The mean of ν, which is normal.
+        std: The standard deviation of ν between devices. It scales with mismatch.
+        since: The age at which the drift begins, in seconds.
 
-        conductance = shem.aging(weights, exponent=0.05, std=0.02, since=20)
+    Example:
+        >>> import shem
+        >>> system = shem.System({"G": shem.aging(8.0, exponent=0.5, since=20)}, lambda t, x, p, u: p["G"], 0.0, 1.0)
+        >>> new = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("euler", 1))
+        >>> print(new.replace(flaws=shem.Flaws(age=80)).simulate({}, 1).p["G"].round(3))
+        [4.]
     """
     check_range("The exponent of aging", exponent)
     check_range("The std of aging", std, 0)
@@ -83,11 +103,24 @@ def aging(value: Parameter, exponent: float, std: float = 0.0, since: float = 1.
 
 
 def trim(levels: ArrayLike, by: str) -> Trim:
-    """A parameter that is no part of the design: each chip takes the level at which the measure `by` is least.
+    """Return a parameter that each chip sets after fabrication, and that is no part of the design.
 
-    That is measured at the first corner, with noise and inputs of its own. Several trims are set in their order.
+    Each chip takes the level at which a measure is least. That is measured at the first corner, with noise and inputs
+    of its own. Several trims are set in their order.
 
-        code = shem.trim([-2, -1, 0, 1, 2], by="residual")
+    Args:
+        levels: From 2 to 1024 different numbers, in the parameter's unit.
+        by: The name of one of the task's measures.
+
+    Example:
+        Levels that are 1 apart leave at most 0.5 of an offset.
+
+        >>> import shem
+        >>> parameters = {"offset": shem.mismatch(0, 0.5, "absolute"), "code": shem.trim([-2, -1, 0, 1, 2], by="left")}
+        >>> system = shem.System(parameters, lambda t, x, p, u: p["offset"] + p["code"], 0.0, readout=1.0)
+        >>> task = shem.Task(measures={"left": lambda y, p, u: abs(y)}, specs={"left": shem.Spec(max=0.5)})
+        >>> print(shem.MonteCarlo(system, task, shem.Solver("euler", 1)).test({}, 100).passing().share)
+        1.0
     """
     values = np.unique(as_numbers(levels, "The levels of a trim"))
     if np.ndim(levels) != 1 or len(values) != np.size(levels) or not 2 <= len(values) <= MAX_TRIM_LEVELS:

@@ -37,9 +37,20 @@ Node = Trainable | Element | Derived | Trim | Nonideality
 
 
 def derived(function: Callable[..., Array], *arguments: Parameter) -> Derived:
-    """The parameter `function(*arguments)`, computed once for each chip.
+    """Return a parameter that is computed from others, once for each chip.
 
-    tau = shem.derived(lambda r, c: r * c, resistance, capacitance)
+    Args:
+        function: A function in `jax.numpy`, of one chip's values of the arguments. It may give any shape.
+        *arguments: Numbers, arrays, trainables or other parameters. An object that is used twice is one device.
+
+    Example:
+        >>> import numpy as np, shem
+        >>> R = shem.mismatch(1e3, 0.1)
+        >>> parameters = {"R": R, "tau": shem.derived(lambda r, c: r * c, R, 1e-3)}
+        >>> system = shem.System(parameters, lambda t, x, p, u: 1 / p["tau"], 0.0, readout=1.0)
+        >>> chips = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("euler", 1)).simulate({}, 4)
+        >>> np.allclose(chips.p["tau"], chips.p["R"] * 1e-3)
+        True
     """
     return Derived(function, arguments)
 
@@ -55,12 +66,26 @@ def mismatch(
     copies: tuple[int, ...] = (),
     name: str | None = None,
 ) -> Mismatch:
-    """`value` as it is built: each element of it, on each chip, gets its own normal error `e`.
+    """Return a parameter as it is built: each of its elements, on each chip, gets its own normal error e.
 
-    The `kind` is "relative" (value·(1 + e)), "absolute" (value + e) or "lognormal" (value·exp(e)). The error has a
-    part for each device, of deviation `std`, or `std`/√`area` by Pelgrom's law, and a part of deviation `common` that
-    is drawn once for a chip and shared by all parameters of the same `group`. `copies` appends axes of instances that
-    share the nominal value, such as the cells of a grid.
+    Args:
+        value: The nominal value: a number, an array, a trainable or another parameter.
+        std: The standard deviation of each device's own part of e: a number, or an array that broadcasts to the value.
+        kind: "relative" gives value·(1 + e), and "lognormal" value·exp(e). "absolute" gives value + e, with the
+            deviations in the value's unit.
+        common: The standard deviation of a further part of e, which is drawn once for a chip.
+        group: Parameters of the same group share that common part.
+        area: A positive number or parameter. By Pelgrom's law, a device's own deviation is then `std` / √`area`.
+        copies: Axes to append to the value's shape, of instances that share the nominal value, as a grid's cells do.
+        name: Its name as a source of mismatch. The default is its key in the system's parameters.
+
+    Example:
+        >>> import shem
+        >>> resistors = shem.mismatch(1e3, std=0.1, area=4, copies=(5000,))
+        >>> system = shem.System({"R": resistors}, lambda t, x, p, u: 1 / p["R"].sum(), 0.0, readout=1.0)
+        >>> R = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("euler", 1)).simulate({}, 8).p["R"]
+        >>> print(R.shape, f"{R.std() / R.mean():.2f}")
+        (8, 5000) 0.05
     """
     check_choice("The kind of mismatch", kind, ("relative", "absolute", "lognormal"))
     std, common = as_numbers(std, "The std of mismatch"), as_numbers(common, "The common part of mismatch")

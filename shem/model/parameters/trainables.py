@@ -105,12 +105,24 @@ class Trainable(ABC):
 
 
 class AnalogTrainable(Trainable):
-    """A continuous value within `bounds`, which the optimiser sees as [-1, 1] on a linear or log `scale`.
+    """A trainable value or array that is continuous within bounds.
 
-    `init` and the bounds may be arrays. Elements with the same integer in `tie` are one trainable. For a random start,
-    `init` is a function of a NumPy generator, which the run's seed decides. What it draws is clipped to the bounds.
+    Args:
+        init: The starting value in its physical unit, whose shape is the trainable's. For a random start, a function
+            of a NumPy generator, which the run's seed decides. What it draws is clipped to the bounds.
+        bounds: The lower and the upper bound, each a number or an array that broadcasts to the shape.
+        scale: "linear" or "log". On this scale the optimiser sees the bounds as -1 and 1.
+        tie: Integers of the same shape. Elements with the same integer are one trainable.
+        rate: A factor on the learning rate.
+        name: Its name in a design. The default is its key in the system's parameters.
 
-        weights = shem.AnalogTrainable(lambda random: random.normal(0, 0.1, (10, 64)), (-1, 1))
+    Example:
+        >>> import shem
+        >>> R = shem.AnalogTrainable(5e3, (100, 1e5), "log")
+        >>> taps = shem.AnalogTrainable([0.1, 0.5, 0.1], (-1, 1), tie=[0, 1, 0])  # symmetric
+        >>> system = shem.System({"R": R, "taps": taps}, lambda t, x, p, u: p["taps"] - x / p["R"], [0, 0, 0], 1.0)
+        >>> shem.MonteCarlo(system, shem.Task(lambda y, p, u: y.sum())).initial
+        {'R': array(5000.), 'taps': array([0.1, 0.5, 0.1])}
     """
 
     def __init__(
@@ -190,15 +202,24 @@ class AnalogTrainable(Trainable):
 
 
 class DiscreteTrainable(Trainable):
-    """A choice among `levels`, such as a DAC's, which is hard in every test.
+    """A trainable choice among levels, such as a DAC's, which is hard in every test.
 
-    The `method` "gumbel" trains a logit for each level through Gumbel-softmax. "round" trains one number for each
-    element, rounds it to a level, and passes the gradient straight through. That suits many weights and many levels.
+    Args:
+        levels: Two or more different numbers, in the value's physical unit.
+        init: A level, an array of levels, or a function of a NumPy generator, whose values go to the nearest levels.
+            None starts at random.
+        shape: The shape of an array of choices. The default is that of `init`.
+        method: "gumbel" trains a logit for each level through Gumbel-softmax. "round" trains one number for each
+            element, rounds it to a level, and passes the gradient straight through: for many weights and many levels.
+        rate: A factor on the learning rate.
+        name: Its name in a design. The default is its key in the system's parameters.
 
-    `init` is a level, an array of levels, or a function of a NumPy generator, whose values go to the nearest levels.
-    Without it, `shape` choices start at random.
-
-        weights = shem.DiscreteTrainable(np.linspace(-1, 1, 7), shape=(10, 64), method="round")
+    Example:
+        >>> import shem
+        >>> gains = shem.DiscreteTrainable([1, 2, 4, 8], init=2, shape=(3,))
+        >>> system = shem.System({"gains": gains}, lambda t, x, p, u: p["gains"] - x, [0, 0, 0], readout=1.0)
+        >>> shem.MonteCarlo(system, shem.Task(lambda y, p, u: y.sum())).initial
+        {'gains': array([2., 2., 2.])}
     """
 
     def __init__(
