@@ -60,6 +60,7 @@ class SpiceEngine(Engine):
         self._failures: dict[int, tuple[Job, Failure]] = {}  # the first of each Fault
         self._examined = self._warned_of_draws = False
         self._netlists = [system.bench.netlist, *map(system.bench.at, system.corners.values())]
+        self._unrepeatable = bool(flaws.noise) and "trnoise" in system.bench.netlist.randomness.sources
         checks.warn_of_sources(BACKEND.name, system.bench.netlist, flaws)
 
     @cached_property
@@ -102,6 +103,11 @@ class SpiceEngine(Engine):
     @property
     def versions(self) -> Mapping[str, str]:
         return {BACKEND.name: self.pool.version}
+
+    @property
+    def refines(self) -> bool:
+        """True unless the netlist has transient noise, which no seed repeats."""
+        return not self._unrepeatable
 
     def close(self) -> None:
         self.pool.close()
@@ -180,8 +186,9 @@ class SpiceEngine(Engine):
         """Return a line for each row: its status, the functions' values, their surrogates, and their cautions."""
         keys, unique = self._distinct(self._sampler.sample(designs, occasion, rows), occasion.flaws)
         count = len(self._functions)
+        jobs = [job._replace(refinement=occasion.refinement) for job in unique.values()]
         lines = {}
-        for key, found in zip(unique, self._simulate_jobs(self._measure, list(unique.values())), strict=True):
+        for key, found in zip(unique, self._simulate_jobs(self._measure, jobs), strict=True):
             if isinstance(found, Failure):
                 lines[key] = [found.fault, *[math.nan] * (2 * count), *[0] * count]
             else:

@@ -31,6 +31,7 @@ class Job(NamedTuple):
     seed: int
     context: Any = None
     noisy: bool = True
+    refinement: int = 0
 
 
 class Pool:
@@ -116,7 +117,9 @@ class Pool:
         try:
             if worker is not idle:
                 self._load(worker, job)
-            worker.begin(job.values, job.seed, self.limit, noisy=job.noisy)
+            worker.begin(job.values, job.seed, lambda: self.limit() * 4**job.refinement, noisy=job.noisy)
+            if job.refinement:
+                worker.refine(job.refinement)
             result = read(worker, job)
             self._usual_seconds = worker.spent if self._usual_seconds is None else self._usual_seconds
             kept = not worker.is_bloated()

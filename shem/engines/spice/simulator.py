@@ -61,6 +61,15 @@ class Simulator(Protocol):
         `seed` alone decides the netlist's random functions, and `noisy` turns its transient noise on.
         """
 
+    def refine(self, level: int) -> None:
+        """Simulate the rest of this chip with tighter tolerances and finer steps, as `refinement` gives them."""
+
+    def noise(self, nodes: Sequence[str], source: str, sweep: Sequence[str]) -> Plot:
+        """Run a noise analysis over an AC `sweep`, and return the voltage between the `nodes` as "onoise_spectrum".
+
+        `source` is any independent source, and keeps its AC value.
+        """
+
     def set_ac_stimulus(self, sources: Sequence[str]) -> None:
         """Give these sources an AC value of 1 and all others 0, for the rest of this chip."""
 

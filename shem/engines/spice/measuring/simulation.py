@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from shem.engines.spice.measuring.once import once
 from shem.engines.spice.measuring.small_signal import AcAnalyses
 from shem.engines.spice.measuring.waveform import Trace
-from shem.engines.spice.netlist.analyses import Analysis, with_their_needs
+from shem.engines.spice.netlist.analyses import PLAIN_WORD, Analysis, with_their_needs
 from shem.engines.spice.netlist.probes import Probe, probe_of
 from shem.engines.spice.ngspice.messages import explained
 from shem.engines.spice.ngspice.rawfile import Plot
@@ -55,6 +55,7 @@ class ChipSimulation:
     def __init__(self, worker: Worker, probes: dict[str, Probe], noisy: bool) -> None:
         self.worker, self._deck, self._probes, self._noisy = worker, worker.deck, probes, noisy
         self.plots: dict[str, Plot] = {}
+        self._spectra: dict[tuple[str, ...], Plot] = {}
         self._run: set[str] = set()
         for kind in self._deck.measured:
             self._analyse(kind)
@@ -138,6 +139,23 @@ class ChipSimulation:
     def ac(self) -> AcAnalyses:
         driven = [card.keyword for card in self._deck.netlist.values.sources_with_ac()]
         return AcAnalyses(self.worker, self._plot("op").vectors, driven)
+
+    def noise(self, plus: str, minus: str, *sweep: object) -> tuple[np.ndarray, np.ndarray]:
+        """Return the frequencies of an AC `sweep`, and the one-sided noise of v(plus, minus) at each, in V/√Hz.
+
+        The sweep is ("dec", points, first, last), or ("lin", 1, f, f) for one frequency. The ground is "0".
+        """
+        key = (plus, minus, *map(str, sweep))
+        if key not in self._spectra:
+            netlist = self._deck.netlist
+            sources = [name for name in netlist.values.elements if re.fullmatch(r"[vi]\w*", name, re.ASCII)]
+            if not sources:
+                raise ShemError(f"A noise analysis needs a source, and {netlist.path} has none. Add one of 0 A.")
+            if not all(map(PLAIN_WORD.fullmatch, key)):
+                raise ShemError(f"Shem cannot measure the noise of v({plus},{minus}). Give its nodes plain names.")
+            self._spectra[key] = self.worker.noise(key[:2], sources[0], key[2:])
+        frequencies, vectors = self._spectra[key]
+        return frequencies, vectors["onoise_spectrum"].real
 
     def probe(self, name: str) -> Probe:
         if name not in self._probes:

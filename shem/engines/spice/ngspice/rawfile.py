@@ -6,7 +6,7 @@ import numpy as np
 
 from shem.engines.spice.simulator import Plot
 
-_NAMES = {"tran": b"Transient", "op": b"Operating", "dc": b"DC transfer", "ac": b"AC Analysis"}
+_NAMES = {"tran": b"Transient", "op": b"Operating", "dc": b"DC transfer", "ac": b"AC Analysis", "noise": b"Noise Sp"}
 _HEADER = re.compile(
     rb"\nPlotname: (.*)\nFlags: (\w+).*\nNo\. Variables: (\d+)\s*\nNo\. Points: (\d+)\s*\n(?s:.*?)^Variables:\n", re.M
 )

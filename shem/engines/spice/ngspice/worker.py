@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from shem.engines.spice import refinement
 from shem.engines.spice.netlist.analyses import Analysis
 from shem.engines.spice.netlist.deck import Deck
 from shem.engines.spice.ngspice import messages
@@ -30,7 +31,7 @@ class Worker:
         self._raw = folder / f"worker_{number}.raw"
         self._values: dict[str, float] = {}
         self._queued: list[str] = []
-        self._chips = self._first_memory = 0
+        self._chips = self._first_memory = self._level = 0
         self._ac_sources: Sequence[str] | None = None  # None while they are the netlist's own
         self._limit: Callable[[], float] = lambda: math.inf
         self.spent = 0.0
@@ -53,7 +54,7 @@ class Worker:
     def begin(self, values: Sequence[float], seed: int, limit: Callable[[], float], *, noisy: bool = True) -> None:
         """Queue the commands that make a chip. `reset` draws the netlist's random numbers anew."""
         self._limit, self.spent, self.output, self.results = limit, 0.0, "", {}
-        self._chips += 1
+        self._chips, self._level = self._chips + 1, 0
         wanted = dict(zip(self._values, map(float, values), strict=True))
         changes = [
             f"alterparam {variable}={value!r}" for variable, value in wanted.items() if value != self._values[variable]
@@ -61,6 +62,18 @@ class Worker:
         self._values, self._ac_sources = wanted, None
         self._queued = ["destroy all", *changes, "unset notrnoise" if noisy else "set notrnoise", f"setseed {seed}"]
         self._queued += ["reset", _NO, *(f"print const.{name}" for name in self.deck.constants)]
+
+    def refine(self, level: int) -> None:
+        self._level = level
+        options = refinement.tolerances(self.deck.netlist.cards, level)
+        self._queued += [f"option {name}={value!r}" for name, value in options.items()]
+
+    def noise(self, nodes: Sequence[str], source: str, sweep: Sequence[str]) -> Plot:
+        # ngspice wants a source with an AC value, even of 0, and keeps no spectrum that is not saved.
+        self._queued += [f"alter {source} acmag = @{source}[acmag]", "save all"]
+        analysis = Analysis("noise", (f"v({','.join(nodes)})", source, *sweep))
+        # Over more than one frequency, a plot of the totals follows that of the spectrum.
+        return self._written(analysis, [] if sweep[-2] == sweep[-1] else ["setplot previous"])
 
     def set_ac_stimulus(self, sources: Sequence[str]) -> None:
         if self._ac_sources is None:
@@ -80,8 +93,11 @@ class Worker:
         self._analyse(analysis, [])
 
     def plot(self, analysis: Analysis, without: Iterable[str] = ()) -> Plot:
+        return self._written(analysis, [f"unlet {name}" for name in without])
+
+    def _written(self, analysis: Analysis, before: list[str]) -> Plot:
         self._raw.unlink(missing_ok=True)
-        self._analyse(analysis, [*(f"unlet {name}" for name in without), f"write {self._raw.name}"])
+        self._analyse(analysis, [*before, f"write {self._raw.name}"])
         plot = plot_of(self._raw.read_bytes(), analysis.kind) if self._raw.exists() else None
         if plot is None:
             raise Failure(Fault.UNCONVERGED, f"{self.output}\nError: the analysis gave no results", analysis)
@@ -91,6 +107,8 @@ class Worker:
         if any(word[0] == "{" for word in analysis.arguments) and self._queued:
             self._ask([])
         words = [repr(self.results.get(word[1:-1], 0.0)) if word[0] == "{" else word for word in analysis.arguments]
+        if self._level and analysis.card:  # Shem's own analyses are asked for as finely as they are needed
+            words = refinement.finer(analysis.kind, words, self._level)
         commands = ["unset sim_status", " ".join([analysis.kind, *words]), "echo shem_status $sim_status", *then]
         if "shem_status 0\n" not in self._ask(commands, analysis):
             raise Failure(Fault.UNCONVERGED, self.output, analysis)
