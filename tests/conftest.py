@@ -14,7 +14,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import shem
-from shem.cli import evaluate, train
+from shem.cli import evaluate, export, report, train
 from shem.runs.stopping import stop
 
 # Most of the tests' time goes to compiling, which this shortens. XLA_FLAGS= tests the code as users run it.
@@ -80,7 +80,8 @@ def command(tmp_path, monkeypatch, capsys):
         handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
         monkeypatch.setattr(sys, "argv", [name, *words, *map(str, more)])
         with pytest.raises(SystemExit) as ended:
-            {"shem-train": train.main, "shem-eval": evaluate.main}[name]()
+            {"shem-train": train, "shem-eval": evaluate, "shem-export": export, "shem-report": report}[name].main()
+            sys.exit(0)
         for number, handler in handlers.items():
             signal.signal(number, handler)
         stop.__init__()

@@ -6,8 +6,9 @@
 import contextlib
 import re
 import signal
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from shem.cli.jobs import Work, run_single_job
-from shem.cli.overrides import key_of, mend
+from shem.cli.messages import add_version_option
+from shem.cli.overrides import is_path, key_of, mend
 from shem.cli.sweep import sweep
 from shem.errors import ShemError, suggest
 from shem.runs.config import flattened
@@ -33,14 +35,32 @@ from shem.runs.stopping import Interrupted, stop
 _EXTRAS = {"hydra/launcher": ("joblib", "submitit"), "hydra/sweeper": ("optuna",)}
 
 
-def parse_arguments(arguments: list[str]) -> Namespace:
-    parsed = get_args_parser().parse_intermixed_args(arguments)
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(parents=[get_args_parser()], add_help=False, conflict_handler="resolve")
+    add_version_option(parser)
+    return parser
+
+
+def parse_arguments(words: list[str], *, takes_run: bool = False) -> Namespace:
+    """Return Hydra's options and overrides. With `takes_run`, one word is a run's `path`, wherever it stands."""
+    parser = _parser()
+    words = [  # --info needs no value, and would take a path or an override for one
+        "--info=all" if word in ("--info", "-i") and ("=" in after or is_path(after)) else word
+        for word, after in pairwise([*words, ""])
+    ]
+    parsed = parser.parse_intermixed_args(words)
+    if takes_run:
+        paths = [word for word in parsed.overrides if "=" not in word or is_path(word)] or parsed.overrides
+        if not paths:
+            raise ShemError(f"Name a run folder, as in {parser.prog} RUN.")
+        parsed.path = paths[0]
+        parsed.overrides.remove(parsed.path)
     parsed.overrides = [mend(override, parsed.multirun) for override in parsed.overrides]
     return parsed
 
 
 def launch(work: Work, config_name: str, arguments: Namespace) -> int:
-    """The exit status."""
+    """Do the `work` once or for each job of a sweep, or show what the options ask for. Return the exit status."""
     version.setbase("1.3")
     GlobalHydra.instance().clear()
     search_path = create_config_search_path("pkg://shem.configs")
@@ -62,9 +82,9 @@ def launch(work: Work, config_name: str, arguments: Namespace) -> int:
 def _dispatch(hydra: Hydra, name: str, arguments: Namespace, work: Work) -> int:
     overrides = arguments.overrides
     if arguments.help:
-        hydra.app_help(name, get_args_parser(), arguments)
+        hydra.app_help(name, _parser(), arguments)
     elif arguments.hydra_help:
-        hydra.hydra_help(name, get_args_parser(), arguments)
+        hydra.hydra_help(name, _parser(), arguments)
     elif arguments.cfg:
         hydra.show_cfg(name, overrides, arguments.cfg, arguments.package, resolve=True)
     elif arguments.info:

@@ -27,10 +27,10 @@ shem-eval RUN [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
 Score the design of the run folder RUN again, into a new folder. Change any condition of its test, such as
   test.samples=100000  test.spec=0.05  seed=1  solver=rk4  solver.steps=200  paradigm.data=images/
   nonideality=mismatch_noise  nonideality.mismatch.scale=2  hydra.run.dir=FOLDER
-  eval.levels=[0,0.5,1,2]   a robustness curve: factors on each flaw that is on
+  eval.levels=[0,0.5,1,2]   a robustness curve: factors on each non-ideality that is on
   eval.ages=[0,3600,3e7]    the ages, in seconds, of the curve for devices that age
   eval.rank=false           leave out the ranking of the sources of mismatch
-`shem-eval RUN --cfg job` prints every key."""
+`shem-eval RUN --cfg job` prints every key, and --version Shem's version."""
 
 _TRAINING_KEYS = ("train", "optimizer", "design", "resume")
 
@@ -106,9 +106,8 @@ def main() -> None:
         if not words or {"-h", "--help"} & set(words):
             print(USAGE)
             sys.exit(0 if words else 2)
-        path = next((word for word in words if not word.startswith("-")), words[0])
-        words.remove(path)
-        run, arguments = read_run(path), parse_arguments(words)
+        arguments = parse_arguments(words, takes_run=True)
+        run = read_run(arguments.path)
         run.design  # noqa: B018  # refuses a run that has none
         for key in map(key_of, arguments.overrides):
             if (key.partition(".")[0] in _TRAINING_KEYS and key != "train.target_yield") or key in (

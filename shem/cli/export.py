@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from shem import notices
-from shem.cli.messages import exit_on_error, say
+from shem.cli.messages import add_version_option, exit_on_error, say
 from shem.report.export import FORMATS, export
 from shem.report.output import save
 from shem.report.spreadsheet import printable
@@ -22,6 +22,7 @@ def main() -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder")
     parser.add_argument("--format", choices=FORMATS, required=True)
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="the default is standard output")
+    add_version_option(parser)
     arguments = parser.parse_args()
     with exit_on_error(), notices.heard_by(_Warnings()):
         run = read_run(arguments.run)

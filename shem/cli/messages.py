@@ -1,10 +1,16 @@
-"""Errors and warnings as a few lines on standard error."""
+"""What every command says: its version, and errors and warnings as a few lines on standard error."""
 
 import sys
+from argparse import ArgumentParser
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import shem
 from shem.runs.user_errors import describe
+
+
+def add_version_option(parser: ArgumentParser) -> None:
+    parser.add_argument("--version", action="version", version=f"shem {shem.__version__}", help="show Shem's version")
 
 
 def say(kind: str, message: object) -> None:
@@ -13,7 +19,7 @@ def say(kind: str, message: object) -> None:
 
 @contextmanager
 def exit_on_error() -> Iterator[None]:
-    """A user's mistake ends the command with status 1 and no traceback."""
+    """End the command with status 1 and no traceback at a user's mistake."""
     try:
         yield
     except Exception as error:

@@ -1,5 +1,6 @@
 """Quote the values that people type but Hydra's override grammar rejects or misreads."""
 
+import os
 import re
 from pathlib import Path
 
@@ -17,6 +18,10 @@ def key_of(override: str) -> str:
 
 def quote(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
+
+
+def is_path(text: str) -> bool:
+    return os.path.exists(text)  # noqa: PTH110  # Path.exists raises for a text that is too long to be a name
 
 
 def _parses(override: str) -> bool:
@@ -39,5 +44,5 @@ def mend(override: str, multirun: bool) -> str:
         return override
     if key.endswith(".dir") and value.startswith("~"):
         value = str(Path(value).expanduser())
-    several = multirun and not key.startswith("hydra.") and not Path(value[:4096]).exists()
+    several = multirun and not key.startswith("hydra.") and not is_path(value)
     return f"{key}={','.join(map(quote, value.split(',') if several else [value]))}"

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from shem.cli.messages import exit_on_error, say
+from shem.cli.messages import add_version_option, exit_on_error, say
 from shem.errors import ShemError
 from shem.report.output import save
 from shem.report.records import as_csv
@@ -23,6 +23,7 @@ def main() -> None:
     )
     parser.add_argument("paths", nargs="+", metavar="PATH", help="a run, or a folder with runs at any depth")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="also write a .html or .csv file")
+    add_version_option(parser)
     arguments = parser.parse_intermixed_args()
     with exit_on_error():
         output = arguments.output

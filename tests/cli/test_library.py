@@ -1,5 +1,4 @@
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -159,7 +158,7 @@ def test_it_needs_no_hydra():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+@pytest.mark.ngspice
 @pytest.mark.parametrize("load", ["1k", "{agauss(1k, 10, 1)}"])
 def test_a_run_continues_under_another_version_of_ngspice(command, load):
     def age(folder):

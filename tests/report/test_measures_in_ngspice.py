@@ -2,7 +2,6 @@
 
 import math
 import re
-import shutil
 import subprocess
 
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 
 from shem.paradigms.registry import part
 
-pytestmark = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+pytestmark = pytest.mark.ngspice
 
 # A loop that slews and then rings, biased where its gain is not that at 0.
 AMPLIFIER = """

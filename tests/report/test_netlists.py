@@ -2,7 +2,6 @@
 
 import math
 import re
-import shutil
 import subprocess
 import textwrap
 
@@ -13,7 +12,7 @@ import shem
 from shem.errors import ShemError
 from shem.paradigms.registry import part
 
-pytestmark = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+pytestmark = pytest.mark.ngspice
 
 
 @pytest.fixture

@@ -3,7 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from shem.engines.spice.measuring.waveform import MEASURES, Surrogate, Trace
+from shem.engines.spice.measuring.waveform import Surrogate, Trace
+from shem.measures.registry import KINDS
 
 TIMES = np.sort(np.r_[0, np.random.default_rng(0).uniform(0, 10, 20_000), 10])
 RISE, SINE = Trace(TIMES, 1 - np.exp(-TIMES)), Trace(TIMES, 1 + np.sin(2 * np.pi * 1.3 * TIMES - 1))
@@ -34,16 +35,18 @@ RISE, SINE = Trace(TIMES, 1 - np.exp(-TIMES)), Trace(TIMES, 1 + np.sin(2 * np.pi
     ],
 )
 def test_each_measure_matches_its_closed_form(name, trace, arguments, value):
-    found = MEASURES[name](trace, *arguments)
+    kind = KINDS[name]
+    found = trace.measure(kind, *arguments, *(kind.defaults if len(arguments) < len(kind.arguments) else ()))
     assert (math.nan if isinstance(found, Surrogate) else found) == pytest.approx(value, rel=1e-5, nan_ok=True)
 
 
-def test_a_missing_time_guides_towards_occurring():
-    for far, near in ((RISE.crossing(3), RISE.crossing(2)), (RISE.settling(3, 0.1), RISE.settling(2, 0.1))):
+def test_the_surrogate_of_a_missing_time_leads_towards_occurring():
+    for name, last in (("crossing", 1), ("settling", 0.1)):
+        far, near = (RISE.measure(KINDS[name], level, last) for level in (3, 2))
         assert (type(far), type(near)) == (Surrogate, Surrogate)
         assert far > near > 10
 
 
 def test_noise_on_an_edge_counts_as_one_crossing():
     noisy = SINE.x + 0.05 * np.random.default_rng(1).normal(size=len(TIMES))
-    assert Trace(TIMES, noisy, hysteresis=0.5).frequency() == pytest.approx(1.3, rel=0.01)
+    assert Trace(TIMES, noisy, noisy=True).measure(KINDS["frequency"]) == pytest.approx(1.3, rel=0.01)
