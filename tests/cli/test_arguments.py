@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 import shem
+from shem.cli.application import parse_arguments
 
 
 @pytest.mark.parametrize("name", ["shem-train", "shem-eval", "shem-report", "shem-export"])
@@ -24,7 +25,8 @@ def test_the_run_may_stand_anywhere_among_the_options(command, tiny):
     ):
         config = yaml.safe_load(command(f"shem-eval {words}").out)
         assert (config["seed"], config["solver"]["name"]) == (5, "heun")
-    assert "stored_run" in command("shem-eval --info defaults run").out
-    assert "stored_run" in command("shem-eval --info run").out
+    for words, info in (("--info defaults run", "defaults"), ("--info run", "all"), ("run -i seed=5", "all")):
+        parsed = parse_arguments(words.split(), takes_run=True)
+        assert (parsed.path, parsed.info) == ("run", info)
     assert "Name a run folder" in command("shem-eval --cfg job", expect=1).err
     assert "nowhere does not exist" in command("shem-eval --cfg job seed=5 nowhere", expect=1).err
