@@ -6,7 +6,16 @@ from collections.abc import Iterable
 
 
 class ShemError(ValueError):
-    """A problem that the user can mend. The message names the cause and the remedy."""
+    """A problem that the user can mend. It is a ValueError, whose message names the cause and the remedy.
+
+    Example:
+        >>> import shem
+        >>> try:
+        ...     shem.Solver(steps=0)
+        ... except shem.ShemError as error:
+        ...     print(error)
+        solver.steps must be at least 1 and at most 10,000,000, but it is 0.
+    """
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

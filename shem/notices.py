@@ -7,7 +7,19 @@ from contextvars import ContextVar
 
 
 class ShemWarning(UserWarning):
-    """A result may not be right. The message names the cause and the remedy."""
+    """A warning that a result may not be right. Its message names the cause and the remedy.
+
+    Example:
+        Make each doubt an error, as in a test. Here half of the test rows are training rows too.
+
+        >>> import warnings
+        >>> import numpy as np, shem
+        >>> rows = np.arange(400.0).reshape(100, 4)
+        >>> with warnings.catch_warnings(action="error", category=shem.ShemWarning):
+        ...     shem.Dataset(rows[:80], rows[:80, 0], test=(rows[60:], rows[60:, 0]))
+        Traceback (most recent call last):
+        shem.notices.ShemWarning: ...
+    """
 
 
 class Listener:

@@ -11,9 +11,19 @@ from shem.errors import ShemError, check_choice
 
 @dataclass(frozen=True)
 class ADC:
-    """Splits `range` into 2**`bits` equal bins, and maps a value to the middle of its bin.
+    """An analog-to-digital converter, for a system's `output`. Called with an array, it gives the middle of each bin.
 
     The value is always hard. The gradient passes straight through within the range, and is zero outside it.
+
+    Args:
+        bits: From 1 to 24. The range is split into 2**`bits` equal bins.
+        range: The lowest and the highest input, in the signal's unit. An input beyond them gets the outermost bin.
+
+    Example:
+        >>> import numpy as np, shem
+        >>> adc = shem.ADC(bits=2, range=(0, 1))
+        >>> print(adc(np.array([0.1, 0.3, 7.0])))
+        [0.125 0.375 0.875]
     """
 
     bits: int

@@ -1,4 +1,4 @@
-"""Events: moments at which the state jumps."""
+"""Events: times at which the state jumps."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,18 +14,29 @@ from shem.model.values import check_not_negative, evaluate, like_state, with_def
 
 @dataclass(frozen=True)
 class Event:
-    """Replaces the state by `set(t, x, p, u)`. For a dictionary of states, that may leave out those that stay.
-
-    - `when(t, x, p, u)` is a condition made of comparisons. The event fires as it becomes true. A condition that is an
-      array fires for each element, and sets only that element of the states of its shape.
-    - `send(fired, t, x, p, u)` carries the firing of some elements to others, as a spike along synapses. `fired` marks
-      them, and it gives a dictionary of new states, each of which is set as a whole.
-    - Otherwise it fires at the time `start`, and then `every` so long. Each is a number, or a function of (p, u).
+    """A jump of the state, as a condition becomes true or on a clock.
 
     Simultaneous events apply in their order, and before a readout. Gradients pass through the time and the reset.
 
-        spike = shem.Event(lambda t, x, p, u: {"v": 0, "n": x["n"] + 1}, when=lambda t, x, p, u: x["v"] > 1)
-        clock = shem.Event(lambda t, x, p, u: {"held": x["v"]}, every=1e-6, name="clock")
+    Args:
+        set: A function of (t, x, p, u) that gives the new state. A dictionary may leave out the states that stay.
+        when: A function of (t, x, p, u), made of comparisons. The event fires as it becomes true. A condition that is
+            an array fires for each element, and sets only that element of the states of its shape.
+        every: In place of `when`, a clock's period in seconds: a number, or a function of (p, u).
+        start: The time of the clock's first tick, likewise; 0 by default. Without `every` it is the only one.
+        name: Its name in messages.
+        send: A function of (fired, t, x, p, u) that carries the firing of some elements to others, as a spike along
+            synapses. `fired` marks them, and it gives a dictionary of new states, each of which is set as a whole.
+
+    Example:
+        A ramp of 1 V/s that is reset at 1 V:
+
+        >>> import shem
+        >>> reset = shem.Event(lambda t, x, p, u: 0.0, when=lambda t, x, p, u: x > 1)
+        >>> sawtooth = shem.System({}, lambda t, x, p, u: 1.0, 0.0, readout=2.25, events=reset)
+        >>> experiment = shem.MonteCarlo(sawtooth, shem.Task(lambda y, p, u: y), shem.Solver("euler", steps=8))
+        >>> print(experiment.simulate({}, 1).y.round(3))
+        [0.25]
     """
 
     set: Field
@@ -42,7 +53,7 @@ class Event:
         check_not_negative("An event's start", self.start)
 
     def schedule(self, p: ChipValues, u: PyTree) -> tuple[Array, Array | None]:
-        """A clock's first time, as a list of one corner, and its period."""
+        """A clock's first time, as a list of one breakpoint, and its period."""
 
         def value(time: Quantity) -> Array:
             found = evaluate(time, p, u)
@@ -53,7 +64,7 @@ class Event:
         return value(self.start or 0.0)[None], None if self.every is None else value(self.every)
 
     def apply(self, fired: Array, t: Array, x: PyTree, p: ChipValues, u: PyTree) -> PyTree:
-        """The state after this moment, where the event has `fired` or not."""
+        """The state just after the time `t`, where the event has `fired` or not."""
         after = like_state(with_defaults(self.set(t, x, p, u), x, "An event"), x, "What an event sets")
         state = jax.tree.map(lambda old, new: _where_fired(fired, new, old), x, after)
         if self.send is not None and (sent := self.send(fired, t, x, p, u)):

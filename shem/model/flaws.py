@@ -1,4 +1,4 @@
-"""Which flaws an experiment simulates, and how strongly. Does not load JAX."""
+"""Which non-idealities an experiment simulates, and how strongly. Does not load JAX."""
 
 from dataclasses import dataclass
 
@@ -9,11 +9,20 @@ MAX_SAMPLES = 50_000_000
 
 @dataclass(frozen=True)
 class Flaws:
-    """Factors on all the mismatch and all the noise that a system declares. None leaves that flaw out.
+    """Which of a system's non-idealities an experiment simulates, and how strongly.
 
-    `sources` keeps only the named sources of mismatch. `age` is that of the devices, in seconds.
+    Args:
+        mismatch: A factor on all deviations of mismatch, and on the share of stuck devices. None leaves them out.
+        noise: A factor on the amplitude of all noise. None leaves it out.
+        sources: The names of the only sources of mismatch to keep, or None for all.
+        age: The age of the devices, in seconds.
 
-        shem.MonteCarlo(system, task, flaws=shem.Flaws(mismatch=2, noise=None, age=86400))
+    Example:
+        >>> import shem
+        >>> system = shem.System({"R": shem.mismatch(1e3, 0.1)}, lambda t, x, p, u: 1 / p["R"], 0.0, readout=1.0)
+        >>> real = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("euler", steps=1))
+        >>> print(real.replace(flaws=shem.Flaws(mismatch=None)).simulate({}, 2).p["R"])
+        [1000. 1000.]
     """
 
     mismatch: float | None = 1.0

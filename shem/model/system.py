@@ -1,4 +1,4 @@
-"""The System: one piece of hardware as a differential equation, with its flaws."""
+"""The System: one piece of hardware as a differential equation, with its non-idealities."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -19,27 +19,39 @@ from shem.model.values import as_numbers, as_real, like_state, state_count, with
 
 
 class System:
-    """dx = drift(t, x, p, u) dt + noise(t, x, p, u) dW, from time 0 to the last `readout` time.
+    """One piece of hardware: dx = drift dt + noise dW, from time 0 to the last readout.
 
-    The functions describe one chip, in `jax.numpy` and physical units. `x` is the state, an array or a dictionary of
-    arrays; `p` holds the chip's value of each of the `parameters`; `u` is the input that the task drew.
+    The functions describe one chip, in `jax.numpy` and physical units. `t` is the time in seconds. `x` is the state,
+    an array or a dictionary of arrays. `p` holds the chip's value of each parameter, and `u` is the task's input.
 
-    - `initial` is the state at time 0, or a function of (p, u).
-    - `readout` is one time, or several: then the output gains a first axis over them.
-    - `output(t, x, p, u)` is what is measured; by default the state.
-    - `noise` is a `noiseexp`, or a list of independent ones, read by the `calculus` "ito" or "stratonovich".
-    - `noises` names signals of `coloured` or `flicker` noise, which the functions of time read from `p`.
-    - `events` is a list of `Event`s, at which the state jumps.
-    - `balance` flags the states whose drift is instead a balance, kept at zero: the names in a dictionary of states,
-      or booleans shaped like the state. Their `initial` is a first guess.
-    - `start="steady"` begins at the operating point for time 0, with `initial` as a first guess.
-    - `switches=True` makes the solver step onto each comparison, `sign`, `floor` and `round` of the state in the drift,
-      so that the gradient has their terms. It always does so for those of the time alone.
-    - `breakpoints(p, u)` gives the corners of sources that are not made of `pulse` and `pwl`, so that none is missed.
-    - `laplace(p, u, solver, gradient)`, for `solver=laplace`, gives a linear model's output without time steps, for
-      all the trials of a chip at once, and NaN where it has not converged.
+    Args:
+        parameters: By their names: numbers, arrays, trainables, or what `mismatch`, `derived` and the like make.
+        drift: A function of (t, x, p, u) that gives dx/dt, shaped like the state.
+        initial: The state at time 0, or a function of (p, u).
+        readout: One time in seconds, or several that rise: then the output gains a first axis over them.
+        output: A function of (t, x, p, u) that gives what is read out. The default is the state.
+        noise: A `noiseexp`, or a list of independent ones.
+        calculus: "ito" or "stratonovich", which differ where noise depends on the state.
+        breakpoints: A function of (p, u) that gives the breakpoints, in seconds, of sources that are not made of
+            `pulse` and `pwl`, so that none is missed.
+        laplace: For `solver=laplace`, a function of (p, u, solver, gradient) that gives a linear model's output
+            without time steps, for all the trials of a chip at once, and NaN where it has not converged.
+        events: An `Event` at which the state jumps, or a list of them.
+        balance: The states whose drift is instead kept at zero: names in a dictionary of states, or Booleans shaped
+            like the state. Their `initial` is a first guess.
+        start: "initial", or "steady" to begin at the operating point for time 0, with `initial` as a first guess.
+        switches: Step onto each comparison, `sign`, `floor` and `round` of the state in the drift, so that the
+            gradient has their terms. The solver always does so for those of the time alone.
+        noises: Signals of `coloured` or `flicker` noise, by the names under which functions of time read them in `p`.
 
-        rc = shem.System({"tau": shem.mismatch(1e-9, 0.1)}, lambda t, x, p, u: (u - x) / p["tau"], 0.0, readout=5e-9)
+    Example:
+        An RC filter's step response, after one and two time constants:
+
+        >>> import shem
+        >>> rc = shem.System({"tau": 1e-9}, lambda t, x, p, u: (1 - x) / p["tau"], initial=0.0, readout=[1e-9, 2e-9])
+        >>> experiment = shem.MonteCarlo(rc, shem.Task(lambda y, p, u: y[-1]), shem.Solver("rk4", steps=16))
+        >>> print(experiment.simulate({}, 1).y.round(3))
+        [[0.632 0.865]]
     """
 
     def __init__(

@@ -15,23 +15,36 @@ LOSS = "loss"  # the name under which a spec limits the loss
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`sample(draw)` gives one sample's input `u`, and `loss(y, p, u)` scores the output `y` with one number.
+    """What the hardware is asked to do, and how it is scored.
 
-    Where the loss has no useful gradient, training follows the `surrogate` in its place, or reads the output at the
-    earlier time `train_readout`. A `penalty` is added while designs are trained and chosen, but not to the test loss.
-    With `trials`, a sample is one chip that is run many times, with fresh noise: `trials(u)` gives the system's input
-    for each run along a first axis, and `y` has that axis too.
+    The functions describe one sample, in `jax.numpy`. `y` is the system's output, `p` the chip's parameters, and `u`
+    the input.
 
-    Where samples reuse the items of a data set, `item(draw)` gives the number of the sample's item, so that standard
-    errors allow for the reuse. It gets the same draws as `sample`. Items picked by `draw.index` are found without it.
-    A stored run's test has a whole multiple of `test_rows` samples.
+    Args:
+        loss: A function of (y, p, u) that gives one number; lower is better. With specs it may be None, and is then 1
+            for a chip that fails.
+        sample: A function of a `Draw` that gives `u`: an array, or a dictionary of arrays.
+        surrogate: A function like the loss, which training follows where the loss has no useful gradient.
+        train_readout: An earlier time in seconds, at which training reads the output.
+        penalty: A function like the loss. It is added while designs are trained and chosen, but not in the test.
+        trials: A function of `u` that gives the system's input for many runs of one chip, along a first axis. Each
+            run has fresh noise, and `y` has that axis too.
+        item: Where samples reuse the items of a data set, a function of the same `Draw` that gives the item's number,
+            so that standard errors allow for the reuse. Items picked by `draw.index` are found without it.
+        measures: Further numbers for each sample, by name: each a `Measure`, or a function of (y, p, u). Each joins
+            `p` for later measures and the loss. One whose name begins with "_" is not reported.
+        specs: A `Spec` for some of the measures, by their names.
+        corners: By each corner's name, the values that replace fixed parameters. Every chip is simulated at each.
+        test_rows: A stored run's test has a whole multiple of this many samples.
 
-    - `measures` are further numbers for each sample: each a `Measure`, or a function of (y, p, u). Each joins `p` for
-      later measures and the loss. One whose name begins with "_" is not reported.
-    - `specs` limit measures, by their names. With specs the loss may be None: it is then 1 for a chip that fails.
-    - Every chip is simulated at each of the `corners`, which replace the fixed values of parameters.
+    Example:
+        An amplifier of gain 0.9 has a relative error of 0.1 for any input.
 
-        task = shem.Task(lambda y, p, u: (y - u) ** 2, sample=lambda draw: draw.uniform(low=0.5, high=1))
+        >>> import shem
+        >>> system = shem.System({"gain": 0.9}, lambda t, x, p, u: p["gain"] * u, 0.0, readout=1.0)
+        >>> task = shem.Task(lambda y, p, u: abs(y / u - 1), sample=lambda draw: draw.uniform(low=0.5, high=1))
+        >>> print(round(shem.MonteCarlo(system, task, shem.Solver("euler", steps=1)).test({}, 16).loss, 3))
+        0.1
     """
 
     loss: Loss | None = None

@@ -31,7 +31,26 @@ def part(paradigm: str, module: str) -> ModuleType:
 
 
 def load_study(paradigm: str, **options: Any) -> "Study":
-    """A paradigm's `system` and `task`. The options are its config keys, and `rstd` and `amplitude` for its flaws."""
+    """Load a built-in study or a circuit file.
+
+    Args:
+        paradigm: "cnn", "obc", "tln" or "circuit".
+        **options: The keys that the commands have under `paradigm`; see docs/studies.md. A built-in study also takes
+            `rstd` for its mismatch and `amplitude` for its noise.
+
+    Returns:
+        A study, whose `system` and `task` make a `MonteCarlo`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import shem
+        >>> _ = Path("ramp.yaml").write_text(
+        ...     "{readout: 1m, parameters: {I: {init: 2u, bounds: [0, 9u]}}, states: {v: {drift: I / 1n}}, loss: v}"
+        ... )
+        >>> study = shem.load_study("circuit", file="ramp.yaml")
+        >>> print(shem.MonteCarlo(study.system, study.task).initial["I"])
+        2e-06
+    """
     kind = part(paradigm, "options").Options
     for name in options.keys() - kind.__dataclass_fields__.keys():
         raise ShemError(f"'{name}' is no option of {paradigm}. {suggest(name, kind.__dataclass_fields__)}")

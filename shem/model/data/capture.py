@@ -21,7 +21,7 @@ _SCATTER_PAIRS = 16
 
 
 def source_of(lines: Lines) -> Callable[[ArrayLike], Array]:
-    """The function of time that follows these pieces, and holds its ends. Every solver steps onto their corners."""
+    """The function of time that follows these pieces, and holds its ends. Every solver steps onto their breakpoints."""
     values = np.append(lines.starts, lines.ends[-1])
     rates = np.pad((lines.ends - lines.starts) / np.diff(lines.times), 1)
     return lambda t: piecewise_linear(*(jnp.asarray(each, float) for each in (t, lines.times, values, rates)))
@@ -52,15 +52,26 @@ def mean_over_rows(readouts: Readouts, function: Callable[[dict[str, Array]], Ar
 
 
 class Capture:
-    """A waveform that is straight between its rows. Called with a time, it is a source for a drift.
+    """A measured waveform, straight between its rows: a source for a drift, or the target of a fit.
 
-    As a target, it gives the system its `readout` times, and the loss its `mean` over the rows. A long capture is
-    simplified to straight pieces that explain it within its `noise`, the deviation of one row, so that the solver
-    needs no step for each row. None estimates that, and 0 keeps every row.
+    Called with a time, it gives its value there. As a target, it gives the system its `readout` times, and the loss
+    its `mean` over the rows. A long capture is simplified to straight pieces that explain it within its noise, so that
+    the solver needs no step for each row.
 
-        vin, vout = shem.Capture(times, given), shem.Capture(times, measured)
-        system = shem.System(parameters, lambda t, x, p, u: (vin(t) - x) / p["tau"], 0.0, vout.readout)
-        task = shem.Task(lambda y, p, u: vout.mean(lambda target: (y - target) ** 2))
+    Args:
+        times: In seconds, rising, of shape [rows].
+        values: In the signal's unit, of shape [rows].
+        noise: The standard deviation of one row's value. None estimates it, and 0 keeps every row.
+
+    Example:
+        An integrator explains these captures of its input and output:
+
+        >>> import shem
+        >>> vin, vout = shem.Capture([0, 2], [1, 1]), shem.Capture([1, 2], [0.5, 1.0])
+        >>> system = shem.System({"C": 2.0}, lambda t, x, p, u: vin(t) / p["C"], 0.0, vout.readout)
+        >>> task = shem.Task(lambda y, p, u: vout.mean(lambda target: (y - target) ** 2))
+        >>> print(vout.readout, vout(1.5))
+        [1. 2.] 0.75
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike, noise: float | None = None) -> None:

@@ -37,14 +37,23 @@ def _checked(name: str, features: ArrayLike, labels: ArrayLike) -> Examples:
 
 
 class Dataset:
-    """Rows of `features` and `labels`, of which each sample gets one as u["features"] and u["label"].
+    """Labelled rows, of which each sample gets one as u["features"] and u["label"].
 
-    `test` and `validation` are pairs of features and labels. Where one is absent, its rows are held out after a fixed
-    shuffle: a fifth for the test, and a tenth of the rest for validation. Training draws its rows at random, and a test
-    covers each of its own equally often.
+    Training draws its rows at random, and a test covers each of its own equally often.
 
-        data = shem.Dataset(images, digits)
-        task = data.task(lambda y, p, u: (y - u["label"]) ** 2)
+    Args:
+        features: Numbers of shape [rows, ...].
+        labels: Numbers of shape [rows, ...].
+        test: The features and labels of the test. None holds out a fifth of the rows, after a fixed shuffle.
+        validation: Those that compare designs. None holds out a tenth of the rest.
+
+    Example:
+        >>> import numpy as np, shem
+        >>> features = np.random.default_rng(0).normal(size=(1000, 3))
+        >>> data = shem.Dataset(features, labels=features[:, 0] > 0)
+        >>> task = data.task(lambda y, p, u: (y - u["label"]) ** 2)
+        >>> task.test_rows
+        200
     """
 
     def __init__(

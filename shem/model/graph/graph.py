@@ -17,9 +17,28 @@ _ANY_NUMBER, _SWITCH = Attribute(float), Attribute(bool)
 
 
 class Graph:
-    """An attribute takes a constant, an `Input`, a trainable or one element of one, with or without `mismatch`.
+    """One circuit in the language of a paradigm. `node` and `edge` build it, and `system` lowers it to a `System`.
 
-    Elements that are given the same trainable share it, but each gets its own mismatch.
+    An attribute takes a constant, an `Input`, a trainable or one element of one, with or without `mismatch`. Elements
+    that are given the same trainable share it, but each gets its own mismatch.
+
+    Args:
+        paradigm: The rules for its nodes and edges.
+
+    Example:
+        A node at 1 V charges another through a transconductance.
+
+        >>> import shem
+        >>> Cell, Gm = shem.NodeType("Cell"), shem.EdgeType("Gm", {"g": shem.Attribute()})
+        >>> rules = shem.Paradigm("integrators")
+        >>> rules.edge_rule(Gm, Cell, Cell, target=lambda e, s, d, t: e.g * s.x)
+        >>> graph = shem.Graph(rules)
+        >>> first, second = graph.node(Cell, initial=1.0), graph.node(Cell)
+        >>> graph.edge(Gm, first, second, g=0.25)
+        >>> system = graph.system(readout=2.0, outputs={"out": second})
+        >>> experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y["out"]), shem.Solver("euler", steps=1))
+        >>> print(experiment.simulate({}, 1).y["out"])
+        [0.5]
     """
 
     def __init__(self, paradigm: Paradigm) -> None:
@@ -37,6 +56,15 @@ class Graph:
         initial_dx: Parameter | Input = 0.0,
         **attributes: Parameter | Input,
     ) -> Node:
+        """Add a node, and return it.
+
+        Args:
+            type: Its type.
+            name: Its name in messages.
+            initial: Its value at time 0, if its order is 1 or 2.
+            initial_dx: Its derivative at time 0, if its order is 2.
+            **attributes: One number for each attribute of the type that has no default.
+        """
         if not isinstance(type, NodeType):
             raise ShemError(f"A node needs a NodeType, but it was given {type!r}.")
         starts = list({"initial": initial, "initial_dx": initial_dx}.items())
@@ -58,7 +86,7 @@ class Graph:
         switch: Parameter | Input = True,
         **attributes: Parameter | Input,
     ) -> None:
-        """An edge contributes nothing while its `switch` is 0."""
+        """Add an edge of this `type` from the node `source` to `target`. It contributes nothing while `switch` is 0."""
         has_ends = all(isinstance(end, Node) and end in self._nodes for end in (source, target))
         if not (isinstance(type, EdgeType) and has_ends):
             raise ShemError(f"An edge needs an EdgeType and two nodes of its graph, not {(type, source, target)}.")

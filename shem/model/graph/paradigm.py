@@ -46,10 +46,27 @@ class _Requirement:
 
 
 class Paradigm:
-    """Production rules and validation rules. Terms are written for one element, in `jax.numpy`.
+    """The rules of a family of circuits: what nodes and edges contribute, and which connections are legal.
 
-    They see each element's attributes, a node's value `x`, and a second-order node's derivative `dx`. A rule covers
-    the types that inherit from its own, and the most specific rule decides each of the terms.
+    A rule's terms are written for one element, in `jax.numpy`. They see its attributes, a node's value `x`, and a
+    second-order node's derivative `dx`. A rule covers the types that inherit from its own, and the most specific rule
+    decides each of the terms.
+
+    Args:
+        name: Its name in messages.
+
+    Example:
+        >>> import shem
+        >>> Cell, Gm = shem.NodeType("Cell"), shem.EdgeType("Gm", {"g": shem.Attribute()})
+        >>> rules = shem.Paradigm("chain")
+        >>> rules.node_rule(Cell, lambda n, t: -n.x)
+        >>> rules.edge_rule(Gm, Cell, Cell, target=lambda e, s, d, t: e.g * s.x)
+        >>> rules.require(Cell, Gm, "in", at_least=1)
+        >>> graph = shem.Graph(rules)
+        >>> cell = graph.node(Cell, name="alone")
+        >>> graph.system(readout=1.0)
+        Traceback (most recent call last):
+        shem.errors.ShemError: alone has 0 incoming Gm edges, but chain requires at least 1.
     """
 
     def __init__(self, name: str) -> None:

@@ -21,7 +21,19 @@ RESERVED = ("x", "dx", "initial", "initial_dx", "switch", "name")
 
 @dataclass(frozen=True)
 class Input:
-    """One number of a sample's input: `u[name][index]`."""
+    """One number of a sample's input, `u[name][index]`, as the value of an attribute in a graph.
+
+    Args:
+        name: Its key in the dictionary that the task's `sample` gives.
+        index: Its position, if that entry is an array.
+
+    Example:
+        >>> import shem
+        >>> Pixel = shem.NodeType("Pixel", {"level": shem.Attribute()}, order=0)
+        >>> graph = shem.Graph(shem.Paradigm("sensor"))
+        >>> [graph.node(Pixel, level=shem.Input("image", (0, column))) for column in range(2)]
+        [Pixel#0, Pixel#1]
+    """
 
     name: str
     index: int | tuple[int, ...] = ()
@@ -29,9 +41,21 @@ class Input:
 
 @dataclass(frozen=True)
 class Attribute:
-    """A value of each element: its `type` (float, int or bool), its `bounds`, and a `default` for those that give none.
+    """The declaration of one number that each node or edge of a type has.
 
-    `mismatch` flaws whatever value an element is given: a relative deviation, or the arguments of `mismatch`.
+    Args:
+        type: float, int or bool.
+        bounds: The least and the greatest nominal value. A trainable's bounds or levels must lie within them.
+        default: The value of an element that is given none.
+        mismatch: The mismatch of whatever value an element is given: a relative standard deviation, or a dictionary
+            of the arguments of `shem.mismatch`.
+
+    Example:
+        >>> import shem
+        >>> Cell = shem.NodeType("Cell", {"leak": shem.Attribute(float, (0, 10), default=2.0, mismatch=0.05)})
+        >>> shem.Graph(shem.Paradigm("leaky")).node(Cell, leak=11)
+        Traceback (most recent call last):
+        shem.errors.ShemError: Cell.leak must stay within [0, 10], but it reaches [11, 11].
     """
 
     type: builtins.type = float
@@ -110,8 +134,22 @@ class ElementType:
 
 
 class NodeType(ElementType):
-    """A node `reduce`s its contributions by "sum" or "product". The result is the derivative of its value of this
-    `order`, 1 or 2; or for order 0, a node without state, the value itself. A type inherits what it leaves out.
+    """A kind of node in a graph.
+
+    Args:
+        name: An identifier.
+        attributes: The `Attribute`s of each such node, by name.
+        order: The contributions to a node make the derivative of its value of this order: 1, the default, or 2. With
+            0 the node has no state, and they make the value itself.
+        reduce: How the contributions combine: "sum", the default, or "product".
+        parent: A type whose attributes, order, reduction and rules it has, unless it gives its own.
+
+    Example:
+        >>> import shem
+        >>> Tank = shem.NodeType("Tank", {"w": shem.Attribute()}, order=2)
+        >>> Lossy = shem.NodeType("Lossy", {"Q": shem.Attribute(default=20.0)}, parent=Tank)
+        >>> Lossy.order, list(Lossy.attributes)
+        (2, ['w', 'Q'])
     """
 
     def __init__(
@@ -131,7 +169,22 @@ class NodeType(ElementType):
 
 
 class EdgeType(ElementType):
-    """A kind of connection. It has its parent's attributes and rules, unless it gives its own."""
+    """A kind of connection in a graph.
+
+    Args:
+        name: An identifier.
+        attributes: The `Attribute`s of each such edge, by name.
+        parent: A type whose attributes and rules it has, unless it gives its own.
+
+    Example:
+        A part with mismatch, which can stand wherever the ideal one can:
+
+        >>> import shem
+        >>> Gm = shem.EdgeType("Gm", {"g": shem.Attribute(float, (0, 5))})
+        >>> RealGm = shem.EdgeType("RealGm", {"g": shem.Attribute(float, (0, 5), mismatch=0.02)}, parent=Gm)
+        >>> RealGm.lineage
+        (RealGm, Gm)
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -102,11 +102,22 @@ class Flicker:
 
 
 def coloured(rms: Quantity, tau: Quantity, shape: tuple[int, ...] = ()) -> Coloured:
-    """Gaussian noise whose autocorrelation is `rms`²·exp(-|Δt| / `tau`), stationary from the start.
+    """Return Gaussian noise whose autocorrelation is `rms`²·exp(-|Δt| / `tau`), for a system's `noises`.
 
-    The arguments are numbers or functions of (p, u). Each element of the `shape` is independent.
+    It is stationary from the start.
 
-        shem.System({}, lambda t, x, p, u: (p["n"] - x) / 1e-9, 0.0, 1e-6, noises={"n": shem.coloured(1e-3, 1e-8)})
+    Args:
+        rms: Its standard deviation, in the signal's unit: a number, or a function of (p, u).
+        tau: Its correlation time in seconds, likewise.
+        shape: The signal's shape. Each element is independent.
+
+    Example:
+        >>> import shem
+        >>> noises = {"n": shem.coloured(rms=0.2, tau=1.0)}
+        >>> system = shem.System({}, lambda t, x, p, u: 0.0, 0.0, 1.0, output=lambda t, x, p, u: p["n"], noises=noises)
+        >>> experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("euler", steps=64))
+        >>> print(f"{experiment.simulate({}, 1000).y.std():.1f}")
+        0.2
     """
     check_not_negative("The rms of a noise", rms)
     check_not_negative("The correlation time of a noise", tau, above=True)
@@ -114,9 +125,22 @@ def coloured(rms: Quantity, tau: Quantity, shape: tuple[int, ...] = ()) -> Colou
 
 
 def flicker(density: Quantity, band: tuple[Quantity, Quantity], shape: tuple[int, ...] = ()) -> Flicker:
-    """Noise with the one-sided power density `density` / f within the `band` of frequencies, and none outside it.
+    """Return 1/f noise, for a system's `noises`.
 
-    noises = {"n": shem.flicker(1e-12, (1e3, 1e6))}
+    Args:
+        density: The one-sided power density at 1 Hz, in the signal's unit squared: a number, or a function of (p, u).
+        band: The lowest and the highest frequency in hertz, likewise. There is no power outside them.
+        shape: The signal's shape. Each element is independent.
+
+    Example:
+        The variance is `density`·ln(high / low), so the deviation here is √(0.02·ln 100) = 0.3.
+
+        >>> import shem
+        >>> noises = {"n": shem.flicker(density=0.02, band=(1, 100))}
+        >>> system = shem.System({}, lambda t, x, p, u: 0.0, 0.0, 1.0, output=lambda t, x, p, u: p["n"], noises=noises)
+        >>> experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("euler", steps=1))
+        >>> print(f"{experiment.simulate({}, 1000).y.std():.1f}")
+        0.3
     """
     check_not_negative("The density of flicker noise", density)
     fixed = [np.asarray(end) for end in band if not callable(end)]

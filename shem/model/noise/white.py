@@ -61,13 +61,24 @@ class _Amplitudes(Noise):
 def noiseexp(
     amplitude: Field, *, processes: int | None = None, correlation: ArrayLike | None = None, scale: float = 1.0
 ) -> Noise:
-    """White noise of amplitude `scale`·`amplitude(t, x, p, u)`, in state units per √second.
+    """Return white noise, for a system's `noise`.
 
-    By default each state has its own Wiener process, and the amplitude is shaped like `x`; a dictionary may leave out
-    its quiet states. With `processes=q`, the states share q processes, and the amplitude has a last axis of length q.
-    `correlation` is the processes' correlation matrix. Changing `scale` needs no new compilation.
+    Args:
+        amplitude: A function of (t, x, p, u) that gives the diffusion coefficient, in the state's unit per √second.
+            It is shaped like `x`, but a dictionary may leave out its quiet states.
+        processes: The number of Wiener processes that the states share. The amplitude then has a last axis of that
+            length. With None, each element of the state has its own.
+        correlation: The processes' correlation matrix, of shape [processes, processes].
+        scale: A factor on the amplitude. Changing it needs no new compilation.
 
-        thermal = shem.noiseexp(lambda t, x, p, u: (2 * 4.14e-21 / p["R"]) ** 0.5 / p["C"])
+    Example:
+        In 4 s, noise of 0.1 V/√s spreads a voltage by 0.2 V.
+
+        >>> import shem
+        >>> system = shem.System({}, lambda t, x, p, u: 0.0, 0.0, 4.0, noise=shem.noiseexp(lambda t, x, p, u: 0.1))
+        >>> experiment = shem.MonteCarlo(system, shem.Task(lambda y, p, u: y), shem.Solver("euler", steps=4))
+        >>> print(f"{experiment.simulate({}, 1000).y.std():.1f}")
+        0.2
     """
     check_range("The scale of noise", scale, 0)
     if processes is not None:
