@@ -27,6 +27,7 @@ nonideality:
 
 solver:
   name: auto
+  method: null       # under solver=diffrax, the name of one of Diffrax's solvers
   steps: null        # null: set by the system's fastest rate
   rtol: 1.0e-05
   atol: 1.0e-07      # relative to how far each state has moved

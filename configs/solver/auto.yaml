@@ -1,2 +1,3 @@
 name: auto
+method: null
 steps: ${default_steps.adaptive}

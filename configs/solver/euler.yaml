@@ -1,2 +1,3 @@
 name: euler
+method: null
 steps: ${default_steps.euler}

@@ -1,2 +1,3 @@
 name: heun
+method: null
 steps: ${default_steps.heun}

@@ -1,2 +1,3 @@
 name: laplace
+method: null
 steps: null

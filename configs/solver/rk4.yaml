@@ -1,2 +1,3 @@
 name: rk4
+method: null
 steps: ${default_steps.rk4}

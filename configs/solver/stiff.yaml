@@ -1,2 +1,3 @@
 name: stiff
+method: null
 steps: ${default_steps.adaptive}

@@ -1,2 +1,3 @@
 name: tsit5
+method: null
 steps: ${default_steps.adaptive}

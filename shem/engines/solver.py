@@ -1,7 +1,8 @@
 """The choice of solver and gradient method, and which combinations work. Does not load JAX."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from shem.engines.ode.diffrax.methods import DEFAULT, DIFFRAX_METHODS, DiffraxMethod, check_method
 from shem.engines.ode.methods.explicit import TABLEAUS
 from shem.engines.ode.methods.tableau import Tableau
 from shem.errors import ShemError, check_choice, check_range
@@ -12,7 +13,7 @@ MAX_STEPS = 10_000_000
 # The continuous adjoint runs the state backwards in time, which is unstable wherever it decays. Restarting from this
 # many stored states bounds the damage, in memory that does not depend on the number of steps.
 ANCHORS = 32
-# The states that reverse mode keeps in the stepping engine. It computes the steps between them again.
+# The states that reverse mode keeps in the adaptive loop. It computes the steps between them again.
 CHECKPOINTS = {"backprop": 128, "checkpoint": 16, "adjoint": ANCHORS}
 
 
@@ -27,10 +28,15 @@ class Method:
     implicit: bool = False  # whether it solves linear systems, and so takes balances
     calculus: str = "stratonovich"  # to which it converges on a Wiener path of straight lines
     gradients: tuple[str, ...] = GRADIENTS
+    of_diffrax: bool = False
 
     @property
     def adaptive(self) -> bool:
         return self.error_order > 0
+
+
+def _steps_per_time_constant(order: int) -> int:
+    return {1: 64, 2: 8}.get(order, 4)
 
 
 def _explicit(name: str, tableau: Tableau) -> Method:
@@ -38,7 +44,7 @@ def _explicit(name: str, tableau: Tableau) -> Method:
         name,
         stages=len(tableau.weights),
         error_order=0 if tableau.embedded is None else tableau.order,
-        steps_per_time_constant={1: 64, 2: 8}.get(tableau.order, 4),
+        steps_per_time_constant=_steps_per_time_constant(tableau.order),
         calculus="stratonovich" if tableau.rows else "ito",
     )
 
@@ -54,23 +60,37 @@ METHODS = {
 }
 
 
+def _of_diffrax(name: str, method: DiffraxMethod) -> Method:
+    return Method(
+        name,
+        method.stages,
+        error_order=method.order if method.adaptive else 0,
+        steps_per_time_constant=4 if method.adaptive else _steps_per_time_constant(method.order),
+        implicit=method.implicit,
+        calculus=method.calculus,
+        gradients=_WITHOUT_ADJOINT,
+        of_diffrax=True,
+    )
+
+
 def _names(**wanted: object) -> str:
     fitting = [each for each in METHODS.values() if all(getattr(each, key) == value for key, value in wanted.items())]
     return ", ".join(method.name for method in fitting if method.stages)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Solver:
     """The method of integration, and its accuracy. docs/training.md compares the methods.
 
     Args:
         name: "euler", "heun" or "rk4" for fixed steps; "tsit5" or "stiff" for adaptive ones; "laplace" for a linear
-            model that offers it; or "auto", which chooses by pilot simulations.
+            model that offers it; "diffrax" for a solver of that library; or "auto", which chooses by pilot simulations.
         steps: The number of fixed steps in a run. For an adaptive method, the number of intervals on which noise is
             drawn. None sets it by the system's fastest rate.
         rtol: The error allowed in an adaptive step, relative to each state's value, or to its movement if that is less.
         atol: What is allowed besides, as where a state passes 0, relative to how far that state has moved.
         max_steps: The number of adaptive steps after which a sample fails.
+        method: For "diffrax", the name of its solver, such as "Dopri8" or "ShARK". None is "Tsit5".
 
     Example:
         Ten steps of Euler's method on dx/dt = -x give 0.9**10, where the exact answer is 0.3679.
@@ -87,9 +107,29 @@ class Solver:
     rtol: float = 1e-5
     atol: float = 1e-7
     max_steps: int = 200_000
+    _diffrax_method: str | None = field(default=None, repr=False)  # since the property `method` describes any solver
+
+    def __init__(
+        self,
+        name: str = name,
+        steps: int | None = steps,
+        rtol: float = rtol,
+        atol: float = atol,
+        max_steps: int = max_steps,
+        method: str | None = None,
+        *,
+        _diffrax_method: str | None = None,  # as `dataclasses.replace` hands it on
+    ) -> None:
+        if method is not None and name != "diffrax":
+            raise ShemError(f"solver.method={method} names one of Diffrax's solvers, so it needs solver=diffrax.")
+        chosen = (method or _diffrax_method or DEFAULT) if name == "diffrax" else None
+        vars(self).update(name=name, steps=steps, rtol=rtol, atol=atol, max_steps=max_steps, _diffrax_method=chosen)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
-        check_choice("solver", self.name, ("auto", *METHODS))
+        check_choice("solver", self.name, ("auto", *METHODS, "diffrax"))
+        if self._diffrax_method is not None:
+            check_method(self._diffrax_method)
         if self.steps is not None:
             check_range("solver.steps", self.steps, 1, MAX_STEPS)
         check_range("solver.rtol", self.rtol, 0, 1, above=True)
@@ -102,7 +142,9 @@ class Solver:
 
     @property
     def method(self) -> Method:
-        """For "auto", the method that it tries first."""
+        """What the method is and needs. For "auto", it is the one that is tried first."""
+        if self._diffrax_method is not None:
+            return _of_diffrax(self._diffrax_method, DIFFRAX_METHODS[self._diffrax_method])
         return METHODS["tsit5" if self.automatic else self.name]
 
     @property
@@ -133,7 +175,7 @@ class Solver:
                 f"gradient={gradient} does not work with solver={self.name}. Choose a gradient from "
                 f"{', '.join(self.method.gradients)}, or a solver from {_names(gradients=GRADIENTS)}."
             )
-        if balanced and not (self.automatic or self.method.implicit):
+        if balanced and not self.automatic and (self.method.of_diffrax or not self.method.implicit):
             raise ShemError(
                 f"solver={self.name} cannot keep a balance. Choose a solver from auto, {_names(implicit=True)}."
             )

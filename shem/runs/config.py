@@ -42,6 +42,26 @@ class NonidealityConfig:
 
 
 @dataclass(frozen=True)
+class SolverConfig:
+    """The arguments of a `Solver`."""
+
+    name: str = Solver.name
+    method: str | None = None
+    steps: int | None = Solver.steps
+    rtol: float = Solver.rtol
+    atol: float = Solver.atol
+    max_steps: int = Solver.max_steps
+
+    @classmethod
+    def of(cls, solver: Solver) -> "SolverConfig":
+        method = solver.method.name if solver.method.of_diffrax else None
+        return cls(solver.name, method, solver.steps, solver.rtol, solver.atol, solver.max_steps)
+
+    def build(self) -> Solver:
+        return Solver(**dataclasses.asdict(self))
+
+
+@dataclass(frozen=True)
 class GradientConfig:
     name: str = "auto"
 
@@ -93,7 +113,7 @@ class Config:
     chunk: int | None = None
     cache: bool = True
     nonideality: NonidealityConfig = field(default_factory=NonidealityConfig)
-    solver: Solver = field(default_factory=Solver)
+    solver: SolverConfig = field(default_factory=SolverConfig)
     default_steps: dict = field(default_factory=dict)
     gradient: GradientConfig = field(default_factory=GradientConfig)
     optimizer: Optimizer = field(default_factory=Optimizer)
@@ -109,7 +129,7 @@ class Config:
         Flaws(self.nonideality.mismatch.scale, self.nonideality.noise.scale, age=self.nonideality.age)
         # Only the user's own system can tell whether it has noise, or a Laplace path.
         built_in = isinstance(self.options, FlawLevels)
-        self.solver.check(
+        self.solver.build().check(
             self.gradient.name,
             noisy=built_in and self.nonideality.noise.enabled,
             offers_laplace=self.options.offers_laplace(),

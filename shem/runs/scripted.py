@@ -23,7 +23,7 @@ from shem.paradigms.options import ParadigmOptions
 from shem.paradigms.registry import SCRIPTED
 from shem.paradigms.study import Study
 from shem.runs import identity, resume
-from shem.runs.config import Config
+from shem.runs.config import Config, SolverConfig
 from shem.runs.job.loop import run_training
 from shem.runs.job.session import Session
 from shem.runs.observer import Observer
@@ -130,7 +130,7 @@ def _config(experiment: MonteCarlo, stored: Run | None, settings: Mapping[str, o
         "precision": runtime.precision(),
         "resume": "auto",
         "chunk": experiment.chunk,
-        "solver": experiment.solver,
+        "solver": SolverConfig.of(experiment.solver),
         "gradient": {"name": experiment.gradient},
         "nonideality": strengths | {"age": flaws.age},
     }

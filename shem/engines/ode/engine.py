@@ -15,6 +15,7 @@ from shem.engines.ode.autotune.tuner import Tuner
 from shem.engines.ode.callbacks import is_differentiable
 from shem.engines.ode.compiled.plan import Plan
 from shem.engines.ode.compiled.programs import Programs
+from shem.engines.ode.diffrax.checks import check_system
 from shem.engines.ode.failures import explain_failure
 from shem.engines.ode.items import items_of
 from shem.engines.solver import Solver
@@ -48,6 +49,8 @@ class OdeEngine(Engine):
         )
         if programs.dynamics.measured and not solver.stepping:
             raise ShemError(f"solver={solver.name} takes no steps, which a Measure follows. Choose solver=auto.")
+        if solver.method.of_diffrax:
+            check_system(solver.method.name, programs.dynamics, task)
         programs.dynamics.equation.check(solver.method, gradient)
         self._is_differentiable = is_differentiable(programs)
         self._tuner = Tuner(programs, gradient == "adjoint", self._is_differentiable)

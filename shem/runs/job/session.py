@@ -63,7 +63,7 @@ class Session(notices.Listener):
         with notices.heard_by(self):
             if own is None:
                 self.study = study = registry.part(config.name, "study").build(config.options, sources)
-                settings = (config.solver, config.gradient.name, config.flaws, config.seed, config.chunk)
+                settings = (config.solver.build(), config.gradient.name, config.flaws, config.seed, config.chunk)
                 self.experiment = MonteCarlo(study.system, _with_test_spec(study.task, config), *settings)
             else:  # set up afresh, so that the run hears every warning, and nothing done before changes its result
                 self.study = own[0]

@@ -43,15 +43,19 @@ class Progress(NamedTuple):
 
 
 class Timeline:
-    """The stops, the grid and the step limits of a system, under a method that is `adaptive` or not."""
+    """The stops, the grid and the step limits of a system, under a method that is `adaptive` or not.
 
-    def __init__(self, dynamics: Dynamics, adaptive: bool) -> None:
+    With `ends_at_switches`, each switch of the time alone is a step limit, for a solver that finds no crossings.
+    """
+
+    def __init__(self, dynamics: Dynamics, adaptive: bool, ends_at_switches: bool = False) -> None:
         self._dynamics = dynamics
         self.noisy = dynamics.equation.processes > 0
         self.gridded = self.noisy or not adaptive
         self.pacings = [StepLimits(formula, controlled=not self.gridded) for formula in dynamics.formulas]
         # A burst of noise needs intervals of its own, so the grid ends at each switch of the time.
-        self._timed = np.flatnonzero(np.concatenate([each.timed() for each in dynamics.formulas]) & self.noisy)
+        timed = np.concatenate([each.timed() for each in dynamics.formulas])
+        self._timed = np.flatnonzero(timed & (self.noisy or ends_at_switches))
 
     def next_breakpoint(self, chip: ChipConstants, t_norm: Array) -> Array:
         """Return the first breakpoint or tick after `t_norm`, or infinity."""

@@ -13,7 +13,7 @@ from shem.engines.ode.autotune.stiffness import Stiffness
 from shem.engines.ode.compiled.integrator import Integrator
 from shem.engines.ode.compiled.plan import Plan
 from shem.engines.ode.compiled.programs import Programs
-from shem.engines.solver import METHODS, Solver
+from shem.engines.solver import Solver
 from shem.model.parameters.named import Design, same_design
 
 _CORNERS = 16  # random corners of the bounds, at which the fastest rate is taken too
@@ -100,7 +100,7 @@ class Tuner:
 
     def likely_plan(self) -> Plan | None:
         """One whose programs the real plan is likely to use, if the pilots have yet to fly."""
-        if "plan" in vars(self) or not self.always_uses_adaptive_loop:
+        if "plan" in vars(self) or not self.always_uses_adaptive_loop or self._solver.method.of_diffrax:
             return None
         sizes, stiff = self._at_first_sight(self._programs.declared, None)
         return Plan(replace(self._solver, name="stiff" if stiff else "tsit5"), sizes)
@@ -136,7 +136,7 @@ class Tuner:
         return pilot, self._pilots.fly(pilot, design)
 
     def _grid_steps(self, name: str, eigenvalues: np.ndarray) -> int:
-        method, rates = METHODS[name], abs(eigenvalues)
+        method, rates = replace(self._solver, name=name).method, abs(eigenvalues)
         if method.adaptive and self._spectrum.complete:
             # A node that no even grid could follow gets a graded one, unless it rings.
             beyond = rates[0] * method.steps_per_time_constant > _MOST_STEPS

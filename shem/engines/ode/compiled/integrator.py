@@ -5,8 +5,10 @@ Everything else runs in the stepping engine (`integrate_adaptively`), where each
 """
 
 import math
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -78,10 +80,14 @@ class Integrator:
     def uses_adaptive_loop(self) -> bool:
         """Whether it runs in the stepping engine."""
         solver = self.solver
+        if solver.method.of_diffrax:  # which stands in for that loop, with the same controls and results
+            return True
         return solver.stepping and (solver.adaptive or not _suits_one_grid(self.dynamics, solver.steps or 1))
 
     @property
     def needs_probe(self) -> bool:
+        if self.solver.method.of_diffrax:
+            return self.solver.adaptive and self.gradient is not None
         return self.solver.adaptive and self.gradient not in (None, "forward")
 
     @property
@@ -89,15 +95,23 @@ class Integrator:
         grid = Grid.for_run(self.times, self.solver.steps or 1, self.dynamics.span)
         return grid.halve() if self.halved else grid
 
+    def _loop(self) -> Callable[..., Trajectory]:
+        method = self.solver.method
+        if not method.of_diffrax:
+            return partial(integrate_adaptively, Stepping(self.dynamics, method))
+        # Diffrax's checks would raise an error for a whole chunk. As NaN they are failed samples.
+        os.environ.setdefault("EQX_ON_ERROR", "nan")
+        from shem.engines.ode.diffrax.loop import integrate_with_diffrax
+
+        return partial(integrate_with_diffrax, self.dynamics, method)
+
     def __call__(
         self, p: Any, u: Any, draw: Draw, strengths: Array, controls: Controls, probe: Any = None
     ) -> Simulated:
         """A chunk of samples, which lie on the last axis."""
         dynamics, trajectory = self.dynamics, None
         if self.uses_adaptive_loop:
-            trajectory = integrate_adaptively(
-                Stepping(dynamics, self.solver.method), self.gradient, controls, strengths, p, u, draw, probe
-            )
+            trajectory = self._loop()(self.gradient, controls, strengths, p, u, draw, probe)
             by_state = dynamics.tree(jnp.swapaxes(trajectory.states[: self.times.size], 0, 1))
             states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), by_state)
         else:
