@@ -1,1 +1,1 @@
-"""Describe hardware: trainables, flaws and the System that they form."""
+"""Describe hardware: trainables, non-idealities and the System that they form."""

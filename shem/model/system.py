@@ -134,7 +134,7 @@ class System:
         return _own(x) if self._output is None else self._output(*self.seen(t, x, p, u))
 
     def after(self, event: Event, fired: Array, t: Array, x: PyTree, p: ChipValues, u: PyTree) -> PyTree:
-        """The state after a moment at which the event has `fired` or not."""
+        """The state just after a time at which the event has `fired` or not."""
         own = event.apply(fired, *self.seen(t, x, p, u))
         return x._replace(own=own) if isinstance(x, AugmentedState) else own
 
@@ -157,14 +157,14 @@ class System:
         """The number of independent Wiener processes."""
         return sum(term.count(_own(x)) for term in self.noise) + state_count(x) - state_count(_own(x))
 
-    def kick(
+    def diffusion(
         self, t: Array, x: PyTree, p: ChipValues, u: PyTree, strengths: Array, dw: Float[Array, " processes"]
     ) -> PyTree:
         """The change of state that the Wiener increments `dw` cause, with one of the `strengths` for each term."""
         changes, first = [], 0
         for number, term in enumerate(self.noise):
             count = term.count(_own(x))
-            changes.append(term.kick(*self.seen(t, x, p, u), strengths[number] * dw[first : first + count]))
+            changes.append(term.diffusion(*self.seen(t, x, p, u), strengths[number] * dw[first : first + count]))
             first += count
         changes = changes or [jax.tree.map(jnp.zeros_like, _own(x))]
         own = jax.tree.map(lambda *parts: as_real(sum(parts[1:], parts[0]), "The noise"), *changes)
@@ -174,6 +174,8 @@ class System:
             noises[name] = jnp.sqrt(2 * signal.rate(p, u)) * dw[first : first + count].reshape(signal.shape)
             first += count
         return _augmented(own, noises)
+
+    kick = diffusion  # its released name
 
 
 def _augmented(own: PyTree, noises: dict[str, Array]) -> PyTree:

@@ -16,7 +16,7 @@ def is_differentiable(programs: Programs) -> bool:
     def everything(t: Array, x: PyTree, p: PyTree, u: PyTree) -> list[PyTree]:
         results = [system.drift(t, x, p, u), system.output(t, x, p, u)]
         if programs.gridded_noise:
-            results.append(system.kick(t, x, p, u, jnp.ones(len(system.noise)), jnp.ones(system.processes(x))))
+            results.append(system.diffusion(t, x, p, u, jnp.ones(len(system.noise)), jnp.ones(system.processes(x))))
         return results
 
     traced = jax.make_jaxpr(everything)(0.0, dynamics.shapes, *programs.shapes)

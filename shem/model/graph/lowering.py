@@ -136,7 +136,7 @@ class Network(Noise):
     def count(self, x: State) -> int:
         return self.processes
 
-    def kick(self, t: Array, x: State, p: ChipValues, u: PyTree, dw: Array) -> State:
+    def diffusion(self, t: Array, x: State, p: ChipValues, u: PyTree, dw: Array) -> State:
         evaluation, changes = _Evaluation(self, t, x, p, u), {key: jnp.zeros_like(value) for key, value in x.items()}
         named = dw if self._mixing is None else jnp.asarray(self._mixing, dw.dtype) @ dw[: len(self._mixing)]
         for group, part, block, index, owner in self._noise_terms():

@@ -24,7 +24,7 @@ class Noise(ABC):
         """How many independent Wiener processes drive the state `x`."""
 
     @abstractmethod
-    def kick(self, t: Array, x: PyTree, p: ChipValues, u: PyTree, dw: Float[Array, " processes"]) -> PyTree:
+    def diffusion(self, t: Array, x: PyTree, p: ChipValues, u: PyTree, dw: Float[Array, " processes"]) -> PyTree:
         """g(t, x) dW, for independent increments `dw`."""
 
 
@@ -41,7 +41,7 @@ class _Amplitudes(Noise):
             raise ShemError(f"The correlation matrix has {len(self.mixing)} rows, but there are {count} processes.")
         return count
 
-    def kick(self, t: Array, x: PyTree, p: ChipValues, u: PyTree, dw: Float[Array, " processes"]) -> PyTree:
+    def diffusion(self, t: Array, x: PyTree, p: ChipValues, u: PyTree, dw: Float[Array, " processes"]) -> PyTree:
         if self.mixing is not None:
             dw = jnp.asarray(self.mixing, dw.dtype) @ dw
         amplitude = with_defaults(self.amplitude(t, x, p, u), jax.tree.map(lambda _: 0.0, x), "The noise")

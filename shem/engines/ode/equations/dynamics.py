@@ -86,7 +86,7 @@ class Dynamics:
         return [measure.terms(*self.system.seen(*point)) for measure in self.online_measures]
 
     def _diffusion_term(self, t: Array, x: PyTree, strengths: Array, dw: Array, p: PyTree, u: PyTree) -> PyTree:
-        return self.system.kick(t, x, p, u, strengths, dw)
+        return self.system.diffusion(t, x, p, u, strengths, dw)
 
     def _conditions(self, t: Array, x: PyTree, p: PyTree, u: PyTree) -> list[Array]:
         found = [jnp.asarray(event.when(*self.system.seen(t, x, p, u))) for event in self._conditional if event.when]

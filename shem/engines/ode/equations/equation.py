@@ -37,7 +37,7 @@ class Equation:
             return cls(system, 0, False, 0.0)
 
         def diffusion(x: PyTree, t: Array, p: PyTree, u: PyTree) -> PyTree:
-            return system.kick(t, x, p, u, jnp.ones(len(system.noise)), jnp.ones(processes))
+            return system.diffusion(t, x, p, u, jnp.ones(len(system.noise)), jnp.ones(processes))
 
         t = jax.ShapeDtypeStruct((), jnp.result_type(float))
         traced = TracedFunction(diffusion, (x, t, p, u), (Depends.STATE, Depends.TIME, Depends.CHIP, Depends.CHIP))
@@ -62,7 +62,7 @@ class Equation:
 
         def diffusion(x: PyTree, dw: Array) -> PyTree:
             return with_safe_derivatives(
-                lambda t, x, dw, p, u: self.system.kick(t, x, p, u, strengths, dw), t, x, dw, p, u, fixed=2
+                lambda t, x, dw, p, u: self.system.diffusion(t, x, p, u, strengths, dw), t, x, dw, p, u, fixed=2
             )
 
         return self.combine(with_safe_derivatives(self.system.drift, t, x, p, u, fixed=2), diffusion, x, dt, dw)
