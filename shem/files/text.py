@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import os
 import re
 import stat
 import zlib
@@ -45,6 +46,15 @@ def read_bytes(path: Path) -> bytes:
         raise ShemError(f"{path} does not exist. {_near_miss(path)}") from None
     except OSError as error:
         raise ShemError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
+
+
+def is_folder(path: Path) -> bool:
+    return os.path.isdir(path)  # noqa: PTH112  # Path.is_dir raises where access is denied
+
+
+def natural_order(path: Path) -> tuple[str, Path]:
+    """Return the key that sorts 2.png before 10.png."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path).lower()), path
 
 
 def _near_miss(path: Path) -> str:

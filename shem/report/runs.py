@@ -2,14 +2,15 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from shem.errors import ShemError
-from shem.runs.store.results import FILE_NAME, STATUSES, Run, read_run
+from shem.files.text import is_folder, natural_order
+from shem.runs.store.results import FILE_NAME, STATUSES, Run, Tree, read_run, storable
 
 _NAME = "[^/]+"
 _STAGE = "test/(initial|final)"
@@ -48,8 +49,8 @@ def collect(paths: Iterable[str | Path]) -> tuple[list[Run], list[str]]:
     seen: set[str] = set()
     for path in map(Path, paths):
         walk = os.walk(path, onerror=lambda error: problems.append(f"{error.filename}: {error.strerror}."))
-        found = [Path(folder, FILE_NAME) for folder, _, files in walk if FILE_NAME in files] if _is_dir(path) else []
-        for file in sorted(found, key=_natural) or [path]:
+        found = [Path(folder, FILE_NAME) for folder, _, files in walk if FILE_NAME in files] if is_folder(path) else []
+        for file in sorted(found, key=natural_order) or [path]:
             if (real := os.path.realpath(file)) in seen:
                 continue
             seen.add(real)
@@ -62,19 +63,12 @@ def collect(paths: Iterable[str | Path]) -> tuple[list[Run], list[str]]:
     return runs, problems
 
 
-def _is_dir(path: Path) -> bool:
-    return os.path.isdir(path)  # noqa: PTH112  # Path.is_dir raises where permission is denied
-
-
-def _natural(path: Path) -> str:
-    return re.sub(r"\d+", lambda match: match[0].zfill(12), str(path))
-
-
-def _walk(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _walk(tree: Tree, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each group and dataset with its path, in which a name's own slash is no separator."""
     for name, value in tree.items():
-        yield prefix + name, value
+        yield (path := prefix + storable(name)), value
         if isinstance(value, dict):
-            yield from _walk(value, f"{prefix}{name}/")
+            yield from _walk(value, f"{path}/")
 
 
 def _fits(value: object, form: object) -> bool:
@@ -85,18 +79,18 @@ def _fits(value: object, form: object) -> bool:
     return np.asarray(value).dtype.kind in "biuf" and form in (None, np.asarray(value).ndim)
 
 
-def _faults(tree: Mapping[str, Any]) -> Iterator[str]:
+def _faults(tree: Tree) -> Iterator[str]:
     """Yield what is wrong with a stored tree. Wrong types come first, since the other checks rely on them."""
-    nodes = dict(_walk(tree))
-    for path, value in nodes.items():
+    nodes = list(_walk(tree))
+    for path, value in nodes:
         form = next((form for pattern, form in _LAYOUT.items() if re.fullmatch(pattern, path)), ...)
         if form is not ... and not _fits(value, form):
             yield f"/{path} has the wrong type or shape"
-    for path, group in nodes.items():
+    for path, group in nodes:
         for pattern, names in _COMPANIONS.items() if isinstance(group, dict) else ():
             if re.fullmatch(pattern, path):
                 yield from (f"/{path}/{name} is missing" for name in names if name not in group)
-    for path, group in nodes.items():
+    for path, group in nodes:
         scored = re.fullmatch(f"{_SCORE}(/specs/{_NAME})?|{_CURVE}", path) and "yield" in group
         if scored and np.shape(group.get("yield_interval")) != (*np.shape(group["yield"]), 2):
             yield f"/{path}/yield_interval is no pair of numbers for each yield"

@@ -82,3 +82,5 @@ def test_unusual_names_are_resumed_and_ranked(command):
     worst = next(iter(run.get("sensitivity")))
     assert "p/n" in worst
     assert run.get(("sensitivity", worst, "alone")) == pytest.approx(0.3**2, rel=0.25)
+    assert "p/n" in command("shem-report ranked -o page.html").out
+    assert "p/n" in Path("page.html").read_text()
