@@ -199,3 +199,18 @@ def test_what_cannot_be_measured_is_refused_by_name():
         shem.Task(lambda y, p, u: 0.0, measures={"m": MEASURES["at"]}, train_readout=1e-6)
     with pytest.raises(shem.ShemError, match="Did you mean 'at'"):
         shem.Task(measures=MEASURES, specs={"att": shem.Spec(max=1)})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("avarage", out), "no kind of measure. Did you mean 'average'"),
+        ((None, out), "no kind of measure"),
+        (("at", out), r"must be the tuple \(time\)"),
+        (("gain", out, (1e3,)), "must name a parameter or input"),
+        (("rms", out, (), "u"), "takes no stimulus"),
+    ],
+)
+def test_a_measure_is_never_taken_for_another_kind(arguments, message):
+    with pytest.raises(shem.ShemError, match=message):
+        Measure(*arguments)
