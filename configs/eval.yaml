@@ -9,6 +9,6 @@ defaults:
   - override hydra/hydra_logging: none
 
 eval:
-  levels: []         # factors on each flaw, for a robustness curve
+  levels: []         # factors on each non-ideality, for a robustness curve
   ages: []           # in seconds, for a curve over age
   rank: true         # rank the sources of mismatch

@@ -1,5 +1,5 @@
 # A first-order sigma-delta modulator. The mean of its bits equals the input at a gain of 64/63, since the last
-# sample stays in the integrator. The bits have no slope, so Shem finds that out and trains by perturbation.
+# sample stays in the integrator. The bits have no gradient, so Shem finds that out and trains by perturbation.
 readout: 64u
 parameters:
   g: {init: 0.7, bounds: [0.5, 1.5], mismatch: 0.01}

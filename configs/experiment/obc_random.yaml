@@ -1,5 +1,5 @@
 # @package _global_
-# From random couplings and a lock of 1, as in the paper's table. At t = 1 the slope of the loss hardly shows that a
+# From random couplings and a lock of 1, as in the paper's table. At t = 1 the gradient hardly shows that a
 # stronger lock helps, so training reads the phases early, as obc_best does.
 defaults:
   - override /paradigm: obc
