@@ -29,8 +29,8 @@ from shem.cli.messages import add_version_option
 from shem.cli.overrides import is_path, key_of, mend
 from shem.cli.sweep import sweep
 from shem.errors import ShemError, suggest
-from shem.runs.config import flattened
 from shem.runs.stopping import Interrupted, stop
+from shem.runs.typed_settings import flattened
 
 _EXTRAS = {"hydra/launcher": ("joblib", "submitit"), "hydra/sweeper": ("optuna",)}
 

@@ -19,7 +19,7 @@ from shem.runs.config import Config, DistributedConfig
 from shem.runs.store.folder import occupied
 from shem.runs.store.results import FILE_NAME, Run, read_run
 from shem.runs.typed_settings import build
-from shem.runs.user_errors import blaming_users_code
+from shem.runs.user_errors import locating_errors_in
 
 USAGE = """\
 shem-eval RUN [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
@@ -82,7 +82,7 @@ def evaluate(run: Run, job: Job) -> None:
     from shem.cli.hosting import open_session
     from shem.runs.job.curves import curves, rankings
 
-    with blaming_users_code(config.paradigm.get("file")):
+    with locating_errors_in(config.paradigm.get("file")):
         text = config.text(eval={"run": str(run.folder.absolute()), **dataclasses.asdict(settings)})
         session = open_session(config, job, sources, text)
         designs = {

@@ -36,8 +36,8 @@ def _start_runtime(config: Config, job: Job) -> None:
 def open_session(config: Config, job: Job, sources: StoredInputs, text: str) -> Session:
     _start_runtime(config, job)
     session = Session(config, sources, text, Terminal(live=job.neighbours == 1))
-    for flaw, level in (("mismatch", "rstd"), ("noise", "amplitude")):
-        keys = {f"nonideality.{flaw}.{level}", f"nonideality.{flaw}.scale"}
-        if getattr(config.flaws, flaw) is None and any(each.partition("=")[0] in keys for each in job.overrides):
-            session.warn(f"The {flaw} is off, so its strength has no effect. Set nonideality={flaw} or mismatch_noise.")
+    for kind, level in (("mismatch", "rstd"), ("noise", "amplitude")):
+        keys = {f"nonideality.{kind}.{level}", f"nonideality.{kind}.scale"}
+        if getattr(config.flaws, kind) is None and any(each.partition("=")[0] in keys for each in job.overrides):
+            session.warn(f"The {kind} is off, so its strength has no effect. Set nonideality={kind} or mismatch_noise.")
     return session

@@ -15,13 +15,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from shem.cli import signals
-from shem.cli.ledger import Ledger, Outcome
+from shem.cli.ledger import JobOutcome, Ledger
 from shem.cli.messages import say
 from shem.errors import ShemError
-from shem.runs.config import flattened
 from shem.runs.stopping import Interrupted, stop
 from shem.runs.store.folder import RunFolder
 from shem.runs.store.results import FILE_NAME, Tree
+from shem.runs.typed_settings import flattened
 from shem.runs.user_errors import describe
 
 
@@ -47,12 +47,12 @@ def job_name(number: int, overrides: Sequence[str]) -> str:
     return f"job {number} ({' '.join(overrides)})"
 
 
-def run_single_job(work: Work, config: DictConfig) -> Outcome:
+def run_single_job(work: Work, config: DictConfig) -> JobOutcome:
     hydra = HydraConfig.get()
     return _attempt(work, config, "", Job({}, Path(hydra.runtime.output_dir), list(hydra.overrides.task)))
 
 
-def run_sweep_job(work: Work, ledger: Ledger, config: DictConfig) -> Outcome:
+def run_sweep_job(work: Work, ledger: Ledger, config: DictConfig) -> JobOutcome:
     """Run a job that may have been started before, by a scheduler that requeues it or beside a worker that died."""
     hydra: Any = HydraConfig.get()
     number, folder, overrides = hydra.job.num, Path(hydra.runtime.output_dir), list(hydra.overrides.task)
@@ -61,7 +61,7 @@ def run_sweep_job(work: Work, ledger: Ledger, config: DictConfig) -> Outcome:
         return earlier
     restarted = earlier is not None and earlier.owns_folder
     owns_folder = restarted or not (folder / FILE_NAME).exists()
-    ledger.write(number, Outcome(name, folder, process=os.getpid(), owns_folder=owns_folder))
+    ledger.write(number, JobOutcome(name, folder, process=os.getpid(), owns_folder=owns_folder))
     job = Job({}, folder, overrides, hydra.launcher.get("n_jobs") or 1, is_search(hydra), restarted)
     outcome = _attempt(work, config, name, job)
     if not outcome.signal:
@@ -69,7 +69,7 @@ def run_sweep_job(work: Work, ledger: Ledger, config: DictConfig) -> Outcome:
     return outcome
 
 
-def _attempt(work: Work, config: DictConfig, name: str, job: Job) -> Outcome:
+def _attempt(work: Work, config: DictConfig, name: str, job: Job) -> JobOutcome:
     """Do the `work`, and never raise, so that the rest of a sweep goes on. Only the jobs of a sweep have a `name`."""
     values: Any = {}
     stop.defer_outside_jobs()
@@ -81,9 +81,9 @@ def _attempt(work: Work, config: DictConfig, name: str, job: Job) -> Outcome:
             if name:
                 print(f"Starting {name}", flush=True)
             values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            return Outcome(name, job.folder, objective=work(replace(job, values=values)))
+            return JobOutcome(name, job.folder, objective=work(replace(job, values=values)))
     except Interrupted:
-        return Outcome(name, job.folder, signal=stop.number or signal.SIGTERM, remark=signals.hand_to_submitit())
+        return JobOutcome(name, job.folder, signal=stop.number or signal.SIGTERM, remark=signals.hand_to_submitit())
     except Exception as error:
         message = str(error).partition("\n")[0] if isinstance(error, OmegaConfBaseException) else describe(error)
         if message is None:
@@ -92,7 +92,7 @@ def _attempt(work: Work, config: DictConfig, name: str, job: Job) -> Outcome:
         say("error", message)
         if name:
             _record_refusal(job.folder, values, message)
-        return Outcome(name, job.folder, message)
+        return JobOutcome(name, job.folder, message)
 
 
 def _record_refusal(folder: Path, values: Tree, message: str) -> None:

@@ -18,7 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from shem.cli import signals
 from shem.cli.jobs import job_name
-from shem.cli.ledger import Ledger, Outcome
+from shem.cli.ledger import JobOutcome, Ledger
 from shem.cli.messages import say
 from shem.runs.stopping import Interrupted, stop
 
@@ -43,7 +43,7 @@ class Batch:
     ledger: Ledger
     folder: Path  # the sweep's
 
-    def run(self) -> list[Outcome]:
+    def run(self) -> list[JobOutcome]:
         """Return each job's outcome, in order."""
         kind = type(self.launcher).__module__
         try:
@@ -56,21 +56,21 @@ class Batch:
             cause = f"The launcher has failed: {' '.join(str(error).split())[:400] or type(error).__name__}"
             return [self._settle(number, cause) for number in self.overrides]
 
-    def _launch(self) -> list[Outcome]:
+    def _launch(self) -> list[JobOutcome]:
         results = self.launcher.launch(list(self.overrides.values()), min(self.overrides))
         return [result.return_value for result in results]
 
-    def _settle(self, number: int, cause: str) -> Outcome:
+    def _settle(self, number: int, cause: str) -> JobOutcome:
         """Return the outcome of a job whose process is gone. Unless it had ended before, it is lost by `cause`."""
         outcome = self.ledger.read(number)
         if outcome is not None and outcome.process is None:
             return outcome
         name, folder = job_name(number, self.overrides[number]), outcome.folder if outcome else self.folder
-        outcome = Outcome(name, folder, signal=stop.number) if stop.number else Outcome(name, folder, cause, lost=True)
+        outcome = JobOutcome(name, folder, None if stop.number else cause, signal=stop.number, lost=not stop.number)
         self.ledger.write(number, outcome)
         return outcome
 
-    def _run_under_joblib(self) -> list[Outcome]:
+    def _run_under_joblib(self) -> list[JobOutcome]:
         """joblib kills all workers when one dies. So launch again: jobs that have ended or are lost return at once."""
         from joblib.externals.loky import process_executor as pool
 
@@ -101,7 +101,7 @@ class Batch:
                     self._settle(number, _cause_of_death(exit_codes[process]))
                 say("warning", "A worker has died. The other jobs go on from their checkpoints.")
 
-    def _run_under_submitit(self) -> list[Outcome]:
+    def _run_under_submitit(self) -> list[JobOutcome]:
         """Let the launcher only submit the jobs, and wait here for each."""
         import submitit
 
@@ -132,7 +132,7 @@ class Batch:
                     job.wait()
             raise
 
-    def _wait_for(self, number: int, job: Any) -> Outcome:
+    def _wait_for(self, number: int, job: Any) -> JobOutcome:
         if job.exception() is None:
             return job.results()[0].return_value
         cause = f"The scheduler says {job.state}"

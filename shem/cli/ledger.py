@@ -11,7 +11,7 @@ from shem.runs.store.folder import WriteError, write_whole
 
 
 @dataclass(frozen=True)
-class Outcome:
+class JobOutcome:
     """How a job has ended, or that it has only begun."""
 
     name: str
@@ -31,11 +31,11 @@ class Ledger:
     def __init__(self, sweep_folder: Path) -> None:
         self._folder = sweep_folder.absolute() / f".jobs-{uuid.uuid4().hex}"
 
-    def read(self, number: int) -> Outcome | None:
+    def read(self, number: int) -> JobOutcome | None:
         path = self._folder / str(number)
         return pickle.loads(path.read_bytes()) if path.exists() else None
 
-    def write(self, number: int, outcome: Outcome) -> None:
+    def write(self, number: int, outcome: JobOutcome) -> None:
         with contextlib.suppress(OSError, WriteError):  # the job itself will tell of a full disk
             self._folder.mkdir(exist_ok=True)
             write_whole(self._folder / str(number), pickle.dumps(outcome))

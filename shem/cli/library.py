@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from types import FrameType
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from shem.cli import signals
 from shem.cli.display import Terminal
@@ -45,7 +46,7 @@ def run(
     optimizer: Optimizer | None = None,
     samples: int | None = None,
     *,
-    design: Mapping[str, Any] | None = None,
+    design: Mapping[str, ArrayLike] | None = None,
     spec: float | None = None,
     label: str | None = None,
     quiet: bool = False,

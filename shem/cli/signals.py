@@ -19,7 +19,7 @@ _PASSES, _REQUEUES = "SignalHandler.bypass", "SignalHandler.checkpoint_and_try_r
 _replaced: dict[int, Any] = {}
 
 
-def _name(handler: Any) -> str:
+def _name(handler: object) -> str:
     return getattr(handler, "__qualname__", "")
 
 
@@ -46,11 +46,10 @@ def _receive(number: int, frame: FrameType | None) -> None:
 
 
 def hand_to_submitit() -> str | None:
-    """Once the checkpoint is saved: let submitit queue the job again and exit. Returns its reason if it will not."""
-    handler: Any = _replaced.get(stop.number)
-    if _name(handler) == _REQUEUES:
+    """Let submitit queue the job again and exit, once the checkpoint is saved. Return its reason if it will not."""
+    if _name(_replaced.get(stop.number)) == _REQUEUES:
         try:
-            handler(stop.number, None)
+            _replaced[stop.number](stop.number, None)
         except Exception as error:
             return str(error)
     return None
@@ -58,7 +57,7 @@ def hand_to_submitit() -> str | None:
 
 @contextmanager
 def borrowed() -> Iterator[None]:
-    """Within someone else's program. A signal takes its usual effect there, as soon as the checkpoint is saved."""
+    """Take over the signals within a user's program. Each has its usual effect as soon as the checkpoint is saved."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

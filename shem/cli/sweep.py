@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from shem.cli.jobs import Work, is_search, run_sweep_job
 from shem.cli.launchers import MISTAKES, Batch
-from shem.cli.ledger import Ledger, Outcome
+from shem.cli.ledger import JobOutcome, Ledger
 from shem.cli.messages import say
 from shem.cli.overrides import key_of, quote
 from shem.errors import ShemError, check_range
@@ -52,7 +52,7 @@ class _Recorder:
 
     def __init__(self, launcher: Launcher, ledger: Ledger, folder: Path, searching: bool) -> None:
         self._launcher, self._ledger, self._folder, self._searching = launcher, ledger, folder, searching
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[JobOutcome] = []
 
     @property
     def stopped(self) -> int:
@@ -151,7 +151,7 @@ def _prepare_search(name: str, sweeper: DictConfig) -> list[str]:
     return ["hydra.sweeper.sampler.seed=0"] if unseeded and sweeper.storage is None else []
 
 
-def _tell_how_to_continue(outcomes: list[Outcome], folder: Path, settings: DictConfig) -> None:
+def _tell_how_to_continue(outcomes: list[JobOutcome], folder: Path, settings: DictConfig) -> None:
     for remark in dict.fromkeys(outcome.remark for outcome in outcomes if outcome.remark):
         say("stopped", f"{remark} hydra.launcher.max_num_timeout sets how often a job is requeued at its time limit.")
     if settings.sweeper.get("storage"):
@@ -162,7 +162,7 @@ def _tell_how_to_continue(outcomes: list[Outcome], folder: Path, settings: DictC
     say("stopped", f"Continue the sweep with:\n  {command}")
 
 
-def _tell_the_best(outcomes: list[Outcome]) -> None:
+def _tell_the_best(outcomes: list[JobOutcome]) -> None:
     objectives = {outcome: outcome.objective for outcome in outcomes if outcome.objective is not None}
     if objectives:
         from shem.train.validation import MISSED  # which loads JAX

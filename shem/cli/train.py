@@ -20,7 +20,7 @@ from shem.runs.config import Config, with_sizes
 from shem.runs.store.folder import occupied
 from shem.runs.store.results import FILE_NAME, Run, read_run
 from shem.runs.typed_settings import build
-from shem.runs.user_errors import blaming_users_code
+from shem.runs.user_errors import locating_errors_in
 
 # The keys that the choice of a group's option sets, where that is not GROUP.name.
 _SET_BY_GROUP = {"experiment": ("label",), "nonideality": ("nonideality.mismatch.enabled", "nonideality.noise.enabled")}
@@ -65,7 +65,7 @@ def train(job: Job) -> float | None:
     from shem.cli.hosting import open_session
     from shem.runs.job.loop import run_training
 
-    with blaming_users_code(config.paradigm.get("file")):
+    with locating_errors_in(config.paradigm.get("file")):
         session = open_session(config, job, sources, config.text())
         if stored is not None:
             session.warn_of_other_draws(stored)

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -15,23 +16,28 @@ from shem.errors import ShemError
 from shem.files.datasets.idx import is_idx, parse_idx
 from shem.files.datasets.pictures import check_pixels
 from shem.files.limits import MAX_FILE_BYTES
-from shem.files.text import check_size
+from shem.files.text import check_size, read_bytes, unpack
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 _NUMPY, _ZIP, _HDF5 = b"\x93NUMPY", b"PK\x03\x04", b"\x89HDF"
 
 
-def is_numpy(data: bytes) -> bool:
-    return data.startswith((_NUMPY, _ZIP))
-
-
 def is_matlab(data: bytes) -> bool:
-    return not is_numpy(data) and not is_idx(data)
+    return not data.startswith((_NUMPY, _ZIP)) and not is_idx(data)
 
 
 def is_array_file(data: bytes, name: str) -> bool:
     signed = data.startswith((_NUMPY, _ZIP, _HDF5, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")) or is_idx(data)
     return signed or name.lower().endswith(ARRAY_SUFFIXES)
+
+
+def check_finite(array: np.ndarray, where: str, remedy: str) -> None:
+    if array.dtype.kind == "f" and len(bad := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+        raise ShemError(f"{where} holds NaN or an infinite value at {bad[0].tolist()}. {remedy}")
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    return parse_arrays(unpack(read_bytes(path), str(path)), str(path))
 
 
 def parse_arrays(data: bytes, name: str, *, text: bool = False) -> dict[str, np.ndarray]:
@@ -120,13 +126,12 @@ def _mat_v73(data: bytes, name: str) -> dict[str, np.ndarray]:
         datasets = {}
         for key in file:
             # Links and external storage would read other files.
-            item = file[key] if isinstance(file.get(key, getlink=True), h5py.HardLink) else None
+            if not isinstance(file.get(key, getlink=True), h5py.HardLink):
+                continue
+            item = file[key]
+            is_own_dataset = isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual)
             with suppress(TypeError):  # a type that NumPy lacks
-                if (
-                    isinstance(item, h5py.Dataset)
-                    and item.dtype.kind in "biuf"
-                    and not (item.external or item.is_virtual)
-                ):
+                if is_own_dataset and item.dtype.kind in "biuf":
                     datasets[key] = item
         check_pixels(sum(item.size for item in datasets.values()), name)
         # MATLAB stores its axes in reverse order.

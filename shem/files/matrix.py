@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.arrays import is_array_file, is_matlab, parse_arrays
+from shem.files.arrays import check_finite, is_array_file, is_matlab, parse_arrays
 from shem.files.tables.plain import parse_plain_table
 from shem.files.text import unpack
 
@@ -35,6 +35,5 @@ def _only_array(data: bytes, name: str) -> np.ndarray:
         found = f"several arrays: {', '.join(list(arrays)[:10])}" if arrays else "no array of real numbers"
         raise ShemError(f"{name} holds {found}. Save one array of real numbers with numpy.save.")
     values = next(iter(arrays.values())).astype(np.float64)
-    if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(values)))):
-        raise ShemError(f"{name} holds NaN or an infinite value at {bad[0].tolist()}. Replace it with a number.")
+    check_finite(values, name, "Replace it with a number.")
     return values.ravel() if is_matlab(data) and values.ndim == 2 and 1 in values.shape else values

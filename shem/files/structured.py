@@ -8,8 +8,8 @@ from typing import Any
 import yaml
 
 from shem.errors import ShemError
-from shem.files.limits import MAX_NESTING, MAX_NUMBER_LENGTH, MAX_YAML_BYTES, MAX_YAML_NODES
-from shem.files.numbers import looks_like_number
+from shem.files.limits import MAX_NESTING, MAX_YAML_BYTES, MAX_YAML_NODES
+from shem.files.numbers import is_plain, looks_like_number
 from shem.files.text import check_size, decode, shorten
 
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
@@ -92,11 +92,8 @@ def _check_commas(text: str, name: str) -> None:
 
 
 def _scalar(text: str) -> object:
-    if len(text) <= MAX_NUMBER_LENGTH:
-        if re.fullmatch(r"[-+]?[0-9]+", text):
-            return int(text)
-        if re.fullmatch(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?", text):
-            return float(text)
+    if is_plain(text):
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
     return _WORDS.get(text.lower(), text)
 
 

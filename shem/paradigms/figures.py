@@ -1,7 +1,7 @@
 """Drawing that the paradigms' pictures share."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -13,21 +13,23 @@ if TYPE_CHECKING:
 
 TITLES = {"initial": "start", "final": "final"}
 
+Pictures = Mapping[str, "Figure"]  # by the names of their files
 
-def panels(rows: int, columns: int, width: float, height: float, *, shared: bool = False) -> tuple["Figure", Any]:
-    """A figure, and a 2-D array of its axes, each of this size in inches. Matplotlib loads only now.
+
+def panels(rows: int, columns: int, width: float, height: float, shared: bool = False) -> tuple["Figure", np.ndarray]:
+    """Return a figure, and a 2-D array of its axes, each of this size in inches. Matplotlib loads only now.
 
     With `shared`, the axes of a row have the same scales.
     """
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(columns * width + 0.4, rows * height + 0.4), layout="constrained")
-    share: Any = "row" if shared else False
+    share: Literal["row", "none"] = "row" if shared else "none"
     return figure, figure.subplots(rows, columns, squeeze=False, sharex=share, sharey=share)
 
 
 def label_with_prefixes(axis: "Axis") -> None:
-    """Its ticks read 0.5n and 1n, with no factor or offset in the corner."""
+    """Make an axis's ticks read 0.5n and 1n, with no factor or offset in the corner."""
     from matplotlib.ticker import Formatter
 
     class Prefixed(Formatter):
@@ -43,7 +45,7 @@ def label_with_prefixes(axis: "Axis") -> None:
 def image_grid(
     rows: Mapping[str, Sequence[np.ndarray] | np.ndarray], low: float, high: float, titles: Sequence[str] = ()
 ) -> "Figure":
-    """Labelled rows of images, in which `high` is black."""
+    """Draw labelled rows of images, in which `high` is black."""
     first = next(iter(rows.values()))
     aspect = np.clip(first[0].shape[0] / first[0].shape[1], 0.5, 2)
     figure, axes = panels(len(rows), len(first), 1.15, 1.15 * aspect)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from shem.model.system import System
 from shem.model.task import Task
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Estimate
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from shem.paradigms.figures import Pictures
 
 Designs = Mapping[str, Design]  # "initial" and "final"
 
@@ -48,4 +46,4 @@ class Study:
     labels: Mapping[str, np.ndarray] = field(default_factory=dict)
     example: Mapping[str, np.ndarray] = field(default_factory=dict)
     review: Callable[[MonteCarlo, Designs, int], Findings] = lambda *_: Findings()
-    pictures: Callable[[MonteCarlo, Designs], Mapping[str, "Figure"]] = lambda *_: {}
+    pictures: Callable[[MonteCarlo, Designs], Pictures] = lambda *_: {}

@@ -53,8 +53,7 @@ def design_table(run: Run, names: Sequence[str] | None = None, most: int | None 
         [shown_name(name, final[name]), _shown(start.get(name), final[name]), _shown(final[name], final[name])]
         for name in names[:most]
     ]
-    note = (
-        f"{len(names) - len(rows)} more are not shown. shem-export writes them all." if len(names) > len(rows) else ""
-    )
+    hidden = len(names) - len(rows)
+    note = f"{hidden} more are not shown. shem-export writes them all." if hidden else ""
     title = "Design" if run.status == "finished" else "Design at the last checkpoint"
     return Table(title, ["", *STAGES.values()], rows, note)

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +14,10 @@ from shem.report.export import element_name
 from shem.report.histogram import Sampled, histogram
 from shem.report.robustness import level_label
 from shem.report.setting import Setting
-from shem.report.setting_tables import shown_limits, shown_target
+from shem.report.setting_tables import shown_limit, shown_target
 from shem.report.summary import shown_keys
 from shem.report.wording import STAGES
+from shem.runs.store.results import Tree
 
 _MOST_LINES, _MOST_HISTORIES, _MOST_SWEPT_KEYS, _MOST_SWEPT_MEASURES = 10, 8, 3, 6
 
@@ -26,12 +26,8 @@ def _limits(setting: Setting, name: str, axis: str) -> list[Limit]:
     spec = setting.first.get(f"test/final/specs/{name}", {})
     if name == "loss" and not spec and (values := setting.values("test/final/spec")):
         spec = {"max": values[0]}
-    low, high = float(spec.get("min", -math.inf)), float(spec.get("max", math.inf))
-    limits = [
-        Limit(axis, low, False, shown_limits(low, math.inf)),
-        Limit(axis, high, True, shown_limits(-math.inf, high)),
-    ]
-    return [limit for limit in limits if math.isfinite(limit.value)]
+    limits = {end: float(spec[end]) for end in ("min", "max") if math.isfinite(spec.get(end, math.inf))}
+    return [Limit(axis, value, end == "max", shown_limit(end, value)) for end, value in limits.items()]
 
 
 def _target(setting: Setting) -> list[Limit]:
@@ -66,19 +62,12 @@ def _with_errors(x: ArrayLike, y: ArrayLike, errors: ArrayLike, label: str = "")
         return Line(x, y, label, [y - errors, y + errors])
 
 
-def curves(setting: Setting, nonideality: str, curve: Mapping[str, Any]) -> Iterator[Chart | None]:
+def curves(setting: Setting, nonideality: str, curve: Tree) -> Iterator[Chart | None]:
     """Yield the charts of a robustness curve: the yield, each measure and the loss against one non-ideality."""
 
     def against(name: str, line: Line, y_kind: str, limits: list[Limit]) -> Chart | None:
-        x_kind = "log from 0"
-        return chart(
-            f"{name} against {nonideality}",
-            level_label(nonideality),
-            [line],
-            x_kind=x_kind,
-            y_kind=y_kind,
-            limits=limits,
-        )
+        title, x_label = f"{name} against {nonideality}", level_label(nonideality)
+        return chart(title, x_label, [line], x_kind="log from 0", y_kind=y_kind, limits=limits)
 
     levels = curve["levels"]
     if "yield" in curve:

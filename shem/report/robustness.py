@@ -1,13 +1,13 @@
 """What shem-eval adds, as tables: the curve over each non-ideality, and the rankings of mismatch."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 from shem.prefixes import si
 from shem.report.setting import Passing, Setting
 from shem.report.table import Styled, Table
 from shem.report.wording import age, estimate, number, percent, shown_share
+from shem.runs.store.results import Tree
 
 _NEGLIGIBLE = 1e-8  # of the variance
 
@@ -16,7 +16,7 @@ def level_label(nonideality: str) -> str:
     return "age in seconds" if nonideality == "age" else f"factor on the {nonideality}"
 
 
-def _curve_row(setting: Setting, nonideality: str, curve: Mapping[str, Any], row: int) -> dict[tuple[str, str], str]:
+def _curve_row(setting: Setting, nonideality: str, curve: Tree, row: int) -> dict[tuple[str, str], str]:
     level, target = float(curve["levels"][row]), setting.target
     cells = {("", level_label(nonideality)): age(level) if nonideality == "age" else f"{level:g}"}
     if "yield" in curve:
@@ -39,7 +39,7 @@ def curve_tables(setting: Setting) -> Iterator[Table]:
         yield Table.of(f"The final design against {nonideality}", rows)
 
 
-def _that_matter(sources: Mapping[str, Any]) -> dict[str, Any]:
+def _that_matter(sources: Tree) -> Tree:
     """Return the sources that move the measure by more than rounding does."""
     return {name: each for name, each in sources.items() if each["spread"] != 0 and not each["share"] < _NEGLIGIBLE}
 
@@ -50,7 +50,7 @@ def ranking_tables(setting: Setting, most: int | None = None) -> Iterator[Table]
     by_loss = run.get("sensitivity", {})
     by_spec = {spec: _that_matter(sources) for spec, sources in run.get("spec_sensitivity", {}).items() if sources}
 
-    def note(rankings: list[Mapping[str, Any]]) -> str:
+    def note(rankings: list[Tree]) -> str:
         longest = max(map(len, rankings), default=0)
         if most and longest > most:
             return f"These are the worst {most} of {longest}. shem-report's page has all."

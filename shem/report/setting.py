@@ -1,7 +1,7 @@
 """Group runs into settings, and sum each up over its seeds."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import PurePath
@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shem.report.wording import estimate, interval, listed, percent, words
-from shem.runs.store.results import Run
+from shem.runs.store.results import Run, Tree
+from shem.runs.typed_settings import flattened
 
-_IGNORED = ("seed", "resume", "devices", "cache", "chunk", "distributed", "train.checkpoint_every", "default_steps")
+_IGNORED = {"seed", "resume", "devices", "cache", "chunk", "distributed", "train.checkpoint_every", "default_steps"}
+
+Keys = dict[str, Any]  # a config's values, by their dotted names
 
 
 class Spread(NamedTuple):
@@ -43,7 +46,7 @@ class Setting:
 
     number: int
     family: str
-    keys: dict[str, Any]
+    keys: Keys
     runs: list[Run]
 
     @cached_property
@@ -108,13 +111,9 @@ class Setting:
         return Passing(float(np.mean([each["yield"] for each in groups])), float(ends.min()), float(ends.max()))
 
 
-def flat(config: Mapping, prefix: str = "") -> dict[str, Any]:
-    """Return the config keys that make a setting, by their dotted names."""
-    found: dict[str, Any] = {}
-    for name, value in config.items():
-        if (key := f"{prefix}{name}") not in _IGNORED:
-            found |= flat(value, f"{key}.") if isinstance(value, dict) else {key: value}
-    return found
+def flat(config: Tree) -> Keys:
+    """Return the config keys that make a setting."""
+    return {key: value for key, value in flattened(config) if _IGNORED.isdisjoint((key, key.partition(".")[0]))}
 
 
 def _family(run: Run, subject: str) -> str:
@@ -129,7 +128,7 @@ def heading(found: Iterable[Setting]) -> str:
     return _family(runs[0], listed(list(dict.fromkeys(files)), 3) or runs[0].paradigm)
 
 
-def _by_data(keys: dict[str, Any], runs: list[Run]) -> list[tuple[dict[str, Any], list[Run]]]:
+def _by_data(keys: Keys, runs: list[Run]) -> list[tuple[Keys, list[Run]]]:
     """Split runs by their inputs: the same config on a file that was edited in between is another setting."""
     groups = defaultdict(list)
     for run in runs:

@@ -7,7 +7,7 @@ import numpy as np
 
 from shem.prefixes import si
 from shem.report.datasheet import Measured, SpecRow, Standing, datasheet, measured, unmet
-from shem.report.setting import Setting
+from shem.report.setting import Passing, Setting
 from shem.report.table import Styled, Table
 from shem.report.wording import NOTHING, STAGES, interval, listed, number, percent, words
 
@@ -19,12 +19,16 @@ def shown_target(target: float) -> str:
     return f"{100 * target:.{_EXACT}g}%"
 
 
+def shown_limit(end: str, value: float) -> str:
+    return f"{end} {si(value, _EXACT)}"
+
+
 def shown_limits(low: float, high: float) -> str:
     if low == high:
         return f"exactly {si(low, _EXACT)}"
     if math.isfinite(low) and math.isfinite(high):
         return f"{si(low, _EXACT, high)} to {si(high, _EXACT)}"
-    return f"min {si(low, _EXACT)}" if math.isfinite(low) else f"max {si(high, _EXACT)}"
+    return shown_limit("min", low) if math.isfinite(low) else shown_limit("max", high)
 
 
 def _result(met: list[bool]) -> str:
@@ -71,27 +75,25 @@ def _mean(found: Measured, row: SpecRow | None, remark: str = "") -> str:
     return _with_missing(text, found.missing, remark)
 
 
+def _yield_cells(passing: Passing | None, met: list[bool], target: float) -> dict[str, str]:
+    share, ends = (percent(passing.share, target), interval(passing.low, passing.high)) if passing else (NOTHING,) * 2
+    return {"yield": share, _INTERVAL: ends, "result": _result(met)}
+
+
 def _spec_cells(row: SpecRow, standing: Standing, target: float) -> dict[str, str]:
-    deviation, passing = standing.typical.deviation, standing.passing
-    return {
+    deviation = standing.typical.deviation
+    return _yield_cells(standing.passing, standing.met, target) | {
         "typical": _mean(standing.typical, row),
         "spread": NOTHING if math.isnan(deviation) else si(deviation, 3, _scale(row)),
         "worst corner": f"{standing.worst_corner}: {_mean(standing.worst, row)}" if standing.worst else "all alike",
-        "yield": percent(passing.share, target) if passing else NOTHING,
-        _INTERVAL: interval(passing.low, passing.high) if passing else NOTHING,
-        "result": _result(standing.met),
     }
 
 
 def _total_cells(setting: Setting, stage: str, target: float) -> dict[str, str]:
-    passing, path = setting.passing(f"test/{stage}"), f"test/{stage}/corners"
+    met, path = [bool(each) for each in setting.values(f"test/{stage}/target_met")], f"test/{stage}/corners"
     shares = {name: found.share for name in setting.names(path) if (found := setting.passing(f"{path}/{name}"))}
-    return {
-        "worst corner": min(shares, key=shares.__getitem__) if len(set(shares.values())) > 1 else "",
-        "yield": percent(passing.share, target) if passing else NOTHING,
-        _INTERVAL: interval(passing.low, passing.high) if passing else NOTHING,
-        "result": _result([bool(met) for met in setting.values(f"test/{stage}/target_met")]),
-    }
+    worst = min(shares, key=shares.__getitem__) if len(set(shares.values())) > 1 else ""
+    return _yield_cells(setting.passing(f"test/{stage}"), met, target) | {"worst corner": worst}
 
 
 def spec_table(setting: Setting) -> Table:

@@ -57,7 +57,7 @@ class Table:
         object.__setattr__(self, "rows", [clean(row) for row in self.rows])
 
     @classmethod
-    def of(cls, title: str, rows: Sequence[Mapping[tuple[str, str], str]], note: str = "", lead: int = 1) -> "Table":
+    def of(cls, title: str, rows: Sequence[Mapping[tuple[str, str], str]]) -> "Table":
         """Build a table from each row's cells by their kind and heading, without the columns that are empty.
 
         The kind keeps a user's name apart from a heading of ours, and the columns of one kind stay together.
@@ -66,7 +66,7 @@ class Table:
         kinds = list(dict.fromkeys(kind for row in rows for kind, _ in row))
         keys = sorted(filled, key=lambda key: kinds.index(key[0]))
         cells = [[row.get(key) or NOTHING for key in keys] for row in rows]
-        return cls(title, [heading for _, heading in keys], cells, note, lead)
+        return cls(title, [heading for _, heading in keys], cells)
 
     @property
     def headings(self) -> list[str]:

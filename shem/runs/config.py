@@ -1,7 +1,7 @@
 """A job's config as checked, typed settings. Does not load JAX, so that mistakes are answered at once."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +16,7 @@ from shem.files.text import read_bytes
 from shem.model.flaws import MAX_SAMPLES, Flaws
 from shem.paradigms import registry
 from shem.paradigms.options import FlawLevels
-from shem.runs.typed_settings import build
+from shem.runs.typed_settings import build, flattened
 from shem.train.settings import Optimizer, Training
 
 
@@ -207,8 +207,3 @@ def with_sizes(values: Mapping[str, Any]) -> dict[str, Any]:
             section, name = key.split(".")
             values[section][name] = size
     return values
-
-
-def flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items():
-        yield from flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(f"{prefix}{key}", value)]

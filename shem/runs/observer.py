@@ -7,7 +7,7 @@ from typing import Any
 
 
 class Observer:
-    """This one ignores everything, as every host but the first does."""
+    """The base of what follows a job. It ignores everything, as every host but the first does."""
 
     def warn(self, message: str) -> None:
         """A result may not be right."""

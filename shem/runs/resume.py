@@ -6,9 +6,9 @@ from pathlib import Path
 
 from shem.errors import ShemError
 from shem.paradigms.registry import SCRIPTED
-from shem.runs.config import Config, flattened
+from shem.runs.config import Config
 from shem.runs.store.results import FILE_NAME, Run, read_run
-from shem.runs.typed_settings import build
+from shem.runs.typed_settings import build, flattened
 
 _FREE = ("devices", "cache", "distributed", "resume")  # these say how a job runs, not what it computes
 _MAY_CHANGE = (*_FREE, "default_steps", "train.steps", "train.checkpoint_every")

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 class Interrupted(BaseException):
-    """Not an Exception, so that no handler of errors swallows it."""
+    """The job has been asked to stop. It is no Exception, so that no handler of errors swallows it."""
 
 
 class Stop:

@@ -3,7 +3,7 @@
 import dataclasses
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
 from shem.errors import ShemError, suggest
@@ -16,13 +16,19 @@ _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: 
 
 
 def build(kind: type[Settings], values: object, section: str = "") -> Settings:
-    """The dataclass `kind`. Keys that are left out keep their defaults, so an older run's config still loads."""
+    """Return the dataclass `kind`. Keys that are left out keep their defaults, so an older run's config still loads."""
     if not isinstance(values, Mapping):
         raise ShemError(f"{section} must be a section of keys, but it is {shorten(values)}.")
     hints, prefix = typing.get_type_hints(kind), f"{section}." if section else ""
     for key in values.keys() - hints.keys():
         raise ShemError(f"'{prefix}{key}' is no config key. {suggest(f'{prefix}{key}', (prefix + h for h in hints))}")
     return kind(**{key: _convert(hints[key], value, f"{prefix}{key}") for key, value in values.items()})
+
+
+def flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value of a nested config, with its dotted key."""
+    for key, value in tree.items():
+        yield from flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(f"{prefix}{key}", value)]
 
 
 def _convert(hint: Any, value: Any, key: str) -> Any:

@@ -8,7 +8,7 @@ from shem.errors import ShemError
 
 
 def describe(error: BaseException, users_file: str | None = None) -> str | None:
-    """The message for an error that the user can mend, or None for a fault of ours.
+    """Return the message for an error that the user can mend, or None for a fault of ours.
 
     Anything raised in the user's own Python file is theirs to mend, so it is given with its line.
     """
@@ -28,8 +28,8 @@ def describe(error: BaseException, users_file: str | None = None) -> str | None:
 
 
 @contextlib.contextmanager
-def blaming_users_code(users_file: str | None) -> Iterator[None]:
-    """An error in the user's Python file may surface long after it was loaded, when a function of it is traced."""
+def locating_errors_in(users_file: str | None) -> Iterator[None]:
+    """Make an error in the user's Python file a ShemError with its line. It may surface only as JAX traces the file."""
     try:
         yield
     except Exception as error:

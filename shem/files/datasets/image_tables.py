@@ -15,11 +15,8 @@ def pixels_in_table(data: bytes, name: str, layout: str, size: tuple[int, int] |
     ends = dict.fromkeys((columns[0], columns[-1]))
     labels = [index for index in ends if names_labels(table.headers[index]) or not table.grid.has_numbers(index)]
     has_one_more = is_square(len(columns) - 1) or (size is not None and size[0] * size[1] == len(columns) - 1)
-    if (
-        not labels
-        and has_one_more
-        and (layout == "rows" or (layout == "auto" and len(columns) > 64 and rows != len(columns)))
-    ):
+    has_image_in_each_row = layout == "rows" or (layout == "auto" and len(columns) > 64 and rows != len(columns))
+    if not labels and has_one_more and has_image_in_each_row:
         labels = [_label_column(table, name)]
     pixels = [index for index in columns if index not in labels]
     if not pixels:

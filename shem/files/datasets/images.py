@@ -1,13 +1,12 @@
 """A data set of images, from arrays, a table, a picture or a folder. +1 is the object, and -1 the background."""
 
-import os
 import re
 from pathlib import Path
 
 import numpy as np
 
 from shem.errors import ShemError
-from shem.files.arrays import is_array_file, is_matlab, parse_arrays
+from shem.files.arrays import is_array_file, is_matlab, parse_arrays, read_arrays
 from shem.files.datasets.idx import idx_in_folder
 from shem.files.datasets.image_tables import pixels_in_table
 from shem.files.datasets.layout import Evidence, judge_layout, unflatten
@@ -21,7 +20,7 @@ from shem.files.datasets.pictures import (
     to_one_size,
 )
 from shem.files.datasets.splits import SPLITS, names_labels, split_of
-from shem.files.text import listed, read_bytes, unpack
+from shem.files.text import is_folder, listed, read_bytes, unpack
 
 _CALTECH_KEYS = {"train_data", "val_data", "test_data", "X"}
 _LUMA = np.array([299, 587, 114])  # thousandths of red, green and blue in grey, after ITU-R BT.601
@@ -35,7 +34,7 @@ def read_images(path: Path, layout: str = "auto", size: Size = None) -> dict[str
     `layout` says what a two-dimensional array is, and `size` the height and width of flattened images, if it fits.
     """
     name = str(path)
-    if os.path.isdir(path):  # noqa: PTH112  # Path.is_dir raises where access is denied
+    if is_folder(path):
         found = {split: _from_idx(file) for split, file in idx_in_folder(path).items()}
         return _scaled(found, name) if found else _from_folder(path)
     data = unpack(read_bytes(path), name)
@@ -55,7 +54,7 @@ def describe_images(found: dict[str, np.ndarray], name: str) -> str:
 
 
 def _from_idx(path: Path) -> np.ndarray:
-    arrays = parse_arrays(unpack(read_bytes(path), str(path)), str(path))
+    arrays = read_arrays(path)
     return _stack(arrays[next(iter(_choose(arrays, str(path)).values()))], False, False, str(path))
 
 

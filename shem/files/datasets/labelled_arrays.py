@@ -1,7 +1,6 @@
 """Features and labels among the arrays of a file. Folders and IDX files are packed as one, for a run to keep."""
 
 import io
-import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from shem.errors import ShemError, suggest
-from shem.files.arrays import is_matlab, parse_arrays
+from shem.files.arrays import check_finite, is_matlab, parse_arrays, read_arrays
 from shem.files.datasets.idx import idx_in_folder, is_idx, labels_beside
 from shem.files.datasets.pictures import list_pictures, read_pictures
 from shem.files.datasets.splits import SPLITS, names_labels, split_of
-from shem.files.text import listed, read_bytes, unpack
+from shem.files.text import is_folder, listed, read_bytes, unpack
 
 _FEATURES = re.compile(r"(?i)(^|_)(x|fea|features?|data|images?|inputs?)($|_)")
 
@@ -31,7 +30,7 @@ class Part:
 
 def labelled_bytes(path: Path) -> bytes:
     """Return what `parse_labelled` reads: a file's bytes, or a folder or an IDX file with its labels as one .npz."""
-    if os.path.isdir(path):  # noqa: PTH112  # Path.is_dir raises where access is denied
+    if is_folder(path):
         found = idx_in_folder(path)
         arrays = _from_idx(found) if found else _from_pictures(path)
     else:
@@ -47,8 +46,7 @@ def labelled_bytes(path: Path) -> bytes:
 def _from_idx(images: dict[str, Path]) -> dict[str, np.ndarray]:
     paths = {f"x_{split}": path for split, path in images.items()}
     paths |= {f"y_{split}": labels_beside(path) for split, path in images.items()}
-    arrays = {key: parse_arrays(unpack(read_bytes(path), str(path)), str(path)) for key, path in paths.items()}
-    return {key: next(iter(found.values()), np.zeros(0)) for key, found in arrays.items()}
+    return {key: next(iter(read_arrays(path).values()), np.zeros(0)) for key, path in paths.items()}
 
 
 def _from_pictures(folder: Path) -> dict[str, np.ndarray]:
@@ -90,7 +88,7 @@ def _part(arrays: dict[str, np.ndarray], name: str, label: str | None, data: byt
     if not feature_keys:
         raise ShemError(f"{name} does not show which of {listed(arrays)} holds the features. Name that array x.")
     features = arrays[feature_keys[0]]
-    _check_finite(features, f"{name}: {feature_keys[0]}")
+    check_finite(features, f"{name}: {feature_keys[0]}", "Replace it, or remove that row.")
     if label not in (None, "first", "last") and not named:
         raise ShemError(f"{name} has no array {label}. {suggest(label, [*arrays, 'first', 'last'])}")
     if not label_keys and (label is None or len(arrays) == 2):
@@ -112,7 +110,7 @@ def _part(arrays: dict[str, np.ndarray], name: str, label: str | None, data: byt
             f"{list(features.shape)}. Give one label for each row, as a number, as text or one-hot."
         )
     key, (features, labels) = fitting.popitem()
-    _check_finite(labels, f"{name}: {key}")
+    check_finite(labels, f"{name}: {key}", "Replace it, or remove that row.")
     return Part(name, features, labels, f"the array {key}")
 
 
@@ -143,9 +141,3 @@ def _paired(features: np.ndarray, labels: np.ndarray, matlab: bool) -> tuple[np.
 def _is_table(array: np.ndarray) -> bool:
     """Return whether an array is more than a vector, which in MATLAB has two axes too."""
     return array.size > max(array.shape)
-
-
-def _check_finite(array: np.ndarray, where: str) -> None:
-    if array.dtype.kind == "f" and not np.isfinite(array).all():
-        index = np.argwhere(~np.isfinite(array))[0].tolist()
-        raise ShemError(f"{where} holds NaN or an infinite value at {index}. Replace it, or remove that row.")

@@ -1,7 +1,6 @@
 """Binary patterns for an oscillator network to store: uint8 [patterns, rows, columns] of 0 and 1."""
 
 import itertools
-import os
 import re
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from shem.files.datasets.images import read_images
 from shem.files.datasets.layout import unflatten
 from shem.files.datasets.pictures import PICTURE_SUFFIXES
 from shem.files.limits import MAX_PATTERN_BYTES
-from shem.files.text import counted, decode, listed, read_bytes, shorten, unpack
+from shem.files.text import counted, decode, is_folder, listed, read_bytes, shorten, unpack
 
 _SEPARATORS = " \t,;|\"'[]"
 _PIXELS = {"0": 0, "1": 1, "+1": 1, "+": 1, "-1": -1, "-": -1, "-0": 0, "+0": 0}
@@ -23,7 +22,7 @@ _PIXELS = {"0": 0, "1": 1, "+1": 1, "+": 1, "-1": -1, "-": -1, "-0": 0, "+0": 0}
 
 def read_patterns(path: Path, layout: str = "auto") -> np.ndarray:
     """Read patterns from a text file, an array file, a picture or a folder of pictures."""
-    if not os.path.isdir(path) and path.suffix.lower() not in PICTURE_SUFFIXES:  # noqa: PTH112
+    if not is_folder(path) and path.suffix.lower() not in PICTURE_SUFFIXES:
         data = unpack(read_bytes(path), str(path))
         if not is_array_file(data, str(path)):
             return parse_patterns(data, str(path), layout)

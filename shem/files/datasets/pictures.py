@@ -10,14 +10,15 @@ import numpy as np
 
 from shem.errors import ShemError
 from shem.files.limits import MAX_PICTURE_PIXELS, MAX_PICTURES, MAX_PIXELS
-from shem.files.text import read_bytes
+from shem.files.text import natural_order, read_bytes
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pbm", ".pgm", ".ppm")
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
+_SIGNATURES = re.compile(rb"\x89PNG|\xff\xd8\xff|BM(?s:.{4})\0|GIF8|II[*+]\0|MM\0[*+]|RIFF|P[1-6f][\r\n ]+[#\d]")
 
 
 def list_pictures(folder: Path) -> list[Path]:
-    """The pictures in a folder and below it, in natural order (2.png before 10.png), without stray files."""
+    """Return the pictures in a folder and below it, in natural order, without stray files."""
     found: list[Path] = []
     try:
         for path in folder.rglob("*"):
@@ -30,14 +31,11 @@ def list_pictures(folder: Path) -> list[Path]:
         raise ShemError(f"{folder} cannot be read: {error.strerror}. Check its permissions.") from None
     if not found:
         raise ShemError(f"{folder} holds no readable pictures. Put PNG, JPEG or BMP files in it, or name a file.")
-    return sorted(found, key=lambda path: (re.sub(r"\d+", lambda run: run[0].zfill(20), str(path).lower()), path))
+    return sorted(found, key=natural_order)
 
 
 def is_picture(data: bytes) -> bool:
-    return (
-        re.match(rb"\x89PNG|\xff\xd8\xff|BM(?s:.{4})\0|GIF8|II[*+]\0|MM\0[*+]|RIFF|P[1-6f][\r\n ]+[#\d]", data)
-        is not None
-    )
+    return _SIGNATURES.match(data) is not None
 
 
 def read_pictures(paths: list[Path]) -> np.ndarray:

@@ -53,6 +53,12 @@ class CellGrid:
             return False
         return np.array_equal(self.values[:, first], self.values[:, second], equal_nan=True)
 
+    def wrong_width(self, row: int, width: int, delimiter: str) -> ShemError:
+        """Return the error for a row that has not `width` cells, perhaps since its decimal commas were split."""
+        commas = delimiter == "," and self.widths[row] > width
+        remedy = "With decimal commas, separate the columns by semicolons." if commas else "Mend or remove the row."
+        return ShemError(f"{self.location(row)}: the row has {self.widths[row]} values for {width} columns. {remedy}")
+
     def location(self, row: int, column: int | None = None) -> str:
         """Return the file, line and column of a cell, for a message."""
         return f"{self.name}, line {self.lines[row]}" + ("" if column is None else f", column {column + 1}")

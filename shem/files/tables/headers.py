@@ -19,6 +19,7 @@ _TIME_WORD = re.compile(
     r"(?i)time|zeit|temps|tiempo|tempo|tijd|czas|[cč]as\b|\btid\b|aika|idő|zaman|время|час|時間|时间|時刻|시간|stamp|elapsed"
     r"|instant|interval|duration|dauer|sekund|second|segund|^t(\d*|[ _.].*|sim|rel|abs)$"
 )
+_NOT_SECONDS = re.compile(r"min(utes?)?|h|hours?|days?|ticks|samples|hz|frequency|freq\.?|\w?[^\w\s]+s")
 _ROW_NUMBERS = re.compile(
     r"(?i)|#|n|k|nr\.?|no\.?|num(ber)?|id|idx|index|unnamed: 0|seq(uence)?|count(er)?"
     r"|(samples?|points?|rows?|steps?|scan|frame|record|reading)([ _]?(#|no\.?|nr\.?|num(ber)?|index|count|id))?"
@@ -76,18 +77,13 @@ def is_unit(cell: str) -> bool:
 
 def time_power(header: str, unit: str, name: str) -> int:
     """Return the power of ten that brings the time column to seconds."""
-    bracket = re.search(r"[(\[][^()\[\]]*[)\]]", header)
     own, unit = _own_unit(header), _bare(unit).lower()
     given = unit or own
     parts = _UNIT.fullmatch(given)
     if parts and parts[2][0] == "s":
         _check_agreement(own, unit, name)
         return _power(parts, name)
-    if (
-        bracket
-        or unit
-        or re.fullmatch(r"min(utes?)?|h|hours?|days?|ticks|samples|hz|frequency|freq\.?|\w?[^\w\s]+s", given)
-    ) and given:
+    if given and (unit or re.search(r"[(\[][^()\[\]]*[)\]]", header) or _NOT_SECONDS.fullmatch(given)):
         said = f"{header} {unit}".strip()
         raise ShemError(
             f"{name}: the first column must be a time, but its header says {shorten(said)}. "

@@ -51,10 +51,11 @@ def parse_plain_table(
     width = int(np.bincount(grid.widths).argmax())
     above = [row.cells for row in scan.rows if row.line < rows[start].line]
     headers = _headers(above, grid, width, header)
-    _check_widths(grid, max(width, len(headers)), delimiter)
+    if (wrong := grid.widths != max(width, len(headers))).any():
+        raise grid.wrong_width(int(wrong.argmax()), max(width, len(headers)), delimiter)
     columns = dict(enumerate(headers + [""] * (width - len(headers))))
     # A table that does not start in the sheet's first column has a margin.
-    while len(columns) > 1 and _is_empty(grid, min(columns)) and not columns[min(columns)]:
+    while len(columns) > 1 and not grid.length(min(columns)) and not columns[min(columns)]:
         del columns[min(columns)]
     first = min(columns)
     if headers and len(columns) > 1 and columns[first] != header and _names_rows(grid, first, columns[first]):
@@ -116,18 +117,6 @@ def _headers(above: list[list[str]], grid: CellGrid, width: int, known: str | No
     if above and len(above[-1]) == width - 1 > 1 and _names_rows(grid, 0, ""):
         return ["", *above[-1]]
     return above[-1] if above and len(above[-1]) == grid.widths.max() else []
-
-
-def _check_widths(grid: CellGrid, width: int, delimiter: str) -> None:
-    if (wrong := grid.widths != width).any():
-        row = int(wrong.argmax())
-        commas = delimiter == "," and grid.widths[row] > width
-        remedy = "With decimal commas, separate the columns by semicolons." if commas else "Mend or remove the row."
-        raise ShemError(f"{grid.location(row)}: the row has {grid.widths[row]} values for {width} columns. {remedy}")
-
-
-def _is_empty(grid: CellGrid, column: int) -> bool:
-    return column not in grid.words and bool(np.isnan(grid.values[:, column]).all())
 
 
 def _names_rows(grid: CellGrid, column: int, header: str) -> bool:

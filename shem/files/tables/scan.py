@@ -61,12 +61,8 @@ class Scan:
         for line, span in _spans(self.text, self.first_line):
             lines = self.text[span].split("\n")
             filled = np.arange(len(lines)) if all(lines) else np.flatnonzero(list(map(len, lines)))
-            stretch = (
-                self._in_bulk(list(filter(None, lines)), line + filled, span)
-                if len(filled) > 3 and span.start
-                else None
-            )
-            if stretch:
+            may_be_regular = len(filled) > 3 and span.start  # the first span has the header
+            if may_be_regular and (stretch := self._in_bulk(list(filter(None, lines)), line + filled, span)):
                 self._stretches.append(stretch)
                 for edge in filled[[0, -1]].tolist():
                     self.rows += self._split([lines[edge]], line + edge)

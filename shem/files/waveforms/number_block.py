@@ -65,9 +65,7 @@ def check_widths(table: NumberBlock, width: int) -> None:
         if word.startswith("Step"):
             raise ShemError(f"{grid.location(row)}: a second step of a sweep starts here. Export one step only.")
     if (wrong := widths != width if table.delimiter == " " else widths > width).any():
-        row, commas = int(wrong.argmax()), table.delimiter == ","
-        remedy = "With decimal commas, separate the columns by semicolons." if commas else "Mend or remove the row."
-        raise ShemError(f"{grid.location(row)}: the row has {widths[row]} values for {width} columns. {remedy}")
+        raise grid.wrong_width(int(wrong.argmax()), width, table.delimiter)
 
 
 def _margin(text: str, last: list[str], delimiter: str) -> int:

@@ -12,11 +12,9 @@ from shem.model.aliases import ChipValues, Parameter
 from shem.model.draws import Draw
 from shem.model.parameters.devices import Aging, Stuck, Trim
 from shem.model.parameters.fabrication import Builder, Situation, Strengths
-from shem.model.parameters.nodes import Derived, Mismatch, Node, Nonideality, derived, mismatch, nominal_chain, parts
+from shem.model.parameters.nodes import Derived, Mismatch, Node, Nonideality, nominal_chain, parts
 from shem.model.parameters.trainables import Element, Trainable
 from shem.model.values import as_numbers, check_known, check_name
-
-__all__ = ["Design", "Parameter", "Parameters", "derived", "mismatch", "same_design"]
 
 Design = dict[str, np.ndarray]
 

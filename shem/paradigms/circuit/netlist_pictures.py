@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,20 +13,18 @@ from shem import MonteCarlo, NetlistSystem, System
 from shem.engines.spice.engine import SpiceEngine
 from shem.engines.spice.measuring.simulation import ChipSimulation
 from shem.paradigms.circuit.pictures import pictures, waveforms
+from shem.paradigms.figures import Pictures
 from shem.paradigms.study import Designs
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _CHIPS, _PROBES, _POINTS = 8, 6, 1000
 
 
-def pictures_of(system: System | NetlistSystem) -> Callable[[MonteCarlo, Designs], dict[str, "Figure"]]:
+def pictures_of(system: System | NetlistSystem) -> Callable[[MonteCarlo, Designs], Pictures]:
     """Return the function that draws a system which a Python program has built."""
     return netlist_pictures if isinstance(system, NetlistSystem) else partial(pictures, [])
 
 
-def netlist_pictures(experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
+def netlist_pictures(experiment: MonteCarlo, designs: Designs) -> Pictures:
     """Draw the waveforms that the measures read, for each design."""
     assert isinstance(experiment.engine, SpiceEngine)
     drawn = _traces(experiment, experiment.engine, designs)

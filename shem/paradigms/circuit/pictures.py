@@ -10,7 +10,7 @@ import numpy as np
 from shem import MonteCarlo, System
 from shem.engines.ode.compiled.programs import SLOTS
 from shem.model.parameters.named import Design
-from shem.paradigms.figures import TITLES, label_with_prefixes, panels
+from shem.paradigms.figures import TITLES, Pictures, label_with_prefixes, panels
 from shem.paradigms.study import Designs
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _LARGEST = 1e100  # Matplotlib's arithmetic overflows on the values of a chip th
 Traces = Mapping[str, np.ndarray]  # by name; chips, then times, then the output's own axes
 
 
-def pictures(shown: list[str], experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
+def pictures(shown: list[str], experiment: MonteCarlo, designs: Designs) -> Pictures:
     """Draw the first few of the outputs `shown`, or of all of them, over time."""
     if experiment.solver.name == "laplace" or not isinstance(experiment.system, System):
         return {}

@@ -31,7 +31,7 @@ def shapes(height: int, width: int) -> Images:
 
 
 def load(options: Options, sources: StoredInputs) -> dict[str, Images]:
-    """The source's own splits, or "all"."""
+    """Return the images under their source's own splits, or under "all"."""
     if options.data == "shapes":
         return {"all": shapes(options.height, options.width)}
     found = options.images(sources)

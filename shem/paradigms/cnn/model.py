@@ -1,7 +1,6 @@
 """The cellular nonlinear network: dx/dt = -x + A ∗ f(x) + B ∗ u + z, with its own mismatch on every connection."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from shem import AnalogTrainable, System, mismatch, noiseexp
+from shem.model.parameters.nodes import Mismatch
 from shem.paradigms.cnn.options import READOUT, Options
 from shem.paradigms.stencil import Plane, neighbour_sum
 
@@ -20,7 +20,7 @@ _CORNER_EDGE_CENTRE = [[0, 1, 0], [1, 2, 1], [0, 1, 0]]
 
 @jax.custom_jvp
 def saturate(x: Array) -> Array:
-    """The paper's f. One comparison gives its slope, where `clip` would take several."""
+    """Return the paper's f. One comparison gives its derivative, where `clip` would take several."""
     return jnp.clip(x, -1, 1)
 
 
@@ -42,12 +42,12 @@ def ideal_edges(image: Plane) -> Plane:
 
 
 def network(options: Options, shape: tuple[int, int]) -> System:
-    """The input `u` is an image of this shape."""
+    """Return the network, whose input `u` is an image of this shape."""
 
     def drift(t: Array, x: Plane, p: dict[str, Array], u: Plane) -> Plane:
         return convolve(p["A"], saturate(x)) - x + (convolve(p["B"], u) + p["z"])
 
-    def parameter(name: str) -> Any:
+    def parameter(name: str) -> Mismatch:
         tie = _CORNER_EDGE_CENTRE if options.symmetric and name != "z" else None
         return mismatch(AnalogTrainable(CLASSIC[name], BOUNDS, tie=tie), options.rstd, copies=shape)
 

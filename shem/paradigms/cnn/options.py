@@ -37,7 +37,7 @@ class Options(FlawLevels):
             self.images(sources)
 
     def images(self, sources: StoredInputs) -> dict[str, np.ndarray]:
-        """Those that `data` names, by split."""
+        """Return the images that `data` names, by split."""
         if "images" not in sources.parsed:
             path = caltech_path() if self.data == "caltech" else Path(self.data)
             sources.parsed["images"] = read_images(path, self.layout, (self.height, self.width))

@@ -1,7 +1,5 @@
 """Edge detection: a mismatched or noisy network should give the ideal classic template's output."""
 
-from typing import TYPE_CHECKING, Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +10,8 @@ from shem.files.stored import StoredInputs
 from shem.paradigms.cnn import data
 from shem.paradigms.cnn.model import ideal_edges, network
 from shem.paradigms.cnn.options import Options
-from shem.paradigms.figures import TITLES, image_grid
+from shem.paradigms.figures import TITLES, Pictures, image_grid
 from shem.paradigms.study import Designs, Findings, Study
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SHOWN = 6
 
@@ -36,7 +31,7 @@ def build(options: Options, sources: StoredInputs) -> Study:
         number = pick(draw)
         return jnp.asarray(splits[draw.split])[number // signs].astype(float) * (1 - 2 * (number % signs)).astype(float)
 
-    def loss(y: Array, p: Any, u: Array) -> Array:
+    def loss(y: Array, p: dict[str, Array], u: Array) -> Array:
         return jnp.mean((y - ideal_edges(u)) ** 2)
 
     shared = splits["test"] is splits["train"]
@@ -50,7 +45,7 @@ def build(options: Options, sources: StoredInputs) -> Study:
     )
 
 
-def pictures(experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
+def pictures(experiment: MonteCarlo, designs: Designs) -> Pictures:
     outcomes = {stage: experiment.simulate(design, _SHOWN) for stage, design in designs.items()}
     images = outcomes["final"].u
     rows = {"input": images, "ideal": np.asarray(jax.jit(jax.vmap(ideal_edges))(images))}

@@ -5,7 +5,6 @@ dx_i = (-Σ_j k_ij sin π(x_i - x_j) - lock sin 2πx_i) dt + α dW_i
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,22 +39,16 @@ def edges_of(shape: tuple[int, ...], connectivity: int | str) -> Edges:
     if connectivity == "all":
         return np.stack(np.triu_indices(count, 1), axis=1)
     numbers = np.pad(np.arange(count).reshape(shape), 1, constant_values=-1)
-    pairs = np.concatenate(
-        [
-            np.stack([numbers, np.roll(numbers, (-i, -j), (0, 1))], -1).reshape(-1, 2)
-            for i, j in _OFFSETS[int(connectivity)]
-        ]
-    )
+    neighbours = [np.roll(numbers, (-i, -j), (0, 1)) for i, j in _OFFSETS[int(connectivity)]]
+    pairs = np.concatenate([np.stack([numbers, each], -1).reshape(-1, 2) for each in neighbours])
     return np.unique(pairs[(pairs >= 0).all(1)], axis=0)
 
 
 def hebbian(patterns: np.ndarray, edges: Edges, bits: int) -> np.ndarray:
     """The mean of s_i·s_j over the patterns, at the nearest DAC level; at the lower one in a tie."""
     signs = 2.0 * patterns.reshape(len(patterns), -1) - 1
-    levels = dac_levels(bits)
-    return levels[
-        np.searchsorted((levels[1:] + levels[:-1]) / 2, (signs[:, edges[:, 0]] * signs[:, edges[:, 1]]).mean(0))
-    ]
+    levels, correlations = dac_levels(bits), (signs[:, edges[:, 0]] * signs[:, edges[:, 1]]).mean(0)
+    return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, correlations)]
 
 
 def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
@@ -104,12 +97,12 @@ def _coupler(shape: tuple[int, ...], edges: Edges, connectivity: int | str) -> C
 
 
 def network(options: Options, patterns: Float[np.ndarray, "count rows columns"], edges: Edges) -> System:
-    """The input `u["phases"]` is the starting state."""
+    """Return the network, whose input `u["phases"]` is its starting state."""
     shape = patterns.shape[1:]
     coupled = _coupler(shape, edges, options.connectivity)
     degree = np.bincount(edges.ravel()).reshape(shape).astype(float)
 
-    def drift(t: Array, x: Plane, p: dict[str, Array], u: Any) -> Plane:
+    def drift(t: Array, x: Plane, p: dict[str, Array], u: dict[str, Array]) -> Plane:
         # sin(a - b) = sin a cos b - cos a sin b takes two functions for each oscillator, not one for each coupling.
         sine, cosine = sin_cos_pi(x)
         return cosine * coupled(p["k"], sine) - sine * (coupled(p["k"], cosine) + 2 * p["lock"] * cosine)

@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +11,10 @@ from shem import Draw, MonteCarlo, Task, notices
 from shem.files.datasets.patterns import describe_patterns, read_patterns
 from shem.files.stored import StoredInputs
 from shem.montecarlo.statistics import Estimate, tail_mean
-from shem.paradigms.figures import TITLES, image_grid
+from shem.paradigms.figures import TITLES, Pictures, image_grid
 from shem.paradigms.obc.model import edges_of, hebbian, network
 from shem.paradigms.obc.options import READOUT, Options
 from shem.paradigms.study import Baseline, Designs, Findings, Study
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _LOCKS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0)
 _SWEEP_SAMPLES = 4096
@@ -26,8 +22,8 @@ _FRAMES = READOUT * np.array([0, 0.04, 0.1, 0.2, 0.5, 1])
 _SHOWN_PATTERNS = 12
 
 
-def fold(phase: Any) -> Any:
-    """The distance from an even phase, in [0, 1]."""
+def fold(phase: Array) -> Array:
+    """Return the distance from an even phase, in [0, 1]."""
     return abs((phase + 1) % 2 - 1)
 
 
@@ -48,7 +44,7 @@ def build(options: Options, sources: StoredInputs) -> Study:
             phases = pattern + draw.uniform(shape, -0.5, 0.5)
         return {"phases": phases, "pattern": pattern}
 
-    def loss(x: Array, p: Any, u: dict[str, Array]) -> Array:
+    def loss(x: Array, p: dict[str, Array], u: dict[str, Array]) -> Array:
         pattern = u["pattern"]
         if flips:
             return jnp.mean((fold(x) - pattern) ** 2)
@@ -58,7 +54,7 @@ def build(options: Options, sources: StoredInputs) -> Study:
     couplings = {"hebbian": hebbian(patterns, edges, options.bits), "no_couplings": np.zeros(len(edges))}
     return Study(
         network(options, patterns, edges),
-        # Under a strong lock every phase has long settled at the readout, where the loss has no slope left to follow.
+        # Under a strong lock every phase has long settled at the readout, where the loss has no gradient left.
         Task(loss, sample, train_readout=options.train_readout),
         frozen=() if options.train_lock else ("lock",),
         labels={"edges": edges},
@@ -69,7 +65,7 @@ def build(options: Options, sources: StoredInputs) -> Study:
 
 
 def review(couplings: dict[str, np.ndarray], experiment: MonteCarlo, designs: Designs, samples: int) -> Findings:
-    """Each baseline takes the lock that is best on validation draws, and then meets the design's own test."""
+    """Score the baselines. Each takes the lock that is best on validation draws, and meets the design's own test."""
     findings = Findings()
     for name, k in couplings.items():
         sweep = [
@@ -83,7 +79,7 @@ def review(couplings: dict[str, np.ndarray], experiment: MonteCarlo, designs: De
     return findings
 
 
-def pictures(patterns: np.ndarray, experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
+def pictures(patterns: np.ndarray, experiment: MonteCarlo, designs: Designs) -> Pictures:
     outcomes = {stage: experiment.simulate(design, 1, times=_FRAMES) for stage, design in designs.items()}
     rows = {TITLES[stage]: [*fold(outcome.y[0]), outcome.u["pattern"][0]] for stage, outcome in outcomes.items()}
     return {

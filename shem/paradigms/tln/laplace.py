@@ -7,7 +7,7 @@ averaging sums its tail as soon as the terms are smooth, which is past the highe
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,8 @@ _SMALLEST_SIGNAL = 1e-3  # of the pulse's current times the readout time, over t
 class Challenges(NamedTuple):
     """A chip's trials: the `references` [count, bits], and each of them with each of the `flipped` bits changed."""
 
-    references: Any
-    flipped: Any
+    references: Array
+    flipped: Array | np.ndarray
 
 
 def _euler_weights(shift: int) -> np.ndarray:
@@ -42,7 +42,7 @@ def _euler_weights(shift: int) -> np.ndarray:
 _WEIGHTS = np.stack([np.ones(_BLOCK), _euler_weights(0), _euler_weights(_CHECK_SHIFT)])
 
 
-def couplings(p: dict[str, Any]) -> Any:
+def couplings(p: dict[str, Array]) -> Array:
     """The squared rates that link centre, first inductor, first capacitor and so on: [2 · sections, star, branch].
 
     They and the centre capacitor alone decide the centre voltage.
@@ -86,22 +86,23 @@ def _table(gamma: float, branches: int) -> Float[np.ndarray, "blocks 3 terms"]:
 
 
 def _terms(gamma: float, row: Array, u: Challenges, links: Array) -> Float[Array, "2 terms trials"]:
-    """A flipped bit adds or removes one branch, so the work grows with the trials, not with trials times branches."""
+    """Return one block of the series. A flipped bit changes one branch, so the work grows only with the trials."""
     changes = 1 - 2 * u.references.T[jnp.append(0, u.flipped)]
 
-    def at_centre(admittances: Array, own: Any) -> Array:
+    def at_centre(admittances: Array, own: Array | float) -> Array:
         branches = jnp.swapaxes(admittances, 1, 2)
         references = jnp.einsum("skb,rb->skr", branches, u.references, precision="highest") + own
         flipped = jnp.pad(branches[..., u.flipped], ((0, 0), (0, 0), (1, 0)))
         return references[:, :, None] + flipped[..., None] * changes
 
-    real, imaginary = map(at_centre, _admittances(links, gamma, row[0]), (gamma, row[0][:, None]))
+    real, imaginary = _admittances(links, gamma, row[0])
+    real, imaginary = at_centre(real, gamma), at_centre(imaginary, row[0][:, None])
     terms = (row[1][:, None, None] * real + row[2][:, None, None] * imaginary) / (real * real + imaginary * imaginary)
     return terms.reshape(2, _BLOCK, -1)
 
 
 def centre_voltages(p: dict[str, Array], u: Challenges, solver: Solver, gradient: str) -> Float[Array, "trials 2"]:
-    """Adds terms until two ends of the series agree within `solver.rtol` of the largest voltage, or gives NaN."""
+    """Sum the series until two of its ends agree within `solver.rtol` of the largest voltage, or return NaN."""
     links = couplings(p)
     # The sum aliases the future with weight exp(-2γ), and magnifies rounding by exp(γ).
     gamma = -math.log(max(solver.rtol / 10, float(jnp.finfo(links.dtype).eps) ** (2 / 3))) / 2

@@ -4,13 +4,12 @@ The input `u` is the challenge: 1 for each branch that is connected. Parameters 
 a star's centre capacitor is its first branch's `C[0]`. The output is the centre voltage of each star.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from shem import AnalogTrainable, System, mismatch, noiseexp
+from shem.model.parameters.nodes import Mismatch
 from shem.paradigms.tln.laplace import centre_voltages
 from shem.paradigms.tln.options import PULSE_EDGE, PULSE_WIDTH, READOUT, Options
 
@@ -39,7 +38,7 @@ def drift(t: Array, x: State, p: dict[str, Array], u: Array) -> State:
 
 
 def thermal_noise(t: Array, x: State, p: dict[str, Array], u: Array) -> State:
-    """Each transconductor adds its own white noise, in proportion to its gain, so their powers add."""
+    """Return the noise's amplitudes. Each transconductor's is in proportion to its gain, and their powers add."""
     centre = (u * p["gc_s"][0] ** 2).sum(-1)
     return {
         "V0": jnp.where(centre > 0, jnp.sqrt(jnp.where(centre > 0, centre, 1)), 0) / p["C"][0, :, 0],
@@ -59,15 +58,14 @@ def readout_noise(p: dict[str, Array], challenges: Array) -> Array:
     connected = challenges.sum(-1).clip(min=1)
     direct = (first["gc_s"] / centre) ** 2
     inductors = (first["gl_t"] ** 2 + first["gl_s"] ** 2) * first["gc_s"] / (first["gl_t"] * inductance * centre)
-    return (
-        jnp.sqrt(challenges @ direct.sum(0) + (challenges @ inductors.sum(0)) / connected + 1e-6) / (2 * READOUT) ** 0.5
-    )
+    power = challenges @ direct.sum(0) + (challenges @ inductors.sum(0)) / connected
+    return jnp.sqrt(power + 1e-6) / (2 * READOUT) ** 0.5
 
 
 def stars(options: Options) -> System:
     sections, copies = options.sections, (2, options.branches)
 
-    def parameter(count: int, start: float, bounds: tuple[float, float]) -> Any:
+    def parameter(count: int, start: float, bounds: tuple[float, float]) -> Mismatch:
         return mismatch(AnalogTrainable(np.full(count, start), bounds, options.scale), options.rstd, copies=copies)
 
     parameters = {"C": parameter(sections + 1, 1e-9, (1e-10, 1e-8)), "L": parameter(sections, 1e-9, (1e-10, 1e-8))}

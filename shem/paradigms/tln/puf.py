@@ -1,7 +1,5 @@
 """Challenges, responses and the I2O metric of a physical unclonable function."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +23,7 @@ def challenges_of(u: Challenges) -> Float[Array, "trials bits"]:
     return abs(u.references - jax.nn.one_hot(jnp.append(-1, u.flipped), bits)[:, None]).reshape(-1, bits)
 
 
-def responses(voltages: Any) -> Any:
+def responses(voltages: Float[Array, "*trials 2"]) -> Float[Array, "*trials"]:
     return (voltages[..., 0] > voltages[..., 1]).astype(float)
 
 
@@ -47,10 +45,10 @@ def i2o_floor(references: int) -> float:
 
 
 def i2o_task(options: Options, references: int) -> Task:
-    """Tests take hard responses, and training a logistic."""
+    """Return the task of a low I2O. The test takes hard responses, and training a logistic in their place."""
     bits = options.branches
 
-    def excess_errors(y: Array, p: Any, u: Challenges) -> Array:
+    def excess_errors(y: Array, p: dict[str, Array], u: Challenges) -> Array:
         margin = abs(y[:, 0] - y[:, 1]).reshape(-1, references) / (options.amplitude * readout_noise(p, u.references))
         return _ERROR_WEIGHT * jax.nn.relu(jax.scipy.special.ndtr(-margin).mean() - (options.max_error_rate or 0))
 

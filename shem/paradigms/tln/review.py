@@ -25,7 +25,7 @@ _TOLERATED_DIFFERENCE = 0.01
 
 
 def common_challenges(count: int, bits: int) -> Array:
-    """The same for every chip; a shorter list begins a longer one."""
+    """Return challenges that are the same for every chip. A shorter list begins a longer one."""
     return puf.random_challenges(Draw(stream_key(0, "challenges"), 0), count, bits)
 
 
@@ -43,7 +43,7 @@ def without_noise(experiment: MonteCarlo, task: Task) -> MonteCarlo:
 
 
 def in_time_domain(options: Options, experiment: MonteCarlo, task: Task) -> Callable[[Design], list[MonteCarlo]]:
-    """Gives, for a design, RK4 on enough steps without and with noise."""
+    """Return a function of a design, which gives experiments by RK4 on enough steps, without and with noise."""
 
     @cache
     def pair(steps: int) -> list[MonteCarlo]:
@@ -59,7 +59,7 @@ def in_time_domain(options: Options, experiment: MonteCarlo, task: Task) -> Call
 
 
 def _highest_resonance(design: Design, branches: int) -> float:
-    """In radians a second, of a nominal star with every branch connected."""
+    """Return the highest resonance of a nominal star with every branch connected, in radians a second."""
     inward, outward = design["gc_s"] * design["gl_t"], design["gc_t"] * design["gl_s"]
     links = (np.stack([inward / design["C"][:-1], outward / design["C"][1:]]) / design["L"]).T.ravel()
     links[0] *= branches

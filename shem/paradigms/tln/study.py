@@ -1,21 +1,17 @@
 """The switchable-star PUF: every challenge bit should flip the response half of the time."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from shem import MonteCarlo, Task
 from shem.files.stored import StoredInputs
-from shem.paradigms.figures import TITLES, label_with_prefixes, panels
+from shem.paradigms.figures import TITLES, Pictures, label_with_prefixes, panels
 from shem.paradigms.study import Designs, Study
 from shem.paradigms.tln import puf
 from shem.paradigms.tln.model import stars
 from shem.paradigms.tln.options import READOUT, Options
 from shem.paradigms.tln.review import common_challenges, in_time_domain, review, without_noise
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _TIMES = np.linspace(0, READOUT, 257)[1:]
 
@@ -30,7 +26,7 @@ def build(options: Options, sources: StoredInputs) -> Study:
     )
 
 
-def pictures(options: Options, experiment: MonteCarlo, designs: Designs) -> dict[str, "Figure"]:
+def pictures(options: Options, experiment: MonteCarlo, designs: Designs) -> Pictures:
     one_challenge = Task(lambda y, p, u: y[0], lambda _: common_challenges(1, options.branches)[0].at[0].set(1))
     stepped = in_time_domain(options, experiment, one_challenge)
     flips = without_noise(experiment, puf.i2o_task(options, max(options.challenges, options.many_challenges)))

@@ -12,11 +12,12 @@ from shem.montecarlo.sensitivity import Ranking
 from shem.runs.job.assessment import warn_of_divergence
 from shem.runs.job.datasheet import headline
 from shem.runs.job.session import Session
+from shem.runs.store.results import Tree
 
 _USUAL_AGES = [0.0, 60.0, 3600.0, 86400.0, 2592000.0, 31557600.0, 315576000.0]  # from new to ten years
 
 
-def _curve(session: Session, design: Design, levels: list[float], flaws: list[Flaws], where: str) -> dict[str, Any]:
+def _curve(session: Session, design: Design, levels: list[float], flaws: list[Flaws], where: str) -> Tree:
     experiment, test, points = session.experiment, session.config.test, []
     for level, each in zip(levels, flaws, strict=True):
         score = experiment.replace(flaws=each).test(design, test.covering(experiment.task.test_rows))
@@ -32,28 +33,28 @@ def _stacked(points: list) -> Any:
     return {key: _stacked([each[key] for each in points]) for key in points[0]}
 
 
-def curves(session: Session, design: Design, levels: list[float], ages: list[float]) -> dict[str, Any]:
-    """For each flaw that is on, the score at each multiple of it, and that at each age. The rest stays as it is."""
+def curves(session: Session, design: Design, levels: list[float], ages: list[float]) -> Tree:
+    """Return the score at each multiple of each non-ideality that is on, and at each age. The rest stays as it is."""
     experiment, flaws = session.experiment, session.experiment.flaws
     parameters = experiment.system.parameters
     mismatched = flaws.mismatch is not None and bool(experiment.engine.sources())
-    varied = [flaw for flaw, present in (("mismatch", mismatched), ("noise", experiment.noisy)) if present and levels]
+    varied = [kind for kind, present in (("mismatch", mismatched), ("noise", experiment.noisy)) if present and levels]
     if levels and not varied:
-        raise ShemError("eval.levels needs a flaw to vary, but none is on. Set nonideality=mismatch, noise or both.")
+        raise ShemError("eval.levels needs mismatch or noise to vary, but neither is on. Set nonideality to either.")
     if ages and not parameters.ages:
         raise ShemError("eval.ages needs a parameter that ages, but there is none. Give one the key aging.")
     found = {}
-    for flaw in varied:
-        scaled = [dataclasses.replace(flaws, **{flaw: level * getattr(flaws, flaw)}) for level in levels]
-        found[flaw] = _curve(session, design, levels, scaled, f"at {{:g}} times the {flaw}")
+    for kind in varied:
+        scaled = [dataclasses.replace(flaws, **{kind: level * getattr(flaws, kind)}) for level in levels]
+        found[kind] = _curve(session, design, levels, scaled, f"at {{:g}} times the {kind}")
     if ages := ages or (_USUAL_AGES if parameters.ages else []):
         aged = [dataclasses.replace(flaws, age=age) for age in ages]
         found["age"] = _curve(session, design, ages, aged, "at an age of {:g} s")
     return found
 
 
-def rankings(session: Session, design: Design) -> dict[str, Any]:
-    """Of the sources of mismatch: by the loss, and for each spec."""
+def rankings(session: Session, design: Design) -> Tree:
+    """Rank the sources of mismatch, by the loss and for each spec."""
     experiment = session.experiment
     ranking = Ranking(experiment, design, session.config.test.covering(experiment.task.test_rows))
     ranked = ranking.by_loss()

@@ -5,7 +5,6 @@ import dataclasses
 import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from shem.runs.observer import Observer
 from shem.runs.resume import changed_programs
 from shem.runs.stopping import stop
 from shem.runs.store.folder import RunFolder
-from shem.runs.store.results import Run
+from shem.runs.store.results import Run, Tree
 
 
 def _with_test_spec(task: Task, config: Config) -> Task:
@@ -42,7 +41,7 @@ def _with_test_spec(task: Task, config: Config) -> Task:
 
 
 class Session(notices.Listener):
-    """Of several hosts, only the first `leads`: it alone writes and prints.
+    """One job's experiment, its warnings and its run folder. Of several hosts, only the first `leads`, and writes.
 
     The config's paradigm builds the study, unless a Python program gives its `own` study and experiment.
     """
@@ -86,7 +85,7 @@ class Session(notices.Listener):
             self.warn(f"The run began under {changed}. The netlist's own random functions may now give other chips.")
 
     def unlabelled(self, design: Mapping[str, np.ndarray], origin: object) -> dict[str, np.ndarray]:
-        """A stored design without its labels, which must be this study's."""
+        """Return a stored design without its labels, which must be this study's."""
         for name, label in self.study.labels.items():
             if name in design and not np.array_equal(design[name], label):
                 raise ShemError(
@@ -95,7 +94,7 @@ class Session(notices.Listener):
         return {name: value for name, value in design.items() if name not in self.study.labels}
 
     def buildable(self, design: Mapping[str, np.ndarray]) -> Design:
-        """The whole design, if it lies within this study's bounds and levels."""
+        """Return the whole design, if it lies within this study's bounds and levels."""
         return Space(self.study.system.parameters.trainables, design, seed=self.config.seed).initial
 
     @contextlib.contextmanager
@@ -107,7 +106,7 @@ class Session(notices.Listener):
         ):
             yield
 
-    def save(self, status: str, designs: Designs, tree: Mapping[str, Any]) -> dict[str, Any]:
+    def save(self, status: str, designs: Designs, tree: Tree) -> Tree:
         whole = {
             "config": self._text,
             "initial": {**designs["initial"], **self.study.labels},
@@ -122,7 +121,7 @@ class Session(notices.Listener):
                 self._writer.save(status, self.config.name, whole, self.experiment.engine.versions)
         return whole
 
-    def finish(self, designs: Designs, tree: Mapping[str, Any], trained: Trained | None = None) -> None:
+    def finish(self, designs: Designs, tree: Tree, trained: Trained | None = None) -> None:
         """Test both designs, and store and show the results."""
         results = assess(self.experiment, self.study, self.config, designs, trained)
         results["pictures"] = self._draw(designs) if self.config.test.pictures else {}

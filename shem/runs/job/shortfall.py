@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from shem.files.text import listed
 from shem.model.parameters.named import Design
 from shem.model.parameters.trainables import Trainable
 from shem.montecarlo.statistics import Score
@@ -13,17 +14,13 @@ from shem.train.objectives.yield_direction import Constraints
 _NEAR_LIMIT = 0.1  # of the limit's own size
 
 
-def _listed(items: list[str]) -> str:
-    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
-
-
 def _tight_specs(score: Score, target: float) -> Iterator[str]:
     """Those that fail too often, and those that pass only just, and so hold the design back."""
-    sheet, constraints = score.chips, Constraints.of(score.chips)
+    chips, constraints = score.chips, Constraints.of(score.chips)
     typical, spread = constraints.typical_and_spread()
     near = (typical + 3 * spread > -_NEAR_LIMIT * constraints.scales[:, None]).any(1)
-    for name in sheet.specs:
-        share, missing = sheet.passed(name).mean(), np.isnan(sheet.values(name)).any(0).mean()
+    for name in chips.specs:
+        share, missing = chips.passed(name).mean(), np.isnan(chips.values(name)).any(0).mean()
         if share < target:
             yield f"'{name}' (met by {share:.1%}{f', and missing on {missing:.1%}' if missing else ''})"
         elif near[np.array(constraints.names) == name].any():
@@ -52,8 +49,8 @@ def shortfall(score: Score, target: float, trainables: Mapping[str, Trainable], 
     sentences = [f"{found}."]
     if specs:
         sentences.append(
-            f"The specs in conflict are {_listed(specs)}." if specs[1:] else f"It is held back by {specs[0]}."
+            f"The specs in conflict are {listed(specs)}." if specs[1:] else f"It is held back by {specs[0]}."
         )
-    sentences += [f"{_listed(bounds)}."] if bounds else []
+    sentences += [f"{listed(bounds)}."] if bounds else []
     remedies = "Relax a spec, widen those bounds" if bounds else "Relax a spec, start from another design"
     return " ".join([*sentences, f"{remedies}, or raise train.steps."])

@@ -7,10 +7,9 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from types import TracebackType
-from typing import Any
 
 from shem.errors import ShemError
-from shem.runs.store.results import FILE_NAME, encode, storable
+from shem.runs.store.results import FILE_NAME, Tree, encode, storable
 
 
 class WriteError(ShemError):
@@ -107,9 +106,7 @@ class RunFolder:
             return None
         return status.st_ino, status.st_size, status.st_mtime_ns
 
-    def save(
-        self, status: str, paradigm: str, tree: Mapping[str, Any], programs: Mapping[str, str] | None = None
-    ) -> None:
+    def save(self, status: str, paradigm: str, tree: Tree, programs: Mapping[str, str] | None = None) -> None:
         data = encode(status, paradigm, tree, programs)
         if self._identity() not in (None, self._seen):
             raise occupied(self.path)

@@ -79,7 +79,7 @@ def _versions() -> dict[str, str]:
     return {f"{package.replace('-', '_')}_version": metadata.version(package) for package in _PACKAGES}
 
 
-def encode(status: str, paradigm: str, tree: Mapping[str, Any], programs: Mapping[str, str] | None = None) -> bytes:
+def encode(status: str, paradigm: str, tree: Tree, programs: Mapping[str, str] | None = None) -> bytes:
     """Return the whole file. It is built in memory, so that a full disk is an ordinary error when it is written.
 
     `programs` has the versions of outside programs, such as ngspice.

@@ -1,6 +1,7 @@
 """A table with a column of times, from a spreadsheet, a script, LTspice, Xyce or most oscilloscopes."""
 
 import re
+from dataclasses import replace
 
 from shem.errors import ShemError
 from shem.files.numbers import looks_like_number
@@ -33,12 +34,7 @@ def read(table: NumberBlock, name: str) -> list[Recording]:
     if list(groups) == [first]:
         times = grid.numbers(first, powers[first], table.length)
         return [Recording(times, signals_in(grid, groups[first], table.length), grid.location, doubts)]
-    recordings = [
-        recording_in(grid, time_column, powers[time_column], columns) for time_column, columns in groups.items()
-    ]
-    for recording in recordings:
-        recording.doubts = doubts
-    return recordings
+    return [replace(recording_in(grid, times, powers[times], groups[times]), doubts=doubts) for times in groups]
 
 
 def _heading(table: NumberBlock, name: str) -> tuple[list[str], list[str]]:
