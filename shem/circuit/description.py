@@ -54,6 +54,7 @@ class ParameterSpec:
     bounds: tuple[np.ndarray, ...] | None = None
     levels: np.ndarray | None = None
     scale: str = "linear"
+    step: float | None = None
     rate: float = 1.0
     method: str = "gumbel"
     trim: str | None = None  # the measure that each chip's code makes least

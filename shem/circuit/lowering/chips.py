@@ -57,7 +57,7 @@ def _nominal(spec: ParameterSpec, known: Mapping[str, Parameter], changed: bool)
         return trim(spec.levels, by=spec.trim)
     init: Value = spec.init.draw if isinstance(spec.init, InputSpec) else spec.init
     if spec.levels is None:
-        return AnalogTrainable(init, spec.bounds or (), spec.scale, rate=spec.rate)
+        return AnalogTrainable(init, spec.bounds or (), spec.scale, step=spec.step, rate=spec.rate)
     return DiscreteTrainable(spec.levels, init, shape=spec.shape, method=spec.method, rate=spec.rate)
 
 

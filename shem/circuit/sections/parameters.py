@@ -22,7 +22,7 @@ MAX_TRIM_LEVELS = 1024
 
 _NONIDEALITIES = ("mismatch", "stuck", "aging")
 _FIXED = ("value", "file", "shape", *_NONIDEALITIES)
-_ANALOG = ("init", "bounds", "scale", "rate", "shape", *_NONIDEALITIES)
+_ANALOG = ("init", "bounds", "scale", "step", "rate", "shape", *_NONIDEALITIES)
 _DISCRETE = ("levels", "init", "rate", "method", "shape", *_NONIDEALITIES)
 _TRIM = ("levels", "trim", *_NONIDEALITIES)
 _DISTRIBUTIONS = ("uniform", "normal", "choice")
@@ -144,6 +144,8 @@ def _parameter(scope: Scope, name: str, entry: Entry, varying: str | None) -> Pa
     else:
         fields["bounds"] = tuple(scope.array(bound, shape, owner) for bound in given["bounds"].items(2))
         fields["scale"] = given["scale"].word("linear", "log") if "scale" in given else "linear"
+        if "step" in given:
+            fields["step"] = _within(scope, given["step"], np.finfo(float).tiny, np.inf)
     scope.define(name, shape, why_not=f"{owner} is {'a trim' if 'trim' in given else 'trained'}")
     return ParameterSpec(shape, **fields, **_nonidealities(scope, given, shape, owner))
 

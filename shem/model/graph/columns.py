@@ -94,15 +94,15 @@ class Columns:
         for value in values:
             if isinstance(value, Trainable) and value.name is None and value not in self._merged:
                 kind = value.scale if isinstance(value, AnalogTrainable) else tuple(getattr(value, "levels", ()))
-                kinds[kind, value.rate, value.init is None][value] = None
-        for (kind, rate, random), members in kinds.items():
+                kinds[kind, value.rate, value.init is None, getattr(value, "step", None)][value] = None
+        for (kind, rate, random, step), members in kinds.items():
             label, shape = _unused(name, self._trainable_names), (len(members),) if len(members) > 1 else ()
             self._trainable_names.add(label)
             merged: Trainable
             init = None if random else np.reshape([member.init for member in members], shape)
             if isinstance(kind, str) and init is not None:
                 bounds = np.reshape([[each.low for each in members], [each.high for each in members]], (2, *shape))
-                merged = AnalogTrainable(init, list(bounds), kind, rate=rate, name=label)
+                merged = AnalogTrainable(init, list(bounds), kind, step=step, rate=rate, name=label)
             else:
                 merged = DiscreteTrainable(kind, init, shape=shape, rate=rate, name=label)
             self._merged |= {member: Element(merged, position) for position, member in enumerate(members)}

@@ -1,13 +1,39 @@
-"""The two ways to train a choice among levels: what its raw numbers are, and how a gradient passes."""
+"""The ways to train a choice among levels: what its raw numbers are, and how a gradient passes."""
+
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from shem.errors import ShemError, check_range
 from shem.model.draws import Draw
 
 _START_SPREAD = (0.1, 0.5)  # the least and the most, in raw numbers
+
+
+class Grid:
+    """The whole multiples of a step. Each is the number nearest to its decimal value, so 3 times 0.1 is 0.3."""
+
+    def __init__(self, step: float) -> None:
+        check_range("A trainable's step", step, 0, above=True)
+        self._step = float(step)
+        self._numerator, self._denominator = map(float, Fraction(f"{self._step:.15g}").as_integer_ratio())
+
+    def _multiple(self, count: np.ndarray) -> np.ndarray:
+        return np.asarray(count * self._numerator / self._denominator + 0.0)  # never -0
+
+    def nearest(self, value: np.ndarray) -> np.ndarray:
+        return self._multiple(np.round(value / self._step))
+
+    def within(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the greatest multiple within the bounds."""
+        first, last = low / self._step, high / self._step
+        first, last = np.ceil(first - 1e-9 * abs(first)), np.floor(last + 1e-9 * abs(last))
+        if (first >= last).any():
+            raise ShemError(f"The bounds must hold two or more multiples of the step, {self._step:g}. Widen them.")
+        return self._multiple(first), self._multiple(last)
 
 
 class Logits:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from shem.errors import ShemError, check_choice, check_range
 from shem.model.draws import Draw
-from shem.model.parameters.levels import Logits, Rounding
+from shem.model.parameters.levels import Grid, Logits, Rounding
 from shem.model.values import as_numbers
 
 _ROUNDING = 1e-6  # a value written in float32, or with seven digits, still counts as its level or bound
@@ -103,6 +104,10 @@ class Trainable(ABC):
         """How far a raw number must move to both sides for the value to differ."""
         return 0.0
 
+    def least_move_at(self, raw: np.ndarray) -> np.ndarray | float:
+        """How far these raw numbers must move to both sides for their values to differ."""
+        return self.least_move
+
 
 class AnalogTrainable(Trainable):
     """A trainable value or array that is continuous within bounds.
@@ -112,6 +117,8 @@ class AnalogTrainable(Trainable):
             of a NumPy generator, which the run's seed decides. What it draws is clipped to the bounds.
         bounds: The lower and the upper bound, each a number or an array that broadcasts to the shape.
         scale: "linear" or "log". On this scale the optimiser sees the bounds as -1 and 1.
+        step: If given, the value is always a whole multiple of this, as for fingers or a layout grid. The bounds
+            move inwards to multiples, `init` goes to the nearest, and gradients pass straight through the rounding.
         tie: Integers of the same shape. Elements with the same integer are one trainable.
         rate: A factor on the learning rate.
         name: Its name in a design. The default is its key in the system's parameters.
@@ -131,6 +138,7 @@ class AnalogTrainable(Trainable):
         bounds: Sequence[ArrayLike],
         scale: str = "linear",
         *,
+        step: float | None = None,
         tie: ArrayLike | None = None,
         rate: float = 1.0,
         name: str | None = None,
@@ -147,6 +155,11 @@ class AnalogTrainable(Trainable):
             raise ShemError(f"The lower bound must be below the upper one, but the bounds are {bounds}.")
         if scale == "log" and (self.low <= 0).any():
             raise ShemError(f"A log scale needs positive bounds, but they are {bounds}.")
+        self.step, self._grid = step, None if step is None else Grid(step)
+        if self._grid is not None:
+            init = init if callable(init) else self._within_bounds(init, "init")
+            self.low, self.high = self._grid.within(self.low, self.high)
+            init = init if callable(init) else self._rounded(np.clip(init, self.low, self.high))
         if tie is not None and np.shape(tie) != self.shape:
             raise ShemError(f"tie must have init's shape {self.shape}, but it has {np.shape(tie)}.")
         self._tied = tie is not None
@@ -160,24 +173,49 @@ class AnalogTrainable(Trainable):
     def _warp(self, value: np.ndarray) -> np.ndarray:
         return np.log(value) if self.scale == "log" else value
 
-    def checked(self, value: ArrayLike, what: str) -> np.ndarray:
+    def _rounded(self, value: np.ndarray) -> np.ndarray:
+        return np.asarray(value if self._grid is None else self._grid.nearest(value))
+
+    def _within_bounds(self, value: ArrayLike, what: str) -> np.ndarray:
         value = self.shaped(value, what)
         outside = (value < self.low - _ROUNDING * abs(self.low)) | (value > self.high + _ROUNDING * abs(self.high))
         if outside.any():
             low, high, given = (array[outside][0] for array in (self.low, self.high, value))
             raise ShemError(f"{what} must lie within the bounds [{low:g}, {high:g}], but it holds {given:g}.")
+        return value
+
+    def checked(self, value: ArrayLike, what: str) -> np.ndarray:
+        value = self._within_bounds(value, what)
+        if (off := abs(value - self._rounded(value)) > _ROUNDING * np.maximum(abs(value), self.step or 0)).any():
+            raise ShemError(f"{what} must be a multiple of its step, {self.step:g}, but it holds {value[off][0]:g}.")
         if not np.allclose(value, value.ravel()[self._first_of_group][self._groups], rtol=_ROUNDING, atol=0):
             raise ShemError(f"{what} must have equal values where this pattern does: {self._groups.tolist()}.")
-        return np.asarray(np.clip(value, self.low, self.high))
+        return self._rounded(np.clip(value, self.low, self.high))
+
+    def has_exact_gradient(self, straight_through: bool) -> bool:
+        return self.step is None
+
+    def least_move_at(self, raw: np.ndarray) -> np.ndarray | float:
+        if self.step is None:
+            return 0.0
+        value = self.decode(raw)
+        gap = self._warp(value + self.step) - self._warp(value)
+        return (0.75 * gap / self._half).ravel()[self._first_of_group]
 
     def encode(self, value: np.ndarray) -> np.ndarray:
         return np.clip((self._warp(value) - self._middle) / self._half, -1, 1).ravel()[self._first_of_group]
 
     def decode(self, raw: np.ndarray) -> np.ndarray:
         warped = self._middle + self._half * np.asarray(raw, np.float64)[..., self._groups]
-        return np.asarray(np.clip(np.exp(warped) if self.scale == "log" else warped, self.low, self.high))
+        return self._rounded(np.clip(np.exp(warped) if self.scale == "log" else warped, self.low, self.high))
 
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
+        value = self._unrounded(raw)
+        if self.step is None:
+            return value
+        return value + jax.lax.stop_gradient(self.step * jnp.round(value / self.step) - value)
+
+    def _unrounded(self, raw: Array) -> Array:
         elements = raw[self._groups] if self._tied else raw.reshape(self.shape)
         if self.scale == "log":
             return jnp.exp(self._middle + self._half * elements)

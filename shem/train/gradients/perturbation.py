@@ -92,7 +92,7 @@ class Perturbation:
             if space.trainables[name].has_logits:
                 first[name], second[name], weight = _two_choices(generator, value, moves, space.free[name])
             else:
-                reach = max(size, space.trainables[name].least_move)  # a rounded one has to change its level
+                reach = np.maximum(size, space.trainables[name].least_move_at(value))  # a rounded one has to change
                 first[name], second[name], weight = _two_sides(generator, value, moves, reach)
             weights[name] = 2 * weight if taking_turns else weight
         scores = [experiment.score_each(space.decode_each(side), self._problem.batch(step)) for side in (first, second)]
@@ -132,7 +132,7 @@ class Perturbation:
         return float(_SIZES[-2] if not here.any() else sizes[-3])
 
 
-def _two_sides(generator: Generator, raw: np.ndarray, moves: np.ndarray, size: float) -> tuple[np.ndarray, ...]:
+def _two_sides(generator: Generator, raw: np.ndarray, moves: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return two perturbed values for each sample, and the weight of the difference of their losses."""
     change = size * moves * generator.choice([-1.0, 1.0], moves.shape)
     first, second = np.clip([raw + change, raw - change], -1, 1)
