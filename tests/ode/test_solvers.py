@@ -106,7 +106,8 @@ def test_a_new_file_is_a_new_method_of_its_own_order(tmp_path):
     line = [sys.executable, "-c", WITH_NEW_METHODS, Path(os.environ["SHEM_CACHE_DIR"]) / "compiled"]
     fixed, adaptive = json.loads(subprocess.run(line, cwd=tmp_path, stdout=subprocess.PIPE, check=True).stdout)
     for case, (coarse, fine) in fixed.items():
-        np.testing.assert_allclose(np.log2(np.divide(coarse, fine)), 3, atol=0.25, err_msg=case)
+        orders = np.log2(np.divide(coarse, fine))  # the adjoint's error still has a term of order 4 at these steps
+        assert ((orders > 2.75) & (orders < 3.5)).all(), (case, orders)
     np.testing.assert_allclose(adaptive, 0, atol=1e-7)
 
 

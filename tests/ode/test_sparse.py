@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import shem
-from shem.engines.ode.linalg.jacobian import Sparse
+from shem.engines.ode.linalg.jacobian import Dense, Sparse
 from shem.engines.ode.linalg.sparse import Elimination
 from shem.engines.ode.methods.rosenbrock import Rodas
 from shem.jaxpr.sparsity import coupling, states_in
@@ -79,13 +79,10 @@ def test_elimination_solves_any_sparse_system(size, seed):
 
 def test_a_step_with_a_vanishing_pivot_is_right_or_reports_its_error():
     matrix = np.eye(14, k=1) - np.eye(14, k=-1) + np.diag([4 - 4e-16 * 4, *[-1] * 13])
-    start, sparse = (
-        np.cos(np.arange(14)),
-        Sparse(entries_of(matrix), np.zeros(14, bool)),
-    )
+    start, sparse = np.cos(np.arange(14)), Sparse(entries_of(matrix), np.zeros(14, bool))
     dense, found = (
         jax.jit(lambda y, each=each: Rodas(jacobian=each).unit_step(lambda _, y: matrix @ y, y))(start)
-        for each in (None, sparse)
+        for each in (Dense(14), sparse)
     )
     assert abs(found.end - dense.end).max() > 1e-3
     assert found.error.max() > abs(found.end - dense.end).max()
