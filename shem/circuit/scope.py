@@ -25,6 +25,7 @@ from shem.circuit.expressions.tree import Call, Constant, Expression, Shape, lit
 from shem.circuit.named_files import NamedFiles
 from shem.errors import ShemError, suggest
 from shem.files.matrix import parse_matrix
+from shem.files.numbers import even_range, geometric_range, may_be_farads
 from shem.files.text import shorten
 
 MAX_NAMES = 5_000
@@ -100,9 +101,18 @@ class Scope:
         if isinstance(entry.value, dict):
             return literal(self._listed_array(entry))
         if not isinstance(entry.value, list):
+            self._warn_of_farads(entry)
             return parse(entry.value, entry.where, self.kinds, self.foreign.probes)
         items = [self.parse(item) for item in entry.items()]
         return Constant(np.array(items)) if all(type(item) is float for item in items) else Call("list", tuple(items))
+
+    def _warn_of_farads(self, entry: Entry) -> None:
+        for number in may_be_farads(entry.value) if isinstance(entry.value, str) else ():
+            warning = (
+                f"{entry.where}: as in SPICE, the F in {number}F is femto (1e-15). Write {number} for farads, or "
+                f"{number}f to say that femto is meant."
+            )
+            self.warnings += [warning] if warning not in self.warnings else []
 
     def mentions(self, entry: Entry) -> set[str]:
         """Return the names anywhere within an entry, before anything is known of them."""
@@ -219,9 +229,8 @@ class Scope:
         if "scale" in given and given["scale"].word("linear", "log") == "log":
             if min(first, last) <= 0:
                 raise entry.error("must lie above 0 on a log scale.")
-            return np.geomspace(first, last, count)
-        share = np.arange(count)  # weighting the ends keeps them, and a middle of 0, exact
-        return first * (share[::-1] / (count - 1)) + last * (share / (count - 1))
+            return geometric_range(first, last, count)
+        return even_range(first, last, count)
 
 
 def ordered(needs: Mapping[str, Iterable[str]], entries: Mapping[str, Entry]) -> list[str]:

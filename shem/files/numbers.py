@@ -3,6 +3,7 @@
 import math
 import re
 from decimal import Decimal
+from fractions import Fraction
 from numbers import Real
 
 import numpy as np
@@ -20,7 +21,10 @@ _UNIT = "(?:[VAsSFHW\u03a9\u2126]|Hz|[oO]hms?)"
 # An unsigned number with its suffix. It captures no group, and takes in a capital M so that parse_number explains it.
 NUMBER = rf"{_MANTISSA}(?:[eE][-+]?[0-9]+)?{_SUFFIX}?"
 
-_PARTS = re.compile(rf"([-+]?{_MANTISSA})(?:[eE]([-+]?[0-9]+))? ?({_SUFFIX}?){_UNIT}?")
+_PARTS = re.compile(rf"([-+]?{_MANTISSA})(?:[eE]([-+]?[0-9]+))?( ?)({_SUFFIX}?)({_UNIT}?)")
+_BARE_FARADS = re.compile(rf"(?<![\w.,])([0-9]+,[0-9]+|{_MANTISSA})F(?!\w)")
+_ALSO_UNITS = {"F": "farads", "f": "farads", "m": "metres", "K": "kelvins", "g": "grams", "N": "newtons"}
+_LEAST_FEMTO = 0.01  # a smaller number before F is one of farads
 _PLAIN = re.compile(rf"[-+]?{_MANTISSA}(?:[eE][-+]?[0-9]+)?")
 _MISSING = re.compile(r"(?i)|\?|[-+]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#?\w+(/0)?[!?]")
 _EXACT_TENS = np.array([float(10**power) for power in range(23)])  # the powers of ten that a float64 holds
@@ -92,6 +96,26 @@ def even_times(start: float, step: float, counts: np.ndarray) -> np.ndarray:
     return np.array([float(first + Decimal(count) * each) for count in counts.tolist()])
 
 
+def even_range(first: float, last: float, count: int) -> np.ndarray:
+    """Return evenly spaced numbers, each rounded only once, so that -3 or 0.3 among them is exactly as typed."""
+    start, step = Fraction(repr(first)), (Fraction(repr(last)) - Fraction(repr(first))) / (count - 1)
+    offset, stride = start.numerator * step.denominator, step.numerator * start.denominator
+    denominator = start.denominator * step.denominator
+    return np.array([(offset + n * stride) / denominator for n in range(count)])
+
+
+def geometric_range(first: float, last: float, count: int) -> np.ndarray:
+    """Return numbers with a constant ratio. One that is a short decimal but for rounding, such as 4, is exact."""
+    values = np.geomspace(first, last, count)
+    short = np.array([float(f"{value:.9e}") for value in values.tolist()])
+    return np.where(abs(short - values) <= 2e-14 * values, short, values)
+
+
+def may_be_farads(text: str) -> list[str]:
+    """Return the numbers in an expression that stand before a lone capital F, which is read as femto."""
+    return _BARE_FARADS.findall(text)
+
+
 def _times_ten_to(values: np.ndarray, powers: np.ndarray) -> np.ndarray:
     tens = _EXACT_TENS[np.minimum(abs(powers), 22)]
     with np.errstate(over="ignore"):
@@ -115,8 +139,15 @@ def _parse_text(text: str, where: str) -> float:
     if may_be_thousands(text):
         decimal, whole = text.replace(",", "."), text.replace(",", "")
         raise ShemError(f"{where}: the comma in {text} is ambiguous. Write {decimal} or {whole}.")
-    mantissa, exponent, suffix = parts.groups()
+    mantissa, exponent, space, suffix, unit = parts.groups()
     if suffix == "M":
         raise ShemError(f"{where}: the M in {text} is ambiguous. Write m for milli (1e-3) or meg for mega (1e6).")
+    written_as_farads = suffix == "F" and (space or 0 < abs(float(mantissa)) < _LEAST_FEMTO)
+    if suffix in _ALSO_UNITS and not unit and (exponent or written_as_farads):
+        number, power = text[:-1].strip(), int(exponent or 0) + POWERS[suffix.lower()]
+        raise ShemError(
+            f"{where}: the {suffix} in {text} is ambiguous, since it is a prefix too. Write {number} for "
+            f"{_ALSO_UNITS[suffix]}, or {mantissa}e{power} if the prefix is meant."
+        )
     # One conversion from decimal rounds once; a product with a power of ten would round twice.
     return float(f"{mantissa}e{int(exponent or 0) + POWERS[suffix.lower()]}")

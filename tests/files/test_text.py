@@ -47,6 +47,7 @@ def test_unreadable_paths(tmp_path):
 
 NUMBERS = {"1e-9": 1e-9, "-.5": -0.5, "1n": 1e-9, "2.2MEG": 2.2e6, "10µ": 1e-5, "10μ": 1e-5, "−3K": -3e3, "3F": 3e-15}
 NUMBERS |= {"4.7 nF": 4.7e-9, "1,5": 1.5, "0,250": 0.25, "1,500e3": 1500, "1m": 1e-3, "010": 10, "1.": 1, 7: 7}
+NUMBERS |= {"1f": 1e-15, "10fF": 1e-14, "2.5p": 2.5e-12, "1e3k": 1e6, "1e3fF": 1e-12, "1e-3mV": 1e-6, "0.5F": 5e-16}
 
 
 @pytest.mark.parametrize(("text", "value"), NUMBERS.items())
@@ -54,7 +55,9 @@ def test_numbers(text, value):
     assert parse_number(text, "x") == value
 
 
-@pytest.mark.parametrize("value", ["1M", "1MHz", "1,500", "4,700k"])
+@pytest.mark.parametrize(
+    "value", ["1M", "1MHz", "1,500", "4,700k", "1e-12F", "1E-9 f", "1 F", "0.001F", "2e-6m", "3e2K"]
+)
 def test_ambiguous_numbers(value):
     with pytest.raises(ShemError, match=r"key.*ambiguous"):
         parse_number(value, "key")

@@ -206,8 +206,11 @@ class AnalogTrainable(Trainable):
         return np.clip((self._warp(value) - self._middle) / self._half, -1, 1).ravel()[self._first_of_group]
 
     def decode(self, raw: np.ndarray) -> np.ndarray:
-        warped = self._middle + self._half * np.asarray(raw, np.float64)[..., self._groups]
-        return self._rounded(np.clip(np.exp(warped) if self.scale == "log" else warped, self.low, self.high))
+        elements = np.asarray(raw, np.float64)[..., self._groups]
+        warped = self._middle + self._half * elements
+        value = np.clip(np.exp(warped) if self.scale == "log" else warped, self.low, self.high)
+        bound = np.where(elements > 0, self.high, self.low)  # which the formula may miss by a rounding
+        return self._rounded(np.where(abs(elements) >= 1, bound, value))
 
     def relax(self, raw: Array, draw: Draw, temperature: Array, straight_through: bool) -> Array:
         value = self._unrounded(raw)

@@ -12,6 +12,7 @@ from shem.engines.ode.equations.controls import is_double, time_resolution
 from shem.engines.ode.equations.dynamics import ChipConstants, Dynamics
 from shem.engines.ode.equations.formula import Held
 from shem.engines.ode.equations.status import Cause, status_of
+from shem.engines.ode.equations.ties import at_tick
 from shem.engines.ode.linalg import newton
 from shem.jaxpr.safe_derivatives import with_safe_derivatives
 from shem.model.sources import breakpoints_passed
@@ -133,7 +134,11 @@ def _fire(dynamics: Dynamics, chip: ChipConstants, t_norm: Array, x: Array, logi
     t = (t_norm + time_resolution(t_norm)) * dynamics.span
     for number, event in enumerate(dynamics.system.events):
         fired = next(by_clock if event.when is None else by_condition)
-        state = with_safe_derivatives(partial(dynamics.system.after, event, fired), t, state, chip.p, chip.u, fixed=2)
+        reset = partial(dynamics.system.after, event, fired)
+        if event.when is None:
+            state = at_tick(reset, t, 3 * time_resolution(t_norm) * dynamics.span, state, chip.p, chip.u)
+        else:
+            state = with_safe_derivatives(reset, t, state, chip.p, chip.u, fixed=2)
         last = jnp.where(fired.any(), jnp.int32(number), last)
     done = logic._replace(due=[jnp.zeros_like(each) for each in logic.due], ticks=ticks, last_event=last)
     return dynamics.vector(state), done

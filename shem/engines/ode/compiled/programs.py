@@ -202,7 +202,8 @@ class Programs:
             rtol=solver.rtol,
             atol=solver.atol,
             max_steps=np.int32(solver.max_steps),
-            sizes=plan.sizes,
+            sizes=2.0
+            ** np.round(np.log2(plan.sizes)),  # so that a level which a state holds loses no digit to its unit
         )
 
     def kernel(self, key: tuple[Hashable, ...], build: Callable[[], Kernel]) -> Kernel:
