@@ -38,7 +38,8 @@ default_steps: {euler: null, heun: null, rk4: null, adaptive: null}
 
 optimizer:
   name: adam
-  learning_rate: 0.02
+  learning_rate: auto # 0.05 for a circuit, and otherwise 0.02
+  backtrack: auto    # shorten steps that leave the design worse than it started; on where learning_rate is auto
   schedule: constant # or cosine
   clip: null         # the largest norm of the gradient
   relative: false    # divide the gradient by the recent loss
@@ -62,7 +63,7 @@ train:
   gumbel: {start: 2.0, end: 0.2, schedule: exponential, straight_through: false}
   search: {rounds: 0, samples: 4096}
   ideal: false       # a baseline: train without flaws or rounding, and meet them only in the test
-  check_gradient: true  # now and then, compare the slope with the change of the loss
+  check_gradient: true  # now and then, compare the gradient with the change of the loss
 
 test:
   samples: 4096

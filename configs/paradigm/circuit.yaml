@@ -12,7 +12,7 @@ paradigm:
 
 # Products of physical units, such as a loss in coulombs squared, leave float32's range.
 precision: float64
-optimizer: {learning_rate: 0.05, schedule: cosine, relative: true}
+optimizer: {schedule: cosine, relative: true}
 # The sizes are 200, 128, 1024 and 4096 for equations, and smaller for a netlist.
 train: {steps: auto, batch_size: auto, validation_samples: auto, objective: auto, select: auto, max_failed: auto}
 test: {samples: auto}

@@ -26,7 +26,7 @@ class ParadigmOptions:
         """Those of a run's copies of its files that still serve once these keys name other files."""
         return {} if keys else copies
 
-    def sizes(self) -> Mapping[str, int | str]:
+    def sizes(self) -> Mapping[str, float | str]:
         """The numbers of steps and samples for which `auto` stands, by their config keys."""
         return {}
 

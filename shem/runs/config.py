@@ -202,6 +202,8 @@ def with_sizes(values: Mapping[str, Any]) -> dict[str, Any]:
     automatic = {key for key, value in flattened(values) if value == "auto"}
     if "solver.name" in automatic and values["solver"].get("steps") is None:
         automatic.add("solver.steps")
+    if {"optimizer.learning_rate", "optimizer.backtrack"} <= automatic:
+        values["optimizer"]["backtrack"] = True
     for key, size in build(Config, {"paradigm": values.get("paradigm")}).anchored().options.sizes().items():
         if key in automatic:
             section, name = key.split(".")

@@ -51,7 +51,9 @@ def continued_config(run: Run, config: Config, typed: Collection[str]) -> Config
     `resume=RUN` asks only for the keys that were `typed`, and `resume=auto` for all.
     """
     stored, new = build(Config, run.config), _flat(config)
-    asked = set(new) if config.resume == "auto" else new.keys() & typed
+    asked = new.keys() & typed
+    if config.resume == "auto":  # a run that began without backtracking goes on without it, whatever the default
+        asked |= new.keys() - {"optimizer.backtrack"}
     # A file that has moved may be named again; its fingerprint is checked.
     files = {f"paradigm.{key}": path for key, path in stored.paths().items()} | {"design": Path(stored.design or ".")}
     moved = {key for key in asked & files.keys() if not files[key].exists()}

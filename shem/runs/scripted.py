@@ -29,7 +29,7 @@ from shem.runs.job.session import Session
 from shem.runs.observer import Observer
 from shem.runs.store.results import FILE_NAME, Run, Tree, read_run
 from shem.runs.typed_settings import build
-from shem.train.settings import Optimizer, Training
+from shem.train.settings import USUAL_RATE, Optimizer, Training
 
 
 class _OwnModel(ParadigmOptions):
@@ -138,7 +138,11 @@ def _config(experiment: MonteCarlo, stored: Run | None, settings: Mapping[str, o
         section, _, name = key.partition(".")
         if value is not None:
             values[section] = values.get(section, {}) | {name: value} if name else value
-    return build(_ScriptedConfig, json.loads(json.dumps(values, default=_plain)))
+    config = build(_ScriptedConfig, json.loads(json.dumps(values, default=_plain)))
+    if stored and config.optimizer.learning_rate == USUAL_RATE:  # whether the default rate backtracks is as it began
+        as_begun = dataclasses.replace(config.optimizer, backtrack=stored.config["optimizer"].get("backtrack", False))
+        return dataclasses.replace(config, optimizer=as_begun)
+    return config
 
 
 def _plain(value: object) -> object:

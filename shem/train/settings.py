@@ -11,6 +11,8 @@ from shem.train import optimizers
 MAX_BATCH = 1_000_000
 MAX_TRAINING_STEPS = 10_000_000
 
+USUAL_RATE = 0.02
+
 _FEWEST_IN_TAIL = 4
 
 
@@ -20,13 +22,16 @@ class Optimizer:
 
     Args:
         name: "adam", "adamw", "sgd" or "rmsprop".
-        learning_rate: For trainables normalised to [-1, 1], and for the logits of discrete ones.
+        learning_rate: For trainables normalised to [-1, 1], and for the logits of discrete ones. "auto" is 0.02,
+            with backtracking.
         schedule: "constant", or "cosine" for a rate that falls to 0 over the steps.
         clip: The largest norm of the gradient, or None for no limit.
         relative: Divide the gradient by the recent loss. Adam otherwise remembers the large gradients of the start,
             and stalls on a loss that falls by orders of magnitude.
         momentum: From 0 to 1, for "sgd" and "rmsprop".
         weight_decay: For "adamw".
+        backtrack: Shorten the steps that would leave the design worse than it started. "auto" does so unless a
+            `learning_rate` is given.
 
     Example:
         >>> import shem
@@ -36,14 +41,19 @@ class Optimizer:
     """
 
     name: str = "adam"
-    learning_rate: float = 0.02
+    learning_rate: float | Literal["auto"] = "auto"
     schedule: str = "constant"
     clip: float | None = None
     relative: bool = False
     momentum: float = 0.0
     weight_decay: float = 1e-4
+    backtrack: bool | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
+        if self.backtrack == "auto":
+            object.__setattr__(self, "backtrack", self.learning_rate == "auto")
+        if self.learning_rate == "auto":
+            object.__setattr__(self, "learning_rate", USUAL_RATE)
         check_choice("optimizer", self.name, optimizers.names())
         check_choice("optimizer.schedule", self.schedule, ("constant", "cosine"))
         check_range("optimizer.learning_rate", self.learning_rate, 0)
@@ -54,7 +64,7 @@ class Optimizer:
 
     def rate(self, step: int, steps: int) -> float:
         decay = (1 + math.cos(math.pi * step / steps)) / 2 if self.schedule == "cosine" else 1
-        return self.learning_rate * decay
+        return float(self.learning_rate) * decay
 
 
 @dataclass(frozen=True)

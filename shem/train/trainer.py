@@ -28,7 +28,7 @@ from shem.train.objectives.target_yield import TargetYield
 from shem.train.optimizers._base import AskTell, ScoreRequest
 from shem.train.problem import Problem
 from shem.train.settings import Optimizer, Training
-from shem.train.state import Start, State
+from shem.train.state import Start, State, Tree
 
 _OBJECTIVES = {"mean": MeanLoss, "cvar": MeanLoss, "yield": TargetYield}
 _HISTORY_RECORDS, _HISTORY_NUMBERS = 200, 200_000
@@ -85,6 +85,7 @@ class Trainer:
         if task.loss is None and not task.specs and training.steps:
             raise ShemError("Training needs a task with a loss, specs or both.")
         self.experiment, self.training, problem = experiment, training, Problem(experiment, self.space, training)
+        self.optimizer = optimizer
         self.objective = _OBJECTIVES[training.objective](problem)
         self._counts_only = task.loss is None and not self.objective.follows_measures
         if self._counts_only and experiment.gradient not in ("auto", "perturbation"):
@@ -133,14 +134,15 @@ class Trainer:
         for start in starts:
             try:
                 if not self._optimizer.has_converged(start.optimizer):
-                    results = self._evaluate(start)
-                    moved.append((start, results, self._optimizer.tell(start.optimizer, step, results)))
+                    evaluated, results = self._evaluate(start)
+                    moved.append((start, evaluated, results, self._optimizer.tell(evaluated, step, results)))
             except Divergence as error:
                 errors[start] = error
         if len(errors) == len(starts):
             raise errors[starts[0]]
         seconds = time.perf_counter() - began
-        for start, results, next_state in moved:
+        for start, evaluated, results, next_state in moved:
+            start.optimizer = evaluated
             self._record(start, step, min(results, key=lambda result: result.rank))
             start.optimizer = next_state
         state.starts = [start for start in starts if start not in errors]
@@ -148,13 +150,18 @@ class Trainer:
         state.diverged += len(errors)
         state.rounds, state.searched = 0, None
 
-    def _evaluate(self, start: Start) -> list[Evaluation]:
-        """Simulate what the optimiser asks for."""
+    def _evaluate(self, start: Start) -> tuple[Tree, list[Evaluation]]:
+        """Simulate what the optimiser asks for. Return its state too, which a line search may have changed."""
         state, request = self.state, self._optimizer.ask(start.optimizer, self.state.step)
         if isinstance(request, ScoreRequest):
-            return self.objective.score_each(request.designs, request.samples, request.batch)
+            return start.optimizer, self.objective.score_each(request.designs, request.samples, request.batch)
+
+        def differentiate(raw: Raw) -> Evaluation:
+            return self.objective.differentiate(raw, state.step, state.perturbation, start.steering)
+
         try:
-            return [self.objective.differentiate(request.design, state.step, state.perturbation, start.steering)]
+            evaluated, result = self._optimizer.line_search(start.optimizer, state.step, request.design, differentiate)
+            return evaluated, [result]
         except GradientNotFinite:
             if self.experiment.gradient != "auto" or state.perturbation:
                 raise

@@ -6,6 +6,7 @@ from shem.circuit.entry import Entry
 from shem.engines.solver import METHODS
 
 SECTION = "defaults"
+LEARNING_RATE = 0.05
 SIZES = {"train.steps": 200, "train.batch_size": 128, "train.validation_samples": 1024, "test.samples": 4096}
 # A chip takes ngspice milliseconds, and equations microseconds.
 NETLIST_SIZES = {"train.steps": 120, "train.batch_size": 24, "train.validation_samples": 256, "test.samples": 1024}

@@ -8,7 +8,7 @@ from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.description import Circuit
 from shem.circuit.loading import load_circuit, suggested_config
 from shem.circuit.named_files import NamedFiles
-from shem.circuit.sections.defaults import SIZES
+from shem.circuit.sections.defaults import LEARNING_RATE, SIZES
 from shem.errors import ShemError
 from shem.files.stored import Arrays, StoredInputs
 from shem.paradigms.options import ParadigmOptions, path_or
@@ -57,5 +57,5 @@ class Options(ParadigmOptions):
             sources.parsed["circuit"] = load_circuit(self.path, files, self.set, self.label)
         return sources.parsed["circuit"]
 
-    def sizes(self) -> Mapping[str, int | str]:
-        return SIZES if self.is_python else suggested_config(self.path)
+    def sizes(self) -> Mapping[str, float | str]:
+        return {"optimizer.learning_rate": LEARNING_RATE, **(SIZES if self.is_python else suggested_config(self.path))}

@@ -14,7 +14,7 @@ from shem.errors import ShemError
 from shem.model.parameters.named import same_design
 from shem.montecarlo.failures import remedy
 from shem.montecarlo.statistics import count_runaway
-from shem.runs.job.outcome import Trained
+from shem.runs.job.outcome import Trained, no_better_design
 from shem.runs.job.session import Session
 from shem.runs.stopping import Interrupted, stop
 from shem.runs.store.folder import WriteError
@@ -93,14 +93,14 @@ def _finish(session: Session, trainer: Trainer, choice: Choice, ranked: bool) ->
     _warn_of_failures(session, trainer, start)
     if state.step and training.validates:
         if same_design(trainer.space.initial, choice.design):
-            session.warn("No design beat the starting one on validation draws, so the run returns the starting design.")
+            session.warn(no_better_design(trainer, start))
         else:
             session.note(f"the best design on validation draws is the one after {choice.step} of {state.step} steps")
     tree = _progress(trainer, start)
     tree["train"]["chosen_step"] = choice.step
     if ranked:
         tree["train"]["objective"] = trainer.objective.validate(choice.design)
-    trained = Trained(training, trainer.gradient, state.gradient_fault, start.losses)
+    trained = Trained(training, trainer.gradient, state.gradient_fault, start.losses, trainer.optimizer)
     session.finish({"initial": trainer.space.initial, "final": choice.design}, tree, trained)
 
 

@@ -41,6 +41,12 @@ class Evaluation:
     rank: float = math.inf
     passing: float | None = None  # the share of the chips, in training for yield
     steering: Steering | None = None  # for the next step
+    shortfall: float | None = None  # how far the chips are from all passing, beside a gradient for yield
+
+    @property
+    def merits(self) -> np.ndarray:
+        """The figures by which a step is judged. Less is better in each."""
+        return np.array([self.loss] if self.shortfall is None else [self.loss, self.shortfall])
 
 
 class GradientNotFinite(Divergence):
@@ -51,11 +57,12 @@ class Objective(ABC):
     """What training lowers.
 
     One that `follows_measures` needs the gradient of each spec's measure, and not only that of the loss. One that
-    `normalises_gradient` gives a direction of about unit length. Where a method takes a `size` and it is not 0, the
-    gradient comes from designs that are perturbed by so much.
+    `normalises_gradient` gives a direction of about unit length. One that `is_constrained` has its optimum on the edge
+    of what the specs allow. Where a method takes a `size` and it is not 0, the gradient comes from designs that are
+    perturbed by so much.
     """
 
-    follows_measures = normalises_gradient = False
+    follows_measures = normalises_gradient = is_constrained = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.validate = problem, Validation(problem, self.rank)
@@ -71,6 +78,10 @@ class Objective(ABC):
     @abstractmethod
     def settle(self, best: Candidate, step: int, size: float) -> Raw:
         """Return the design with which a descent ends, from the one that has won on validation draws."""
+
+    def ceiling(self, start: Evaluation) -> np.ndarray:
+        """Return the merits above which a design is worse than any descent from this `start` needs to be."""
+        return start.merits
 
     @cached_property
     def autodiff(self) -> Autodiff:

@@ -14,6 +14,8 @@ from shem.train.validation import MISSED, Candidate, Scorer
 
 _MOST_FAILURES, _MOST_GROWTH = 200, 20  # to which the samples grow, where a yield is too near the target to tell
 _FIRST_STRIDE, _STRIDES = 0.01, 6  # in the normalised parameters
+_LEEWAY = 0.3  # the rise of the shortfall that a descent may need, to trade one spec for another
+_OF_DISTANCE = 0.25  # the weight in the shortfall of the distance from the limits
 
 
 def _failing(chips: CornerResults) -> float:
@@ -28,8 +30,21 @@ def _failing(chips: CornerResults) -> float:
     return float(1 - passed.mean() + (math.atan(badness / 10) / math.pi + 0.5) / len(passed) / 100)
 
 
+def _shortfall(chips: CornerResults) -> float:
+    """Return the share of chips that fail, plus a logarithm of how far the typical chip is outside its limits.
+
+    That distance is in half widths of a two-sided spec, and otherwise relative to the limit.
+    """
+    constraints, widths = Constraints.of(chips), {}
+    for name, spec in chips.specs.items():
+        widths[name] = np.ptp(list(spec.limits.values())) / 2
+    units = np.array([widths[name] or scale for name, scale in zip(constraints.names, constraints.scales, strict=True)])
+    distances = np.maximum(constraints.typical_and_spread()[0], 0).max(1) / units
+    return float(1 - chips.passed().mean() + _OF_DISTANCE * np.log1p(distances.max()))
+
+
 class TargetYield(Objective):
-    follows_measures = normalises_gradient = True
+    follows_measures = normalises_gradient = is_constrained = True
 
     def differentiate(self, raw: Raw, step: int, size: float, steering: Steering) -> Evaluation:
         (experiment, space, training), batch = self.problem, self._estimator(size).linearised(raw, step)
@@ -41,7 +56,16 @@ class TargetYield(Objective):
         )
         direction, passing = self._checked(direction, step, failed), float(batch.chips.passed().mean())
         loss = Estimate.of_finite(score.samples if score.finite.size else batch.chips.surrogates[LOSS]).value
-        return Evaluation(raw, loss, failed, direction, passing=passing, steering=steering)
+        shortfall = _shortfall(batch.chips)
+        return Evaluation(raw, loss, failed, direction, passing=passing, steering=steering, shortfall=shortfall)
+
+    def ceiling(self, start: Evaluation) -> np.ndarray:
+        """Let a descent of the loss cross the limits. The loss may double, or rise freely where it must buy yield."""
+        (experiment, _, training), (loss, shortfall) = self.problem, start.merits
+        if experiment.task.loss is None:
+            return np.array([math.inf, shortfall + _LEEWAY])
+        meets_target = shortfall <= 1 - training.target_yield
+        return np.array([loss + abs(loss) if meets_target else math.inf, max(shortfall, 1) + _LEEWAY])
 
     def rank(self, score: Score, more: Scorer | None = None, to_beat: float = math.inf) -> float:
         """Return the share that fails or, with a loss too, the loss of a design that meets the target."""

@@ -1,6 +1,7 @@
 """The interface of an optimiser: the loop asks it what to simulate, and tells it the results."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from shem.model.parameters.space import Raw
 from shem.train.objectives.base import Evaluation, Objective
 from shem.train.settings import Optimizer
 from shem.train.state import Tree
+
+Differentiate = Callable[[Raw], Evaluation]  # on the step's own batch
 
 
 class GradientRequest(NamedTuple):
@@ -54,6 +57,10 @@ class AskTell(ABC):
     @abstractmethod
     def tell(self, state: Tree, step: int, results: list[Evaluation]) -> Tree:
         """Return the next state, from one result for each design that was asked for."""
+
+    def line_search(self, state: Tree, step: int, design: Raw, differentiate: Differentiate) -> tuple[Tree, Evaluation]:
+        """Answer a `GradientRequest` for `design`. Return the state to go on from, which may have another design."""
+        return state, differentiate(design)
 
     def has_converged(self, state: Tree) -> bool:
         """Return whether to take no more steps, though `train.steps` allows them."""

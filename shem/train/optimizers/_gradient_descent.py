@@ -11,7 +11,8 @@ import optax
 
 from shem.model.parameters.space import Raw
 from shem.train.objectives.base import Evaluation, Objective
-from shem.train.optimizers._base import AskTell, GradientRequest
+from shem.train.optimizers._backtracking import Accepted, backtrack
+from shem.train.optimizers._base import AskTell, Differentiate, GradientRequest
 from shem.train.settings import Optimizer
 from shem.train.state import Tree
 
@@ -32,7 +33,8 @@ class GradientDescent(AskTell):
 
     The state has the rule's "moments", and a "unit": the size of the first loss that was not 0, or with
     `optimizer.relative` of the recent losses. A rule that is `scale_free` gets the gradient in that unit, which keeps
-    Adam's ε small beside a loss in, say, volts squared.
+    Adam's ε small beside a loss in, say, volts squared. With `optimizer.backtrack`, it has the design that was last
+    "accepted" too.
     """
 
     follows_gradient = scale_free = True
@@ -42,7 +44,9 @@ class GradientDescent(AskTell):
         self._shapes, self._structure = jax.tree.flatten(
             jax.eval_shape(self.rule().init, _flat(self.problem.space.raw))
         )
-        self._update = _compiled.setdefault(replace(settings, learning_rate=1.0), jax.jit(self.rule().update))
+        self._update = _compiled.setdefault(
+            replace(settings, learning_rate=1.0, backtrack=False), jax.jit(self.rule().update)
+        )
 
     @abstractmethod
     def rule(self) -> optax.GradientTransformation:
@@ -54,6 +58,17 @@ class GradientDescent(AskTell):
 
     def ask(self, state: Tree, step: int) -> GradientRequest:
         return GradientRequest(state["raw"])
+
+    def line_search(self, state: Tree, step: int, design: Raw, differentiate: Differentiate) -> tuple[Tree, Evaluation]:
+        if not self.settings.backtrack:
+            return state, differentiate(design)
+        if "accepted" in state:
+            travelling = self.objective.is_constrained and step < self.problem.training.steps / 2
+            accepted, result = backtrack(Accepted(**state["accepted"]), design, differentiate, travelling)
+        else:
+            result = differentiate(design)
+            accepted = Accepted.first(result, self.objective.ceiling(result))
+        return state | {"raw": accepted.raw, "accepted": accepted._asdict()}, result
 
     def tell(self, state: Tree, step: int, results: list[Evaluation]) -> Tree:
         settings, raw, gradient, loss = self.settings, state["raw"], results[0].gradient, abs(results[0].loss)
@@ -69,5 +84,6 @@ class GradientDescent(AskTell):
         change, moments = jax.device_get(self._update(scaled, moments, _flat(raw)))
         if settings.relative:  # only for later steps, since dividing a batch by its own loss would bias it
             unit += _UNIT_UPDATE * (loss - unit)
-        moved = self.moved(raw, change.astype(np.float64), settings.rate(step, self.problem.training.steps))
-        return {"raw": moved, "moments": _numbered(moments), "unit": unit}
+        direction = change.astype(np.float64) * (_flat(state["accepted"]["factors"]) if "accepted" in state else 1)
+        moved = self.moved(raw, direction, settings.rate(step, self.problem.training.steps))
+        return state | {"raw": moved, "moments": _numbered(moments), "unit": unit}
