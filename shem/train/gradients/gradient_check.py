@@ -87,7 +87,9 @@ def _directions(autodiff: Autodiff, raw: Raw, step: int) -> Iterator[_Direction]
         here = _points(autodiff, raw, raw, step, 0.0).values()
         if blind := [name for name in others if not any(point.gradient[name].any() for point in here)]:
             # A choice of levels has to reach the next one.
-            reach = {name: max(1, each.least_move / _LENGTHS[-1]) for name, each in space.trainables.items()}
+            reach = {
+                name: np.maximum(1, space.trainables[name].least_move_at(raw[name]) / _LENGTHS[-1]) for name in raw
+            }
             signs = {name: each * reach[name] for name, each in along(blind).items()}
             yield _Direction(", ".join(map(repr, blind)), signs, all(exact[name] for name in blind))
 

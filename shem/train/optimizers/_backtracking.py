@@ -42,10 +42,16 @@ class Accepted(NamedTuple):
 
 
 def backtrack(
-    previous: Accepted, raw: Raw, differentiate: Differentiate, travelling: bool
+    previous: Accepted, raw: Raw, differentiate: Differentiate, *, is_first: bool, travelling: bool
 ) -> tuple[Accepted, Evaluation]:
-    """Return the design to go on from, with its evaluation: `raw`, or one nearer to the `previous` design."""
-    factors, ceiling, result = previous.factors, previous.ceiling, _tried(differentiate, raw)
+    """Return the design to go on from, with its evaluation: `raw`, or one nearer to the `previous` design.
+
+    Failing samples count as a rise in the first step, and once the rate has proved too high. Otherwise the descent
+    itself has led to them, and they stop training.
+    """
+    factors, ceiling = previous.factors, previous.ceiling
+    rate_in_doubt = is_first or any((each < 1).any() for each in factors.values())
+    result = _tried(differentiate, raw) if rate_in_doubt else differentiate(raw)
     if result is None or _excess(result, ceiling):
         before = differentiate(previous.raw)
         ceiling = np.fmax(ceiling, before.merits)

@@ -64,7 +64,8 @@ class GradientDescent(AskTell):
             return state, differentiate(design)
         if "accepted" in state:
             travelling = self.objective.is_constrained and step < self.problem.training.steps / 2
-            accepted, result = backtrack(Accepted(**state["accepted"]), design, differentiate, travelling)
+            previous = Accepted(**state["accepted"])
+            accepted, result = backtrack(previous, design, differentiate, is_first=step == 1, travelling=travelling)
         else:
             result = differentiate(design)
             accepted = Accepted.first(result, self.objective.ceiling(result))
