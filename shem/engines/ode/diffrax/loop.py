@@ -75,9 +75,9 @@ class _Run:
         self._noise = Noise(strengths, jnp.zeros(dynamics.equation.processes)) if self._timeline.noisy else None
         self._parts = 1 if gradient else 2 ** jnp.asarray(controls.halved, jnp.int32)
         # With noise there are many segments of few steps, and without it few of many.
-        many = CHECKPOINTS.get(gradient or "")
-        self._checkpoints, within = (many, _FEW_CHECKPOINTS) if self._noise else (CHECKPOINTS["checkpoint"], many)
-        self._is_reversible = many is not None
+        self._is_reversible, many = gradient in CHECKPOINTS, CHECKPOINTS.get(gradient or "", 0)
+        self._checkpoints: int = many if self._noise else CHECKPOINTS["checkpoint"]
+        within = _FEW_CHECKPOINTS if self._noise else many
         self._solver = SegmentSolver(dynamics, method.name, controls, within if self._is_reversible else None)
 
     def _constants(self, p: PyTree) -> ChipConstants:
@@ -220,7 +220,7 @@ def integrate_with_diffrax(
         return _Run(dynamics, method, gradient, controls, strengths, chip).trajectory()
 
     chips = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (p, u, draw, None if method.implicit else probe))
-    together = lanes = len(draw.position)
+    together = lanes = jnp.size(draw.position)
     if method.implicit:
         most = max(1, _LAPACK_WORK // (dynamics.count**2 * max(dynamics.count, 8)))
         together = math.gcd(lanes, 2 ** int(math.log2(most))) if most < lanes else lanes

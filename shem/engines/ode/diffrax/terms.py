@@ -72,8 +72,8 @@ def drift_term(dynamics: Dynamics) -> diffrax.ODETerm:
         leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments.segment))
 
         def moved(changed: dict[int, Array], y: Array) -> Array:
-            segment = structure.unflatten([changed.get(position, leaf) for position, leaf in enumerate(leaves)])
-            return segment.drift(dynamics, theta, y)
+            merged = [changed.get(position, leaf) for position, leaf in enumerate(leaves)]
+            return jax.tree.unflatten(structure, merged).drift(dynamics, theta, y)
 
         primals = {position: leaves[position] for position in arguments.tangents}
         y, tangents = lax.stop_gradient((state.y, (arguments.tangents, state.tangent)))
