@@ -21,7 +21,7 @@ RELEASE = "e32f8fc"
 BATCHES = {2: 128, 20: 128, 200: 16}
 KVAERNO_CHIPS = {2: 64, 20: 64, 200: 1}  # on which it is timed; 8 of the largest take it minutes
 ROUNDS = {2: 5, 20: 1, 200: 1}
-SPAN, CORNERS, LEVELS = 5e-6, np.array([0, 100e-9, 150e-9, 350e-9, 400e-9, 5e-6]), np.array([0, 0, 2, 2, 0, 0])
+SPAN, BREAKPOINTS, LEVELS = 5e-6, np.array([0, 100e-9, 150e-9, 350e-9, 400e-9, 5e-6]), np.array([0, 0, 2, 2, 0, 0])
 HALF_RANGE = np.log(1e3) / 2  # of log R, which is the unit of the gradient
 
 
@@ -89,14 +89,21 @@ def ours(states, exact):
     return _with_error(_trainer(states), exact)
 
 
-def released(exact):
-    """The whole training step of Shem's first release, which ran Kvaerno5 on both cores."""
+def unpack_release(repository=EXAMPLE.parents[1]):
+    """Return a folder with the first release's source, or None where Git or that commit is not at hand."""
+    try:
+        archive = subprocess.run(["git", "archive", RELEASE, "shem"], cwd=repository, capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        print(f"\nThe commit {RELEASE} is not in this copy, so its row is left out. `git fetch --unshallow` gets it.")
+        return None
     folder = Path(os.environ["SHEM_BENCH_SCRATCH"]) / RELEASE
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "shem"], cwd=EXAMPLE.parents[1], capture_output=True, check=True
-    )
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
+    return folder
+
+
+def released(folder, exact):
+    """The whole training step of Shem's first release, which ran Kvaerno5 on both cores."""
     for name in [name for name in sys.modules if name.partition(".")[0] == "shem"]:
         del sys.modules[name]
     sys.path.insert(0, str(folder))
@@ -112,7 +119,7 @@ def released(exact):
 
 
 def kvaerno(states, chips, exact):
-    """Forward mode, stepping onto the corners, with a root finder that accepts a tiny correction.
+    """Forward mode, stepping onto the breakpoints, with a root finder that accepts a tiny correction.
 
     Its time is that for half the batch, as if a second core took the other half at no cost. Two at once deadlock in
     LAPACK.
@@ -133,7 +140,9 @@ def kvaerno(states, chips, exact):
 
     def loss(resistance, saturation):
         def field(time, x, _):
-            return SPAN * jnp.hstack(rates(jnp, jnp.interp(time * SPAN, CORNERS, LEVELS), x, resistance, saturation))
+            return SPAN * jnp.hstack(
+                rates(jnp, jnp.interp(time * SPAN, BREAKPOINTS, LEVELS), x, resistance, saturation)
+            )
 
         steps = diffrax.PIDController(1e-5, 1e-7, dtmax=1 / 16, norm=optimistix.max_norm)
         solution = diffrax.diffeqsolve(
@@ -143,7 +152,7 @@ def kvaerno(states, chips, exact):
             1.0,
             1e-3,
             jnp.zeros(states),
-            stepsize_controller=diffrax.ClipStepSizeController(steps, jnp.asarray(CORNERS[1:] / SPAN)),
+            stepsize_controller=diffrax.ClipStepSizeController(steps, jnp.asarray(BREAKPOINTS[1:] / SPAN)),
             adjoint=diffrax.ForwardMode(),
             max_steps=20_000,
             throw=False,
@@ -155,7 +164,7 @@ def kvaerno(states, chips, exact):
 
 
 def cvodes(states, chips, exact, wanted):
-    """On both cores, restarted at each corner, at the loosest tolerance that is as accurate as Shem."""
+    """On both cores, restarted at each breakpoint, at the loosest tolerance that is as accurate as Shem."""
     import casadi
 
     def build(tolerance):
@@ -164,7 +173,7 @@ def cvodes(states, chips, exact, wanted):
         options = {"reltol": tolerance, "abstol": tolerance / 100, "fsens_err_con": True, "max_num_steps": 100_000}
         segment = casadi.integrator("segment", "cvodes", {"x": x, "t": time, "p": p, "ode": field}, 0, 1, options)
         chip, state = casadi.MX.sym("chip", 2), casadi.MX.zeros(states)
-        for first, last, duration in zip(LEVELS, LEVELS[1:], np.diff(CORNERS), strict=False):
+        for first, last, duration in zip(LEVELS, LEVELS[1:], np.diff(BREAKPOINTS), strict=False):
             state = segment(x0=state, p=casadi.vertcat(chip, first, last, duration))["xf"]
         # The forward function gives the value too, so that each chip is integrated once with its sensitivity.
         loss = (state[-1] - 0.5) ** 2
@@ -186,8 +195,8 @@ def _race(states):
     chips, exact, exact_share = isolated(reference, states)
     with Race() as race:
         errors = {"Shem": race.add("Shem", ours, states, exact)}
-        if states == 2:
-            errors["Kvaerno5 as released"] = race.add("Kvaerno5 as released", released, exact)
+        if states == 2 and (folder := unpack_release()):
+            errors["Kvaerno5 as released"] = race.add("Kvaerno5 as released", released, folder, exact)
         share = chips[:, : KVAERNO_CHIPS[states]]
         errors["Kvaerno5 alone"] = race.add("Kvaerno5 alone", kvaerno, states, share, exact_share)
         errors["CVODES"] = race.add("CVODES", cvodes, states, chips, exact, errors["Shem"])
