@@ -68,7 +68,8 @@ train:
 test:
   samples: 4096
   spec: null         # a sample passes where its loss is at most this
-  check_step: true   # test again with half the solver's step
+  check_step: true   # try finer steps, and refine until the numbers stand still
+  refinement_budget: 16  # the most that this may cost, in multiples of the test
   review: true       # the paradigm's baselines and metrics
   pictures: true
 

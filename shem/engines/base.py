@@ -1,7 +1,7 @@
 """What Monte Carlo asks of a simulator. Corners, trims, specs and training are built on this alone."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -90,12 +90,46 @@ class Outcome(NamedTuple):
     finite: np.ndarray
 
 
+def _spice_work(refinement: int) -> float:
+    return 1e6 * 2**refinement
+
+
+def _spice_advice(refinement: int) -> str:
+    return (
+        f"In the netlist, divide the steps of its analyses by {2**refinement}, and lower reltol, as with "
+        f".options reltol={max(10.0 ** -(3 + refinement), 1e-7):g}"
+    )
+
+
+class Resolution(NamedTuple):
+    """How finely an engine simulates one design, for the test of its convergence. The defaults suit a SPICE program.
+
+    Attributes:
+        work: The cost of one simulation at a level of refinement, in about a small circuit's steps.
+        advice: Where the user has set the steps: how to set those of a level. None where Shem chooses them.
+        change: What refining does, as the subject of a sentence.
+        stride: The levels from one comparison to the next.
+        fewest: The chips that are compared, however dear they are.
+        scale: The least typical magnitude of the states.
+        rounding: The share of that which may be rounding error.
+    """
+
+    work: Callable[[int], float] = _spice_work
+    advice: Callable[[int], str] | None = _spice_advice
+    change: str = "A finer step and a tighter reltol"
+    stride: int = 2
+    fewest: int = 8
+    scale: float = 1.0
+    rounding: float = 1e-9
+
+
 class Engine(ABC):
     """A simulator of one system and task, under every seed and strength of the non-idealities."""
 
     parameters: Parameters
     noisy: bool = False
     tolerated: float = 0.0  # the share of failed samples under train.max_failed=auto
+    training_refinement: int = 0  # the level that training has been found to need
 
     @abstractmethod
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
@@ -133,6 +167,10 @@ class Engine(ABC):
     def versions(self) -> Mapping[str, str]:
         """The version of each outside program that it runs, by the program's name."""
         return {}
+
+    def resolution(self, design: Design | None) -> Resolution:
+        """Return how finely it tests this design, or for None how finely it trains, if it `refines`."""
+        return Resolution()
 
     def close(self) -> None:  # noqa: B027
         """End any processes of its own. They start again if they are needed."""

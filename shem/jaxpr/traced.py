@@ -117,6 +117,10 @@ class TracedFunction:
                 kept.append(operation)
         return kept[::-1]
 
+    def leading_to(self, targets: Iterable[int]) -> list[Operation]:
+        """Return the operations on which the `targets` depend, in their order."""
+        return self._needed(targets, (), effects=False)
+
     def depends_of(self, numbers: Iterable[int]) -> Depends:
         """Return all that these values depend on."""
         return functools.reduce(operator.or_, (self.depends[number] for number in numbers), Depends.NOTHING)

@@ -68,11 +68,15 @@ class CornerResults:
 
     def repeated(self, samples: int) -> "CornerResults":
         """Return its one sample, that many times."""
+        return self._of_samples(np.zeros(samples, int))
+
+    def _of_samples(self, index: np.ndarray) -> "CornerResults":
+        """Return the samples at these positions."""
 
         def each(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-            return {name: array.repeat(samples, -1) for name, array in arrays.items()}
+            return {name: array[..., index] for name, array in arrays.items()}
 
-        losses, status = self.losses.repeat(samples, -1), self.status.repeat(samples, -1)
+        losses, status = self.losses[:, index], self.status[:, index]
         measures, surrogates, codes, cautions = map(each, (self.measures, self.surrogates, self.codes, self.cautions))
         return CornerResults(losses, status, measures, surrogates, self.corners, self.specs, codes, cautions)
 

@@ -25,6 +25,7 @@ from shem.model.parameters.named import Design
 from shem.model.parameters.space import Space, shaped_design
 from shem.model.system import System, checked_times
 from shem.model.task import Task
+from shem.montecarlo.convergence import BUDGET, converged, training_level
 from shem.montecarlo.corners import CornerResults, check_corners_and_trims, simulate_at_corners
 from shem.montecarlo.statistics import Score
 from shem.montecarlo.trims import choose_codes
@@ -131,7 +132,8 @@ class MonteCarlo:
 
     def occasion(self, split: str, step: int = 0, first: int = 0, stream: str | None = None) -> Occasion:
         """Return one `step` of a `stream` of samples, by default the split's own. `first` offsets `draw.index`."""
-        return Occasion(self.flaws, stream_key(self.seed, stream or split, step), split, first)
+        key = stream_key(self.seed, stream or split, step)
+        return Occasion(self.flaws, key, split, first, refinement=self.engine.training_refinement)
 
     def test(
         self,
@@ -140,6 +142,8 @@ class MonteCarlo:
         *,
         split: str = "test",
         halved: bool = False,
+        converge: bool | None = None,
+        budget: float = BUDGET,
     ) -> Score:
         """Score a design, with hard levels.
 
@@ -148,15 +152,55 @@ class MonteCarlo:
             samples: How many chips.
             split: Which chips and data: "test", "validation" or "train".
             halved: Whether to halve every step, or tighten the tolerance tenfold, on the same chips and noise.
+            converge: Whether to try finer steps, refine until the numbers stand still, and warn of those that do not.
+                By default it does so wherever Shem chooses the steps, and so not for a netlist.
+            budget: The most that refining may cost, in multiples of the test.
 
         Returns:
             Each chip's loss and measures, with their means and yields.
         """
+        score = self._tested(design, samples, split, halved, converge, budget)
+        if score.convergence and score.convergence.warning:
+            notices.warn(score.convergence.warning)
+        return score
+
+    def _tested(
+        self,
+        design: Mapping[str, ArrayLike] | None,
+        samples: int,
+        split: str,
+        halved: bool,
+        converge: bool | None,
+        budget: float,
+    ) -> Score:
+        """Return the score of `test`, and leave its doubts for the caller to tell."""
         if self.task.loss is None and not self.task.measures:
             raise ShemError("A test needs a task with a loss or measures.")
-        occasion = self.occasion(split)._replace(final=True, refinement=int(halved))
-        score = self.score(self._complete(design), _first_samples(samples), occasion)
+        check_range("The budget for refining", budget, 0)
+        whole, occasion = self._complete(design), self.occasion(split)._replace(final=True)
+        simulate = partial(self._score_at, whole, occasion)
+        score = simulate(_first_samples(samples), int(halved))
+        if converge is not False and not halved and self.engine.refines and not score.chips.status.all():
+            resolution = self.engine.resolution(whole)
+            if converge or resolution.advice is None:
+                score = converged(simulate, score, self.task.loss is not None, self.engine, resolution, budget)
         return dataclasses.replace(score, items=self.engine.items(occasion, samples))
+
+    def _score_at(self, design: Design, occasion: Occasion, index: np.ndarray, refinement: int) -> Score:
+        return self.score(design, index, occasion._replace(refinement=refinement))
+
+    def _refine_for_training(self, design: Design) -> None:
+        """Find the level of refinement that training needs at its starting `design`, and keep to it from now on."""
+        engine = self.engine
+        engine.training_refinement = 0
+        if not engine.refines:
+            return
+        resolution = engine.resolution(None)
+        if resolution.advice is None or (self.task.specs and isinstance(self.system, NetlistSystem)):
+            simulate = partial(self._score_at, design, self.occasion("validation"))
+            engine.training_refinement = training_level(simulate, self.task.loss is not None, engine, resolution)
+        if engine.training_refinement:
+            notices.note(f"training takes steps {2**engine.training_refinement} times as fine, which its measures need")
 
     def score(self, design: Design, index: np.ndarray, occasion: Occasion) -> Score:
         """Score a whole design on the samples with the numbers `index`."""
@@ -202,7 +246,8 @@ class MonteCarlo:
             step: Each step of a split has fresh samples.
             halved: Whether to halve every step of the solver, or tighten its tolerance tenfold.
         """
-        return self.score(design, index, self.occasion(split, step)._replace(refinement=int(halved))).samples
+        occasion = self.occasion(split, step)
+        return self._score_at(design, occasion, index, occasion.refinement + halved).samples
 
     def simulate(
         self,

@@ -49,7 +49,9 @@ class Ranking:
 
         @cache
         def score(*kept: str) -> Score:
-            return experiment.replace(flaws=replace(experiment.flaws, sources=kept)).test(design, samples)
+            return experiment.replace(flaws=replace(experiment.flaws, sources=kept)).test(
+                design, samples, converge=False
+            )
 
         def others(source: str) -> list[str]:
             return [each for each in sources.values() if each != source]

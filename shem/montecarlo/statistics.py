@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shem.montecarlo.corners import CornerResults
+from shem.montecarlo.doubts import Convergence
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _NORMAL_95 = 1.96  # standard errors
@@ -81,6 +82,7 @@ class Score:
         status: Why each sample failed, or 0.
         sheet: Each chip's measures and loss at each corner, and its trims.
         weights: Each sample's likelihood ratio, where the chips were not drawn from their own distribution.
+        convergence: How far the test refined its steps, and which numbers are in doubt. None if it did not check.
     """
 
     samples: np.ndarray
@@ -88,6 +90,7 @@ class Score:
     status: np.ndarray | None = None
     sheet: CornerResults | None = None
     weights: np.ndarray | None = None
+    convergence: Convergence | None = None
 
     @property
     def chips(self) -> CornerResults:

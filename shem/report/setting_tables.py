@@ -13,6 +13,7 @@ from shem.report.wording import NOTHING, STAGES, interval, listed, number, perce
 
 _EXACT = 12  # digits, for what the user has typed
 _INTERVAL = "95% interval"
+_MOST_DOUBTS = 3
 
 
 def shown_target(target: float) -> str:
@@ -55,7 +56,17 @@ def verdict(setting: Setting) -> Styled | None:
         text += " Each spec reaches it alone, but different chips fail each."
     if len(met) == 1 and passing.low < target < passing.high:
         text += " The target lies within that interval, so raise test.samples to be sure."
+    if doubts := _doubts(setting):
+        return Styled(f"{text} In doubt, since the test has not converged: {doubts}.", "" if all(met) else "fail")
     return Styled(text, "pass" if all(met) else "fail")
+
+
+def _doubts(setting: Setting) -> str:
+    """Return the first few numbers that are in doubt, on the first seed that has any."""
+    found: dict[str, dict] = next(iter(setting.values("test/final/doubts")), {})
+    texts = [found[number]["text"] for number in sorted(found, key=int)]
+    more = [f"and {len(texts) - _MOST_DOUBTS} more"] if len(texts) > _MOST_DOUBTS else []
+    return "; ".join(texts[:_MOST_DOUBTS] + more)
 
 
 def _with_missing(text: str, missing: int, remark: str = "") -> str:
@@ -194,9 +205,11 @@ def check_table(setting: Setting) -> Table:
     """Return the figures of the run's numerical checks."""
     checks = setting.first.get("checks", {})
     rows = [
-        ["yield with half the solver's step", percent(1 - float(value))]
+        ["yield with finer steps", percent(1 - float(value))]
         if name == "halved_step_loss" and not setting.has_loss
         else [words(name), number(float(value))]
         for name, value in checks.items()
     ]
+    if refinement := setting.first.get("test/final/refinement", 0):
+        rows.append(["times that the test has halved its steps", str(refinement)])
     return Table("Numerical checks", ["", "value"], rows)

@@ -35,6 +35,11 @@ def shown_keys(setting: Setting, family: Sequence[Setting]) -> dict[str, str]:
 
 def _target(setting: Setting) -> str:
     met = setting.values("test/final/target_met")
+    in_doubt = any(
+        each["quantity"] == "yield" for doubts in setting.values("test/final/doubts") for each in doubts.values()
+    )
+    if met and in_doubt:
+        return "met, but in doubt" if all(met) else Styled("NOT met, but in doubt", "fail")
     if all(met):
         return Styled("met", "pass") if met else ""
     text = f"met on {sum(met)} of {len(met)} seeds" if any(met) else "NOT met"

@@ -13,7 +13,7 @@ STAGES = {"initial": "start", "final": "final"}
 NOTHING = "–"
 
 _WORDS = {
-    "halved_step_loss": "test loss with half the solver's step",
+    "halved_step_loss": "test loss with finer steps",
     "time_domain_difference": "rms difference between RK4 and the Laplace sum",
     "time_domain_signal": "rms signal in that comparison",
     "hebbian": "Hebbian couplings",

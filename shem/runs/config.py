@@ -73,8 +73,10 @@ class TestConfig:
     check_step: bool = True
     review: bool = True
     pictures: bool = True
+    refinement_budget: float = 16.0
 
     def __post_init__(self) -> None:
+        check_range("test.refinement_budget", self.refinement_budget, 0)
         check_range("test.samples", self.samples, 1, MAX_SAMPLES)
 
     def covering(self, rows: int | None) -> int:

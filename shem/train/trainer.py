@@ -92,7 +92,7 @@ class Trainer:
             raise ShemError(
                 "Without a loss, a chip only passes or fails, which has no gradient. Set train.objective=yield."
             )
-        self._search = level_search(problem)
+        self._search, self._is_refined = level_search(problem), False
         self.rounds = training.search.rounds if self._search else 0  # that follow the last step
         module = importlib.import_module(f"shem.train.optimizers.{optimizer.name}")
         self._optimizer: AskTell = module.Algorithm(optimizer, self.objective)
@@ -118,6 +118,7 @@ class Trainer:
 
     def advance(self) -> None:
         """Take one step of every start, or one round of the search over levels. An error changes no state."""
+        self._refine()
         if self.stepping:
             self._step()
         elif self._search:
@@ -173,7 +174,6 @@ class Trainer:
         if step == 0 and self.training.samples > self.training.batch_size:
             notices.note(f"each step screens {self.training.samples:,} samples, so that enough of them lie in the tail")
         if self.gradient != "perturbation":
-            self.objective.autodiff.compile_ahead(raw)
             due = self.training.check_gradient and gradient_check.is_due(step) and not self.state.gradient_fault
             if due and (fault := gradient_check.find_fault(self.objective.autodiff, raw, step)):
                 self._distrust_autodiff(fault)
@@ -215,8 +215,17 @@ class Trainer:
         if result.passing is not None:
             start.yields.append(result.passing)
 
+    def _refine(self) -> None:
+        """Before the first simulation, find how fine its steps must be. A resumed run finds the same."""
+        if self.training.steps and not self._is_refined:
+            if self.stepping and self.gradient not in ("none", "perturbation"):
+                self.objective.autodiff.compile_ahead(self.state.starts[0].raw)
+            self.experiment._refine_for_training(self.space.initial)
+            self._is_refined = True
+
     def chosen(self) -> Choice:
         """Return the design that training would end with now. The state is left alone, so that training can go on."""
+        self._refine()
         state, best = self.state, self.objective.validate.winner(self.state.starts)
         start, raw = best.start, best.raw
         if self._optimizer.follows_gradient:

@@ -90,7 +90,7 @@ def test_a_pulse_in_a_table_is_found_by_the_pilots_and_warned_of():
 
 
 def test_the_check_of_fixed_steps_finds_a_pulse_in_a_table():
-    from shem.montecarlo.convergence import missed_feature_warning
+    from shem.montecarlo.missed_features import missed_feature_warning
 
     def looped(t, x, p, u):
         return jax.lax.map(lambda t: hidden_pulse(t, x, p, u), t[None])[0]

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from shem import notices
 from shem.engines import runtime
-from shem.engines.base import Engine, Occasion, Outcome, Results, Rows
+from shem.engines.base import Engine, Occasion, Outcome, Resolution, Results, Rows
 from shem.engines.chips import Conditions
 from shem.engines.ode.autotune.tuner import Tuner
 from shem.engines.ode.callbacks import is_differentiable
@@ -18,6 +18,7 @@ from shem.engines.ode.compiled.programs import Programs
 from shem.engines.ode.diffrax.checks import check_system
 from shem.engines.ode.failures import explain_failure
 from shem.engines.ode.items import items_of
+from shem.engines.ode.resolution import resolution_of
 from shem.engines.solver import Solver
 from shem.errors import ShemError
 from shem.model.flaws import Flaws
@@ -63,17 +64,20 @@ class OdeEngine(Engine):
     def refines(self) -> bool:
         return self.programs.solver.stepping
 
+    def resolution(self, design: Design | None) -> Resolution:
+        return resolution_of(self.programs, self._tuner.plan if design is None else self._tuner.plan_for(design))
+
     @property
     def plan(self) -> Plan:
         """How training simulates at its start."""
-        return self._tuner.plan
+        return self._tuner.plan.refined(self.training_refinement, runtime.precision())
 
     def likely_plan(self) -> Plan | None:
         return self._tuner.likely_plan()
 
     def plan_near(self, design: Design) -> Plan:
         """How training simulates at this design."""
-        return self._tuner.plan_near(design)
+        return self._tuner.plan_near(design).refined(self.training_refinement, runtime.precision())
 
     def plan_for(self, design: Design) -> Plan:
         """How this design is tested. Whatever may keep its results from being right is given as a warning."""
@@ -86,10 +90,10 @@ class OdeEngine(Engine):
         return (self.plan if design is None else self.plan_for(design)).solver
 
     def gradient(self, asked: str) -> str:
-        """In the stepping engine, forward mode compiles and runs faster as long as the trainables are few."""
+        """In the adaptive loop, forward mode compiles and runs faster as long as the trainables are few."""
         if not self._is_differentiable and asked not in ("auto", "perturbation"):
             raise ShemError(
-                f"gradient={asked} needs the equations' slopes, which pure_callback does not have. Give it a "
+                f"gradient={asked} needs the equations' derivatives, which pure_callback does not have. Give it a "
                 "jax.custom_jvp, or choose gradient=perturbation."
             )
         if asked != "auto" or not self._is_differentiable:
@@ -105,19 +109,22 @@ class OdeEngine(Engine):
     def items(self, occasion: Occasion, samples: int) -> np.ndarray | None:
         return items_of(self.programs, occasion.key, occasion.split, samples)
 
+    def _plan_on(self, occasion: Occasion, design: Design) -> Plan:
+        plan = self.plan_for(design) if occasion.final else self._tuner.plan_near(design)
+        return plan.refined(occasion.refinement, runtime.precision())
+
     def run(self, design: Design, occasion: Occasion, rows: Rows) -> Results:
-        plan = self.plan_for(design) if occasion.final else self.plan_near(design)
-        plan = plan.halved() if occasion.refinement else plan
+        plan = self._plan_on(occasion, design)
         return _carry_out(plan, lambda plan: self.programs.score(plan, design, occasion, rows))
 
     def run_each(self, designs: Design, occasion: Occasion, rows: Rows) -> Results:
-        plan = self.plan_near({name: each[0] for name, each in designs.items()})
+        plan = self._plan_on(occasion._replace(final=False), {name: each[0] for name, each in designs.items()})
         return _carry_out(plan, lambda plan: self.programs.score_each(plan, designs, occasion, rows))
 
     def simulate(self, design: Design, occasion: Occasion, rows: Rows, times: np.ndarray | None) -> Outcome:
         system, conditions = self.programs.system, self.programs.conditions(occasion)
         read_at = system.readout if times is None else times
-        (y, p, u), status = self.plan_for(design).carry_out(
+        (y, p, u), status = self._plan_on(occasion._replace(final=True), design).carry_out(
             lambda plan: self._simulate(plan, design, conditions, rows, read_at)
         )
         return Outcome(y, system.without_noises(p), u, status == 0)
@@ -141,6 +148,8 @@ class OdeEngine(Engine):
         def function(shared: tuple, rows: Rows, _: Array) -> tuple[tuple, tuple]:
             return chunk.run(lambda _: shared[0], shared[1], rows)[:4], ()
 
-        kernel = programs.kernel(("simulate", plan.solver, chunk.lanes, *purpose), lambda: chunk.kernel(function))
+        kernel = programs.kernel(
+            ("simulate", plan.solver, plan.halvings, chunk.lanes, *purpose), lambda: chunk.kernel(function)
+        )
         found = kernel((design, conditions._replace(controls=programs.controls(plan, times))), rows)[0]
         return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), found[:3]), found[3]

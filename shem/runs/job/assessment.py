@@ -6,13 +6,13 @@ import numpy as np
 
 from shem import notices
 from shem.engines.base import UNSTABLE
-from shem.model.parameters.named import same_design
-from shem.montecarlo.convergence import missed_feature_warning, step_warning
+from shem.model.parameters.named import Design, same_design
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import Divergence, remedy
+from shem.montecarlo.missed_features import missed_feature_warning
 from shem.montecarlo.statistics import Score
 from shem.paradigms.study import Designs, Findings, Study
-from shem.runs.config import Config
+from shem.runs.config import Config, TestConfig
 from shem.runs.job.datasheet import datasheet
 from shem.runs.job.outcome import Trained, warn_of_outcome
 
@@ -43,11 +43,21 @@ def _warn_of_missing(score: Score) -> None:
             )
 
 
-def _check_solver(experiment: MonteCarlo, designs: Designs, final: Score) -> dict[str, float]:
-    halved = experiment.test(designs["final"], len(final.samples), halved=True)
-    if message := step_warning(experiment, final, halved) or missed_feature_warning(experiment, designs["final"]):
+def score_aside(experiment: MonteCarlo, design: Design, test: TestConfig, where: str) -> Score:
+    """Score a design other than the run's own result. Its steps are checked only where Shem chooses them."""
+    samples, converge = test.covering(experiment.task.test_rows), None if test.check_step else False
+    score = experiment._tested(design, samples, "test", False, converge, test.refinement_budget)
+    if score.convergence and score.convergence.warning:
+        notices.warn(f"For the samples {where}: {score.convergence.warning}")
+    return score
+
+
+def _checks(experiment: MonteCarlo, design: Design, final: Score) -> dict[str, float]:
+    if final.convergence is None:
+        return {}
+    if not final.convergence.warning and (message := missed_feature_warning(experiment, design)):
         notices.warn(message)
-    return {"halved_step_loss": halved.loss}
+    return {"halved_step_loss": final.convergence.finer_loss}
 
 
 def assess(
@@ -56,9 +66,10 @@ def assess(
     """The results, as they are stored."""
     test, task = config.test, experiment.task
     samples = test.covering(task.test_rows)
-    final = experiment.test(designs["final"], samples)
+    final = experiment.test(designs["final"], samples, converge=test.check_step, budget=test.refinement_budget)
     same = same_design(designs["initial"], designs["final"])
-    scores = {"initial": final if same else experiment.test(designs["initial"], samples), "final": final}
+    initial = final if same else score_aside(experiment, designs["initial"], test, "of the initial design")
+    scores = {"initial": initial, "final": final}
     if final.failed == samples and (final.chips.status.any() or not task.specs):
         raise Divergence(f"All {samples} test samples failed. {remedy(experiment, final.status)}")
     for stage, score in scores.items():
@@ -66,7 +77,7 @@ def assess(
     _warn_of_missing(final)
     if trained is not None:
         warn_of_outcome(experiment, scores, designs["final"], trained)
-    checks = _check_solver(experiment, designs, final) if test.check_step and experiment.engine.refines else {}
+    checks = _checks(experiment, designs["final"], final)
     findings = study.review(experiment, designs, samples) if test.review else Findings()
     for message in findings.warnings:
         notices.warn(message)

@@ -9,7 +9,7 @@ from shem.errors import ShemError
 from shem.model.flaws import Flaws
 from shem.model.parameters.named import Design
 from shem.montecarlo.sensitivity import Ranking
-from shem.runs.job.assessment import warn_of_divergence
+from shem.runs.job.assessment import score_aside, warn_of_divergence
 from shem.runs.job.datasheet import headline
 from shem.runs.job.session import Session
 from shem.runs.store.results import Tree
@@ -20,7 +20,7 @@ _USUAL_AGES = [0.0, 60.0, 3600.0, 86400.0, 2592000.0, 31557600.0, 315576000.0]  
 def _curve(session: Session, design: Design, levels: list[float], flaws: list[Flaws], where: str) -> Tree:
     experiment, test, points = session.experiment, session.config.test, []
     for level, each in zip(levels, flaws, strict=True):
-        score = experiment.replace(flaws=each).test(design, test.covering(experiment.task.test_rows))
+        score = score_aside(experiment.replace(flaws=each), design, test, where.format(level))
         warn_of_divergence(experiment, score, where.format(level))
         metrics = {name: score.measure(name)._asdict() for name in score.chips.measures}
         points.append(headline(score, test.spec) | ({"metrics": metrics} if metrics else {}))

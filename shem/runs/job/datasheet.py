@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from shem.montecarlo.doubts import Convergence
 from shem.montecarlo.statistics import QUANTILES, Estimate, Score, Yield
 
 
@@ -33,6 +34,13 @@ def _corner(score: Score, corner: str, has_loss: bool) -> dict[str, Any]:
     )
 
 
+def _convergence(convergence: Convergence) -> dict[str, Any]:
+    doubts = {str(number): doubt._asdict() | {"text": str(doubt)} for number, doubt in enumerate(convergence.doubts, 1)}
+    return {"refinement": convergence.refinement, "converged": not convergence.warning} | (
+        {"doubts": doubts} if doubts else {}
+    )
+
+
 def headline(score: Score, spec: float | None) -> dict[str, Any]:
     """`spec` is the config's limit on the loss. Where there are specs, it is among them."""
     tree: dict[str, Any] = {"loss": score.loss, "stderr": score.stderr, "failed": score.failed}
@@ -45,6 +53,8 @@ def datasheet(score: Score, spec: float | None, has_loss: bool, target_yield: fl
     sheet = score.chips
     tree = headline(score, spec) | _yields(score, None) | {"metrics": _metrics(score, 0), "samples": score.samples}
     tree |= {"quantile_levels": QUANTILES, "quantiles": score.quantiles()}
+    if score.convergence is not None:
+        tree |= _convergence(score.convergence)
     if spec is not None:
         tree["spec"] = spec
     if sheet.specs:

@@ -52,7 +52,7 @@ class Autodiff:
         self._engine, self._programs = experiment.equations, experiment.equations.programs
         early = experiment.task.train_readout
         self._times = None if early is None else checked_times(early)
-        self._kernels: dict[tuple[str, bool], Kernel] = {}
+        self._kernels: dict[tuple[str, int, bool], Kernel] = {}
         self._controls: WeakKeyDictionary[Plan, Controls | None] = WeakKeyDictionary()
         analog = all(isinstance(each, AnalogTrainable) for each in space.trainables.values())
         self._uniform = self._programs.uniform and analog  # all samples are alike, so one stands for them
@@ -60,7 +60,7 @@ class Autodiff:
 
     def kernel(self, plan: Plan, differentiated: bool = True) -> Kernel:
         """Return the compiled training step under a plan."""
-        key = (plan.solver.name, differentiated)
+        key = (plan.solver.name, plan.halvings, differentiated)
         if key not in self._kernels:
             batch = self._training.samples
             gradient = self._experiment.resolved_gradient if differentiated else None

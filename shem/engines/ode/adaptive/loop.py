@@ -16,7 +16,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from shem.engines.ode.adaptive import visits
 from shem.engines.ode.adaptive.discontinuities import first_failure
+from shem.engines.ode.adaptive.growth import growth_norm
 from shem.engines.ode.adaptive.step import Attempt, Discrete, Estimate, Smooth, Stepping
 from shem.engines.ode.adaptive.step_size import ControllerState, ErrorNorm, adapt_step_size
 from shem.engines.ode.equations.controls import MOST_STOPS, Controls
@@ -45,6 +47,8 @@ class Trajectory(NamedTuple):
     t_norm: Array  # at which it ended
     last: Array  # the state there
     online_states: list[OnlineState]
+    imposed: Array  # the steps that stops, crossings and intervals have ended
+    visits: Array | None  # [slots, 2 + states, lanes]: time, proposed step and states in units of their sizes
 
 
 class _Carry(NamedTuple):
@@ -54,6 +58,7 @@ class _Carry(NamedTuple):
     controller: ControllerState
     saved: Array | None = None  # the states at the readouts; None if the last state is all
     saved_tangent: Array | None = None
+    visits: Array | None = None
 
 
 class _Trial(NamedTuple):
@@ -143,9 +148,11 @@ class _Loop:
         tangent_norm = None
         if trial.tangent_estimate is not None and carry.tangent is not None:
             tangent_norm = max_over_axis(norm.of_tangent(carry.tangent.y, trial.tangent_estimate), TANGENTS)
-        return adapt_step_size(
-            method, carry.controller, start.t_norm, attempt, norm.of_state(trial.estimate), tangent_norm
-        )
+        growth = None
+        if attempt.jacobian is not None:
+            growth = growth_norm(self._stepping.dynamics, self._controls, attempt.jacobian, attempt.length)
+        state_norm = norm.of_state(trial.estimate)
+        return adapt_step_size(method, carry.controller, start.t_norm, attempt, state_norm, tangent_norm, growth)
 
     def _commit(self, carry: _Carry, trial: _Trial, accepted: Array, controller: ControllerState) -> _Carry:
         """Move on the chips whose step is accepted, and save the states of those at a readout."""
@@ -171,7 +178,14 @@ class _Loop:
             saved = self._save(saved, smooth.y, slot, read)
             if saved_tangent is not None:
                 saved_tangent = self._save(saved_tangent, tangent.y, slot, read)
-        return _Carry(smooth, tangent, discrete._replace(status=status), controller, saved, saved_tangent)
+        visited = carry.visits
+        if visited is not None:
+            at_stop = discrete.stops > carry.discrete.stops
+            proposal = jnp.minimum(controller.proposal, self._controls.longest)
+            point = jnp.concatenate([smooth.t_norm[None], proposal[None], smooth.y])
+            count = jnp.where(at_stop, discrete.stops, controller.attempts)
+            visited = visits.with_visit(visited, point, sound, at_stop, count)
+        return _Carry(smooth, tangent, discrete._replace(status=status), controller, saved, saved_tangent, visited)
 
     def _limits(self, discrete: Discrete, controller: ControllerState) -> Array:
         """Return the status of the chips that have taken too many steps, or too short ones."""
@@ -192,6 +206,8 @@ class _Loop:
             t_norm=lax.stop_gradient(carry.smooth.t_norm),
             last=lax.stop_gradient(carry.smooth.y) * sizes,
             online_states=carry.smooth.online_states,
+            imposed=carry.discrete.imposed,
+            visits=None if carry.visits is None else jnp.moveaxis(carry.visits[:, :-1], 0, -1),
         )
 
     def _begin(self, chips: ChipConstants) -> tuple[Smooth, Discrete]:
@@ -210,10 +226,13 @@ class _Loop:
 
         return lax.while_loop(lambda carry: self._active(carry).any(), advance, carry)
 
-    def values(self, chips: ChipConstants) -> Trajectory:
+    def values(self, chips: ChipConstants, keeps_visits: bool = False) -> Trajectory:
         """Return the trajectory, with no derivative."""
         smooth, discrete = self._begin(chips)
-        return self._result(self._run(chips, self._first(smooth, None, discrete, saves_tangents=False)))
+        first = self._first(smooth, None, discrete, saves_tangents=False)
+        if keeps_visits and len(smooth.y) <= visits.MOST_STATES:
+            first = first._replace(visits=visits.no_visits(*smooth.y.shape))
+        return self._result(self._run(chips, first))
 
     def forward(self, perturbed: _Perturbed) -> tuple[Trajectory, Trajectory]:
         """Return the trajectory and its tangent."""
@@ -249,13 +268,13 @@ def _forward_mode(stepping: Stepping) -> Callable[..., Trajectory]:
 
     @jax.custom_jvp
     def run(chips: ChipConstants, controls: Controls, strengths: Array) -> Trajectory:
-        return _Loop(stepping, controls._replace(halved=0), strengths).values(chips)
+        return _Loop(stepping, controls, strengths).values(chips)
 
     def with_tangents(primals: tuple, tangents: tuple) -> tuple[Trajectory, Trajectory]:
         chips, controls, strengths = primals
         given = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
         perturbed = _Perturbed(chips, [None if isinstance(each, SymbolicZero) else each for each in given])
-        return _Loop(stepping, controls._replace(halved=0), strengths).forward(perturbed)
+        return _Loop(stepping, controls, strengths).forward(perturbed)
 
     run.defjvp(with_tangents, symbolic_zeros=True)
     return run
@@ -270,6 +289,7 @@ def integrate_adaptively(
     u: PyTree,
     draw: Draw,
     probe: PyTree,
+    keeps_visits: bool = False,
 ) -> Trajectory:
     """Integrate a chunk of samples, which lie on the last axis of `p`, `u` and `draw`.
 
@@ -282,7 +302,7 @@ def integrate_adaptively(
 
     chips = prepare(p)
     if gradient is None:
-        return _Loop(stepping, controls, strengths).values(chips)
+        return _Loop(stepping, controls, strengths).values(chips, keeps_visits)
     if gradient == "forward":
         return _forward_mode(stepping)(chips, controls, strengths)
     perturbed = None
@@ -292,4 +312,4 @@ def integrate_adaptively(
         tangents = jax.tree.leaves(jax.jvp(lambda moved: prepare(fixed | moved), (moved,), (probe,))[1])
         real = [None if each.dtype == jax.dtypes.float0 else lax.stop_gradient(each) for each in tangents]
         perturbed = _Perturbed(lax.stop_gradient(chips), real)
-    return _Loop(stepping, controls._replace(halved=0), strengths).reversible(chips, perturbed, CHECKPOINTS[gradient])
+    return _Loop(stepping, controls, strengths).reversible(chips, perturbed, CHECKPOINTS[gradient])

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from shem.engines.ode.adaptive import discontinuities
 from shem.engines.ode.adaptive.crossing import first_crossing
 from shem.engines.ode.adaptive.discontinuities import Logic, just_after
-from shem.engines.ode.adaptive.timeline import Interval, Progress, Timeline
+from shem.engines.ode.adaptive.growth import can_guard
+from shem.engines.ode.adaptive.timeline import Interval, Progress, Timeline, sooner
+from shem.engines.ode.adaptive.turning_points import TurningPoints
 from shem.engines.ode.equations.controls import Controls, is_double, time_resolution
 from shem.engines.ode.equations.dynamics import ChipConstants, Dynamics, Noise
 from shem.engines.ode.equations.formula import Held
@@ -57,10 +60,11 @@ class Attempt(NamedTuple):
     length: Array
     shortened: Array  # whether anything but the error has set that length
     read: Array  # whether it ends on a readout
+    jacobian: Array | None  # at the end of an implicit step whose growth can be guarded
 
 
 class _Extent(NamedTuple):
-    """Where a step really ends: at the first crossing of a switch, or else at a `theta` of 1."""
+    """Where a step really ends: at the first turning point or crossing of a switch, or else at a `theta` of 1."""
 
     crossed: Array
     theta: Array
@@ -76,6 +80,14 @@ def _at_least_zero(length: Array) -> Array:
     return length - lax.stop_gradient(jnp.minimum(length, 0))
 
 
+def _uncertainty(step: Step) -> Array:
+    """Return a change of the states that is a few times their error. Its signs and sizes vary, lest they cancel."""
+    generator, count = np.random.default_rng(0), len(step.start)
+    pattern = generator.uniform(0.5, 1, count) * generator.choice([-1, 1], count)
+    error = 4 * sum(abs(each) for each in (step.error, step.error_between) if each is not None)
+    return lax.stop_gradient((error + 64 * jnp.finfo(step.end.dtype).eps * abs(step.end)) * jnp.asarray(pattern, float))
+
+
 class Stepping:
     """The steps of one `method` on one system. Times and lengths are normalised."""
 
@@ -83,6 +95,7 @@ class Stepping:
         self.dynamics, self.method = dynamics, method
         self.timeline = Timeline(dynamics, method.adaptive)
         self._step = stepper(method, dynamics)
+        self._turning_points = TurningPoints(dynamics)
 
     def begin(self, chip: ChipConstants, controls: Controls) -> tuple[Smooth, Discrete]:
         """Return a chip's progress at time 0."""
@@ -112,29 +125,29 @@ class Stepping:
 
         # Choose the step's length: towards the next stop, or on a grid to the end of the interval.
         moving = active & ~discontinuities.overdue(chip, t_norm, logic)
-        t_break = timeline.next_breakpoint(chip, t_norm)
-        goal = stop = timeline.next_stop(controls, progress, t_break)
-        new_interval, noise = jnp.array(False), None
+        t_grid_break, t_break = timeline.next_breakpoints(chip, t_norm)
+        readout = timeline.next_readout(controls, progress)
+        goal = stop = sooner(t_break, readout)
+        noise = None
         if timeline.gridded:
             new_interval = moving & (t_norm + time_resolution(t_norm) >= interval.end)
-            following = timeline.next_interval(chip, controls, progress, t_norm, t_break, logic.modes, new_interval)
+            following = timeline.next_interval(
+                chip, controls, progress, t_norm, t_grid_break, logic.modes, new_interval
+            )
             interval = jax.tree.map(partial(jnp.where, new_interval), following, interval)
             progress = progress._replace(intervals=progress.intervals + new_interval)
-            middle = interval.end - controls.halved * interval.length / 2
-            first_half = t_norm + time_resolution(middle) < middle
-            goal = jnp.where(first_half, middle, interval.end)
+            piece = timeline.piece(controls, interval, t_norm)
+            goal = sooner(t_break, piece.end) if timeline.has_stops_off_grid else piece.end
             if timeline.noisy:
-                noise = Noise(strengths, timeline.wiener_rate(chip, controls, progress, interval, first_half))
+                noise = Noise(strengths, timeline.wiener_rate(chip, controls, progress, interval, piece))
         way = jnp.where(moving, _at_least_zero(goal - t_norm), 0)
         proposal = jnp.minimum(proposal, controls.longest)
         length, shortened = self._length(chip, t_norm, way, proposal, logic.modes, moving)
 
-        # Take it with the sources and switches held, and cut it short at the first crossing.
+        # Take it with the sources and switches held, and cut it short at the first turning point or crossing.
         held = Held(lax.stop_gradient(t_norm + jnp.maximum(length / 2, time_resolution(t_norm))), logic.modes)
         step = self._step(self._field(chip, sizes, held, t_norm, length, noise), y)
-        extent = _Extent(jnp.array(False), jnp.ones(()), t_norm + length, step.end)
-        if dynamics.switches:
-            extent = self._cut_at_crossing(chip, sizes, held, t_norm, length, step, moving)
+        extent = self._extent(chip, sizes, held, t_norm, length, step, moving)
         crossed, _, end, y = extent
 
         # Pass through whatever happens at its end.
@@ -147,28 +160,38 @@ class Stepping:
 
         def view(number: int) -> StepView:
             terms = partial(dynamics.terms, number, chip)
+
+            def displaced(theta: Array) -> list[Array]:
+                at = t_norm + theta * length
+                point = (chip, held, at + time_resolution(at), (step.at(theta) + _uncertainty(step)) * sizes)
+                return dynamics.terms(number, *lax.stop_gradient(point))
+
             return StepView(
                 *(t_norm, end, length, extent.theta),
                 within=lambda theta: terms(held, t_norm + theta * length, step.at(theta) * sizes),
                 before=lambda: terms(held._replace(modes=None), end, step.at(extent.theta) * sizes),
                 after=lambda: terms(just_after(end), end, y * sizes),
+                displaced=displaced,
             )
 
         online_states, measure_error = self._follow_measures(chip, online_states, view, t_norm, length)
         estimate = Estimate(step.end, jnp.zeros_like(y) if step.error is None else step.error, measure_error)
-        readout = timeline.next_stop(controls, progress, jnp.asarray(jnp.inf))
         # After a crossing the time moves with the design, so a step of no length leads on to the readout.
         read = moving & ~crossed & ~logic.pending & (stop == readout) & (end + time_resolution(end) >= readout)
+        at_grid_break = end + time_resolution(end) >= t_grid_break
         progress = Progress(
             readouts=progress.readouts + read,
-            breakpoints=progress.breakpoints + at_break,
-            last_breakpoint=jnp.where(at_break, lax.stop_gradient(end), progress.last_breakpoint),
-            intervals=jnp.where(at_break, 0, progress.intervals),
+            breakpoints=progress.breakpoints + at_grid_break,
+            last_breakpoint=jnp.where(at_grid_break, lax.stop_gradient(end), progress.last_breakpoint),
+            intervals=jnp.where(at_grid_break, 0, progress.intervals),
         )
         stops = discrete.stops + (crossed | at_break)
-        imposed = discrete.imposed + (crossed | at_break | new_interval | read)
+        on_grid = moving & (end + time_resolution(end) >= goal) & timeline.gridded
+        imposed = discrete.imposed + (crossed | at_break | on_grid | read)
         after = Discrete(progress, logic, stops, imposed, jnp.asarray(status, jnp.int32))
-        attempt = Attempt(after, lax.stop_gradient(length), shortened, read)
+        attempt = Attempt(
+            after, lax.stop_gradient(length), shortened, read, step.jacobian if can_guard(dynamics) else None
+        )
         return (Smooth(end, y, interval, online_states), estimate), attempt
 
     def _follow_measures(
@@ -193,15 +216,12 @@ class Stepping:
         self, chip: ChipConstants, t_norm: Array, way: Array, proposal: Array, modes: Array, moving: Array
     ) -> tuple[Array, Array]:
         """Return how much of the `way` to its goal the step covers, and whether that is less than proposed."""
-        if not self.method.adaptive:
-            return way, jnp.array(True)
-        remaining = lax.stop_gradient(way)
-        # Two equal steps are better than a full one and a sliver.
-        fraction = jnp.where(
-            remaining <= 1.01 * proposal, 1, jnp.minimum(proposal / jnp.maximum(remaining, proposal), 0.5)
-        )
-        if not self.timeline.gridded:
-            fraction *= self.timeline.allowed_fraction(chip, t_norm, fraction * remaining, modes, moving)
+        remaining, fraction = lax.stop_gradient(way), jnp.ones(())
+        if self.method.adaptive:
+            # Two equal steps are better than a full one and a sliver.
+            part = jnp.minimum(proposal / jnp.maximum(remaining, proposal), 0.5)
+            fraction = jnp.where(remaining <= 1.01 * proposal, 1, part)
+        fraction *= self.timeline.step_limits.allowed(chip, t_norm, fraction * remaining, modes, moving).fraction
         return fraction * way, fraction * remaining < 0.99 * proposal
 
     def _field(
@@ -221,22 +241,39 @@ class Stepping:
 
         return field
 
-    def _cut_at_crossing(
+    def _extent(
         self, chip: ChipConstants, sizes: Array, held: Held, t_norm: Array, length: Array, step: Step, moving: Array
     ) -> _Extent:
         """Return where the step ends."""
+        dynamics, turning_points = self.dynamics, self._turning_points
+        cut, theta = jnp.array(False), jnp.ones(())
+        if not (dynamics.switches or turning_points):
+            return _Extent(cut, theta, t_norm + length, step.end)
         # The search reaches a rounding error further, so that a crossing at a stop comes before what happens there.
         reach = length + time_resolution(t_norm + length) / 2
-
-        def levels_at(given: tuple, theta: Array) -> Array:
-            chip, t_norm, reach, step = given
-            return self.dynamics.levels(chip, held, t_norm + theta * reach, step.at(theta) * sizes)
-
         tolerance = lax.stop_gradient(
             jnp.maximum(time_resolution(t_norm + length) / (8 * reach), 1e-12 if is_double() else 1e-6)
         )
-        given = (chip, t_norm, reach, step._replace(error=None))
-        assert held.modes is not None
-        crossed, theta = first_crossing(self.dynamics, levels_at, given, held.modes, tolerance, moving)
-        end = jnp.where(crossed, t_norm + theta * reach, t_norm + length)
-        return _Extent(crossed, theta, end, jnp.where(crossed, step.at(theta), step.end))
+        given = (chip, t_norm, reach, step._replace(error=None, error_between=None, jacobian=None))
+
+        def along(read: Callable[..., Array], given: tuple, theta: Array) -> Array:
+            chip, t_norm, reach, step = given
+            return read(chip, held, t_norm + theta * reach, step.at(theta) * sizes)
+
+        if turning_points:
+            displaced = turning_points.read(
+                *lax.stop_gradient((chip, held, t_norm, (step.start + _uncertainty(step)) * sizes))
+            )
+            cut, theta = turning_points.first(partial(along, turning_points.read), given, displaced, tolerance, moving)
+        if dynamics.switches:
+
+            def levels_at(part: tuple, fraction: Array) -> Array:
+                given, theta = part
+                return along(dynamics.levels, given, fraction * theta)
+
+            assert held.modes is not None
+            finest = jnp.minimum(tolerance / lax.stop_gradient(theta), jnp.maximum(tolerance, 0.25))
+            crossed, fraction = first_crossing(dynamics, levels_at, (given, theta), held.modes, finest, moving)
+            cut, theta = cut | crossed, theta * fraction
+        end = jnp.where(cut, t_norm + theta * reach, t_norm + length)
+        return _Extent(cut, theta, end, jnp.where(cut, step.at(theta), step.end))

@@ -88,9 +88,13 @@ def adapt_step_size(
     attempt: Attempt,
     state_norm: Array,
     tangent_norm: Array | None,
+    growth_norm: Array | None,
 ) -> tuple[Array, ControllerState]:
-    """Return whether each attempt is accepted, and the controller's state after it."""
-    norm = state_norm
+    """Return whether each attempt is accepted, and the controller's state after it.
+
+    Unlike the norms of the errors, the `growth_norm` is proportional to the step's length.
+    """
+    norm = state_norm if growth_norm is None else jnp.maximum(state_norm, growth_norm**method.error_order)
     if tangent_norm is not None:
         # A tangent jumps where the drift has a kink, so past some point a shorter step no longer lessens its error.
         helps = attempt.length > (1e-12 if is_double() else 1e-5) * t_norm

@@ -13,7 +13,7 @@ _CPU_NUMBERS = 2**26  # and none should hold more than this
 _ACCELERATOR_NUMBERS = 2**28
 _FEWEST_CHUNKS = 16  # so that a batch can be shared among that many cores
 _CPU_LANES = 32  # fewer leave SIMD registers idle
-_MARCHING_LANES = 64  # a step of a small circuit costs little more for these than for one
+_ADAPTIVE_LANES = 64  # a step of a small circuit costs little more for these than for one
 _WIDEST = 4  # times as many, with corners
 _LAPACK_LANES = 8  # LAPACK takes one chip at a time, so more lanes only wait for the slowest
 _IMPLICIT_NUMBERS = 2048  # states times lanes, at which the stiff solver's many arrays still fit the cache
@@ -48,7 +48,7 @@ def lanes_for(
     if integrator.uses_adaptive_loop and runtime.local_devices()[0].platform == "cpu":
         # The same for any number of samples, so that the pilots, the validation and the test share a program.
         # Corners multiply the simulations, so wider chunks still leave as many to share among the cores.
-        lanes = min(_lanes(numbers, None), _MARCHING_LANES * min(corners, _WIDEST))
+        lanes = min(_lanes(numbers, None), _ADAPTIVE_LANES * min(corners, _WIDEST))
         if solver.method.implicit:
             lanes = min(lanes, _implicit_lanes(integrator.dynamics))
     lanes = chosen or min(lanes, most or lanes)

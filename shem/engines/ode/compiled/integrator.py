@@ -1,7 +1,7 @@
 """The one entry point of this package: from chips and inputs to outputs.
 
-There are two engines. Fixed steps on a smooth system run on one grid for all chips (`fixed`), which is the fastest.
-Everything else runs in the stepping engine (`integrate_adaptively`), where each chip keeps its own time.
+There are two loops. Fixed steps on a smooth system run on one grid for all chips, which is the fastest. Everything else
+runs in the adaptive loop, where each chip keeps its own time.
 """
 
 import math
@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from shem.engines.ode.adaptive.loop import Trajectory, integrate_adaptively
 from shem.engines.ode.adaptive.step import Stepping
-from shem.engines.ode.adaptive.timeline import Timeline
+from shem.engines.ode.adaptive.step_limits import StepLimits
 from shem.engines.ode.equations.controls import Controls
 from shem.engines.ode.equations.dynamics import Dynamics
 from shem.engines.ode.equations.status import Cause, status_of
@@ -40,7 +40,7 @@ def status_if_finite(tree: PyTree) -> Array:
 class Simulated(NamedTuple):
     y: PyTree
     status: Array
-    trajectory: Trajectory | None = None  # from the stepping engine
+    trajectory: Trajectory | None = None  # from the adaptive loop
 
 
 def _suits_one_grid(dynamics: Dynamics, steps: int) -> bool:
@@ -50,35 +50,33 @@ def _suits_one_grid(dynamics: Dynamics, steps: int) -> bool:
         return False
     if dynamics.jumps or system.start == "steady" or any(formula.has_sources for formula in dynamics.formulas):
         return False
-    brief = [gauge for each in Timeline(dynamics, False).pacings for gauge in each.gauges if gauge.brief]
+    brief = [each for each in StepLimits(dynamics, dynamics.formulas, controlled=False).indicators if each.brief]
     if system.breakpoints is None:
         return not brief
     # Kinks at known times do no harm if they are several steps apart.
-    corners = dynamics.fixed_breakpoints
-    if corners is None or not all(gauge.turns for gauge in brief):
+    times = dynamics.fixed_breakpoints
+    if times is None or not all(each.turns for each in brief):
         return False
-    return bool(
-        (np.diff(np.sort(corners), prepend=-np.inf) * steps >= _STEPS_BETWEEN_BREAKPOINTS * dynamics.span).all()
-    )
+    return bool((np.diff(np.sort(times), prepend=-np.inf) * steps >= _STEPS_BETWEEN_BREAKPOINTS * dynamics.span).all())
 
 
 @dataclass(frozen=True)
 class Integrator:
     """A system with its solver, read at `times`, and differentiated by the method `gradient` or not at all.
 
-    `halved` cuts every step in two, on the same Wiener paths. The stepping engine takes that, the times and the
-    tolerances from its `Controls` as it runs.
+    `halvings` cut every step in two, on the same Wiener paths. The adaptive loop takes those, the times and the
+    tolerances from its `Controls` as it runs. It `keeps_visits` for the pilots.
     """
 
     dynamics: Dynamics
     solver: Solver
     gradient: str | None
     times: np.ndarray
-    halved: bool = False
+    halvings: int = 0
+    keeps_visits: bool = False
 
     @cached_property
     def uses_adaptive_loop(self) -> bool:
-        """Whether it runs in the stepping engine."""
         solver = self.solver
         if solver.method.of_diffrax:  # which stands in for that loop, with the same controls and results
             return True
@@ -92,13 +90,12 @@ class Integrator:
 
     @property
     def grid(self) -> Grid:
-        grid = Grid.for_run(self.times, self.solver.steps or 1, self.dynamics.span)
-        return grid.halve() if self.halved else grid
+        return Grid.for_run(self.times, self.solver.steps or 1, self.dynamics.span).halved(self.halvings)
 
     def _loop(self) -> Callable[..., Trajectory]:
         method = self.solver.method
         if not method.of_diffrax:
-            return partial(integrate_adaptively, Stepping(self.dynamics, method))
+            return partial(integrate_adaptively, Stepping(self.dynamics, method), keeps_visits=self.keeps_visits)
         # Diffrax's checks would raise an error for a whole chunk. As NaN they are failed samples.
         os.environ.setdefault("EQX_ON_ERROR", "nan")
         from shem.engines.ode.diffrax.loop import integrate_with_diffrax

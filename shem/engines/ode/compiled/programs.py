@@ -18,7 +18,7 @@ from shem.engines.ode.compiled.chunk import Chunk, with_noises
 from shem.engines.ode.compiled.chunk_size import CACHE_NUMBERS, lanes_for
 from shem.engines.ode.compiled.integrator import Integrator
 from shem.engines.ode.compiled.kernel import Kernel, device_count
-from shem.engines.ode.compiled.plan import Plan
+from shem.engines.ode.compiled.plan import Growth, Plan
 from shem.engines.ode.equations.controls import Controls
 from shem.engines.ode.equations.dynamics import Dynamics
 from shem.engines.ode.equations.equation import Equation
@@ -163,16 +163,15 @@ class Programs:
         samples: int,
         gradient: str | None = None,
         times: np.ndarray | None = None,
-        halved: bool = False,
         alike: bool = False,
+        keeps_visits: bool = False,
     ) -> Chunk:
         """Return the chunk that suits this many samples, differentiated by the method `gradient` or not at all.
 
         Of samples that are `alike`, only one is simulated at each corner.
         """
-        integrator = Integrator(
-            self.dynamics, plan.solver, gradient, self.system.readout if times is None else times, halved
-        )
+        times = self.system.readout if times is None else times
+        integrator = Integrator(self.dynamics, plan.solver, gradient, times, plan.halvings, keeps_visits)
         corners = max(1, len(self.task.corners))
         most = corners if alike and not self.system.parameters.trims else None
         if self.task.trials:
@@ -182,11 +181,12 @@ class Programs:
         return Chunk(integrator, self.task, split, lanes, self.measuring if self.task.measures else None)
 
     def controls(
-        self, plan: Plan, times: np.ndarray | None = None, slots: int = 0, halved: bool = False
+        self, plan: Plan, times: np.ndarray | None = None, slots: int = 0, refinable: bool = False
     ) -> Controls | None:
         """Return the adaptive loop's arguments, or None if the plan does without that loop.
 
-        The run is read at `times`, in a program with room for that many `slots`.
+        The run is read at `times`, in a program with room for that many `slots`. One that is `refinable` serves every
+        level of refinement, and its steps cost a little more.
         """
         times, solver, span = self.system.readout if times is None else times, plan.solver, self.dynamics.span
         if not Integrator(self.dynamics, solver, None, times).uses_adaptive_loop:
@@ -197,7 +197,8 @@ class Programs:
             reads=np.int32(times.size),
             spacing=np.pad(Grid.for_run(times, solver.steps or 1, span).spacing() / span, padding),
             finest=plan.finest,
-            halved=float(halved),
+            halvings=np.int32(plan.halvings) if refinable or plan.halvings else None,
+            guards_growth=np.bool_(plan.growth == Growth.GUARDED),
             longest=plan.longest,
             rtol=solver.rtol,
             atol=solver.atol,
@@ -242,24 +243,21 @@ class Programs:
     def score(self, plan: Plan, design: Design, occasion: Occasion, rows: Rows) -> Results:
         """Score the rows, all built to one design."""
         slots = SLOTS if self._test_keeps_states else 0
-        halved = occasion.refinement > 0
-        controls = self.controls(plan, slots=slots, halved=halved)
-        kernel = self._scoring(plan, occasion.split, len(rows.sample), halved and controls is None, occasion.normals)
+        controls = self.controls(plan, slots=slots, refinable=True)
+        kernel = self._scoring(plan, occasion.split, len(rows.sample), occasion.normals)
         shared = (design, self.conditions(occasion)._replace(controls=controls))
         return kernel(shared, rows, keep=lambda each: each.results)[0]
 
-    def _scoring(
-        self, plan: Plan, split: str, samples: int, halved: bool, normals: Mapping[str, np.ndarray] | None = None
-    ) -> Kernel:
+    def _scoring(self, plan: Plan, split: str, samples: int, normals: Mapping[str, np.ndarray] | None = None) -> Kernel:
         split = "test" if self._ignores_split else split
-        chunk = self.chunk_for(plan, split, samples, halved=halved, alike=self.uniform)
+        chunk = self.chunk_for(plan, split, samples, alike=self.uniform, keeps_visits=self._test_keeps_states)
 
         def function(shared: tuple, rows: Rows, _: Array) -> tuple[Scored, tuple]:
             runs = chunk.run(lambda _: shared[0], shared[1], rows)
             return Scored(chunk.results(self.task.loss, runs), runs.trajectory if self._test_keeps_states else None), ()
 
-        steps = None if chunk.integrator.uses_adaptive_loop else plan.solver.steps
-        key = ("score", plan.solver.name, steps, split, halved, chunk.lanes, _shapes_of(normals))
+        grid = None if chunk.integrator.uses_adaptive_loop else (plan.solver.steps, plan.halvings)
+        key = ("score", plan.solver.name, grid, split, chunk.lanes, _shapes_of(normals))
         return self.kernel(key, lambda: chunk.kernel(function, "the test"))
 
     def score_each(self, plan: Plan, designs: Design, occasion: Occasion, rows: Rows) -> Results:
@@ -271,7 +269,7 @@ class Programs:
             runs = chunk.run(lambda _: shared[0], shared[1], rows)
             return chunk.results(self.task.loss, runs), ()
 
-        key = ("each", plan.solver.name, plan.solver.steps, count, _shapes_of(occasion.normals))
+        key = ("each", plan.solver.name, plan.solver.steps, plan.halvings, count, _shapes_of(occasion.normals))
         kernel = self.kernel(key, lambda: chunk.kernel(function, "the perturbed designs"))
         return kernel((designs, self.conditions(occasion)._replace(controls=self.controls(plan))), rows)[0]
 
@@ -281,19 +279,20 @@ class Programs:
         """Return the trajectories of single simulations in the adaptive loop, read at any `times`."""
         slots, count = max(SLOTS, times.size), len(rows.sample)
         if self._test_keeps_states and slots == SLOTS:
-            kernel = self._scoring(plan, split, count, False)
+            kernel = self._scoring(plan, split, count)
         else:
             split = "test" if self._ignores_split else split
             slots = slots if self.dynamics.count * slots < CACHE_NUMBERS else times.size
             room = np.linspace(0, self.dynamics.span, slots + 1)[1:]
-            chunk = replace(self.chunk_for(plan, split, count, times=room), task=self.single_task, measuring=None)
+            chunk = self.chunk_for(plan, split, count, times=room, keeps_visits=True)
+            chunk = replace(chunk, task=self.single_task, measuring=None)
 
             def function(shared: tuple, rows: Rows, _: Array) -> tuple[Scored, tuple]:
                 return Scored(None, chunk.run(lambda _: shared[0], shared[1], rows).trajectory), ()
 
             key = ("follow", plan.solver.name, split, slots, chunk.lanes)
             kernel = self.kernel(key, lambda: chunk.kernel(function))
-        shared = (design, conditions._replace(controls=self.controls(plan, times, slots)))
+        shared = (design, conditions._replace(controls=self.controls(plan, times, slots, refinable=True)))
         trajectory = kernel(shared, rows, keep=lambda each: each.trajectory)[0]
         return trajectory._replace(states=trajectory.states[: times.size])
 

@@ -22,7 +22,7 @@ from shem.engines.ode.adaptive import discontinuities
 from shem.engines.ode.adaptive.discontinuities import Logic, first_failure
 from shem.engines.ode.adaptive.loop import Trajectory
 from shem.engines.ode.adaptive.step_size import ControllerState
-from shem.engines.ode.adaptive.timeline import Progress, Timeline
+from shem.engines.ode.adaptive.timeline import Progress, Timeline, sooner
 from shem.engines.ode.diffrax.controller import State
 from shem.engines.ode.diffrax.segment import SegmentSolver, Solved
 from shem.engines.ode.diffrax.terms import Arguments, Segment
@@ -73,7 +73,7 @@ class _Run:
         self._chip = self._constants(self._p)
         self._timeline = Timeline(dynamics, method.adaptive, ends_at_switches=True)
         self._noise = Noise(strengths, jnp.zeros(dynamics.equation.processes)) if self._timeline.noisy else None
-        self._parts = 1 if gradient else 2 ** jnp.asarray(controls.halved, jnp.int32)
+        self._parts = 1 if gradient or controls.halvings is None else 2**controls.halvings
         # With noise there are many segments of few steps, and without it few of many.
         self._is_reversible, many = gradient in CHECKPOINTS, CHECKPOINTS.get(gradient or "", 0)
         self._checkpoints: int = many if self._noise else CHECKPOINTS["checkpoint"]
@@ -107,12 +107,13 @@ class _Run:
     def _segment(self, carry: _Carry, moving: Array, chip: ChipConstants, point: _Point) -> Segment:
         """Return the segment that begins at `point`. It has no length unless the chip is `moving`."""
         timeline, controls, t_norm, modes = self._timeline, self._controls, point.t_norm, carry.logic.modes
-        t_break = timeline.next_breakpoint(chip, t_norm)
+        t_break = timeline.next_breakpoints(chip, t_norm).of_all
         if timeline.noisy:
             length = timeline.next_interval(chip, controls, carry.progress, t_norm, t_break, modes, moving).length
         else:
-            length = timeline.next_stop(controls, carry.progress, t_break) - t_norm
-            length = length * timeline.allowed_fraction(chip, t_norm, length, modes, moving)
+            length = sooner(t_break, timeline.next_readout(controls, carry.progress)) - t_norm
+            limits = timeline.grid_limits if timeline.gridded else timeline.step_limits
+            length = length * limits.allowed(chip, t_norm, length, modes, moving).fraction
         # Rounding may have passed a stop already, and a segment of no length still moves with that stop.
         length = jnp.where(moving, length - lax.stop_gradient(jnp.minimum(length, 0)), 0)
         held = Held(lax.stop_gradient(t_norm + jnp.maximum(length / 2, time_resolution(t_norm))), modes)
@@ -176,10 +177,10 @@ class _Run:
     def _progress(self, carry: _Carry, end: Array, may_read: Array) -> tuple[Progress, Array]:
         """Return the progress after a segment with this `end`, and whether a stop or the noise imposed that end."""
         progress, timeline, reach = carry.progress, self._timeline, end + time_resolution(end)
-        t_break = timeline.next_breakpoint(self._chip, carry.point.t_norm)
-        readout = timeline.next_stop(self._controls, progress, jnp.asarray(jnp.inf))
+        t_break = timeline.next_breakpoints(self._chip, carry.point.t_norm).of_all
+        readout = timeline.next_readout(self._controls, progress)
         at_break = reach >= t_break
-        read = may_read & (timeline.next_stop(self._controls, progress, t_break) == readout) & (reach >= readout)
+        read = may_read & (sooner(t_break, readout) == readout) & (reach >= readout)
         progress = Progress(
             readouts=progress.readouts + read,
             breakpoints=progress.breakpoints + at_break,
@@ -200,7 +201,8 @@ class _Run:
         last, states = lax.scan(to_readout, self._first(), jnp.arange(len(self._controls.readouts), dtype=jnp.int32))
         memory, (t_norm, y) = last.memory, lax.stop_gradient(last.point)
         peaks = jnp.maximum(abs(memory.lowest), abs(memory.highest)) * sizes
-        return Trajectory(states, last.status, memory.attempts - last.imposed, peaks, t_norm, y * sizes, [])
+        steps = memory.attempts - last.imposed
+        return Trajectory(states, last.status, steps, peaks, t_norm, y * sizes, [], last.imposed, None)
 
 
 def integrate_with_diffrax(

@@ -18,7 +18,8 @@ class Controls(NamedTuple):
     reads: Setting  # how many of those there are
     spacing: Setting  # of the grid before each readout, on which fixed steps are taken and noise is drawn
     finest: Setting  # the grid's spacing shrinks to this before each stop; infinity for an even grid
-    halved: Setting  # 1 cuts each interval of the grid in two, along the same Wiener path
+    halvings: Setting  # of each interval of the grid, along the same Wiener path; None in a program that never refines
+    guards_growth: Setting  # whether the stiff solver looks for growing modes at each step
     longest: Setting  # the limit on a step's length
     rtol: Setting
     atol: Setting

@@ -26,7 +26,7 @@ class ChipConstants(NamedTuple):
     u: PyTree
     draw: Draw
     invariants: list[list[Array]]  # for each formula
-    sources: list[Schedule]  # in normalised time
+    sources: list[Schedule]  # in normalised time, with those of the measures last
     clocks: list[Schedule]
     measure_arguments: list[list[Array]]  # for each online measure
 
@@ -74,9 +74,11 @@ class Dynamics:
             strengths, dw = (jax.ShapeDtypeStruct((n,), t.dtype) for n in (len(system.noise), equation.processes))
             self._diffusion = Formula(self._diffusion_term, (t, x, strengths, dw, p, u), system.switches)
             self.formulas.append(self._diffusion)
+        self._system_formulas = list(self.formulas)
+        self.measure_formula: Formula | None = None
         if online_measures:
-            self._measured = Formula(self._measure_terms, (t, x, p, u), of_states=True)
-            self.formulas.append(self._measured)
+            self.measure_formula = Formula(self._measure_terms, (t, x, p, u), of_states=True)
+            self.formulas.append(self.measure_formula)
         ends = np.cumsum([formula.size for formula in self.formulas]).tolist()
         self._parts = {each: slice(end - each.size, end) for end, each in zip(ends, self.formulas, strict=True)}
         self._switching = {formula: part for formula, part in self._parts.items() if formula.size}
@@ -95,10 +97,15 @@ class Dynamics:
         return found
 
     @property
-    def has_breakpoints(self) -> bool:
-        """Whether there is a source, a clock or a declared breakpoint."""
+    def system_has_breakpoints(self) -> bool:
+        """Whether the system has a source, a clock or a declared breakpoint."""
         clocked = len(self._conditional) < len(self.system.events)
-        return clocked or self.system.breakpoints is not None or any(each.has_sources for each in self.formulas)
+        return clocked or self.system.breakpoints is not None or any(each.has_sources for each in self._system_formulas)
+
+    @property
+    def has_breakpoints(self) -> bool:
+        """Whether the system or a measure has any."""
+        return self.system_has_breakpoints or any(each.has_sources for each in self.formulas)
 
     @property
     def jumps(self) -> bool:
@@ -128,11 +135,16 @@ class Dynamics:
         traced = TracedFunction(lambda p, u: jnp.asarray(listed(p, u), float), self.chip_shapes, [Depends.CHIP] * 2)
         return None if traced.depends_of(traced.results) else np.ravel(traced.constant_values(traced.results))
 
-    @cached_property
-    def shared_breakpoints(self) -> np.ndarray:
+    def shared_breakpoints(self, with_measures: bool) -> np.ndarray:
         """The normalised times of the breakpoints that all chips share, which are kept once."""
-        lists = [times for formula in self.formulas for times in formula.shared_breakpoints()]
+        formulas = self.formulas if with_measures else self._system_formulas
+        lists = [times for formula in formulas for times in formula.shared_breakpoints]
         return np.unique(np.concatenate([np.zeros(0), *lists])) / self.span
+
+    def system_sources(self, chip: ChipConstants) -> list[Schedule]:
+        """Return a chip's sources, without those of the measures."""
+        of_measures = len(self.measure_formula.own_sources) if self.measure_formula else 0
+        return chip.sources[: len(chip.sources) - of_measures]
 
     def chip(self, p: PyTree, u: PyTree, draw: Draw) -> ChipConstants:
         """Return all that the simulation of one sample computes only once."""
@@ -142,7 +154,7 @@ class Dynamics:
         if self.system.breakpoints is not None:
             listed = jnp.ravel(jnp.asarray(self.system.breakpoints(p, u), float))
             if len(listed):
-                sources.append(Schedule(jnp.sort(listed)))
+                sources.insert(0, Schedule(jnp.sort(listed)))
         clocks = [Schedule(*event.schedule(p, u)) for event in self.system.events if event.when is None]
         arguments = [measure.arguments(p, u) for measure in self.online_measures]
         sources, clocks = jax.tree.map(lambda times: times / self.span, (sources, clocks))
@@ -197,6 +209,7 @@ class Dynamics:
 
     def terms(self, measure: int, chip: ChipConstants, held: Held, t_norm: Array, x: Array) -> list[Array]:
         """Return the signals that the online measure of this number reads."""
-        formula = self._measured
+        formula = self.measure_formula
+        assert formula is not None
         results = jax.tree.unflatten(formula.traced.structure, formula.traced.results)[measure]
         return formula.values(results, *self.context(formula, chip, held), t_norm * self.span, self.tree(x))

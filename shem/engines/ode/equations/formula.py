@@ -1,6 +1,7 @@
 """One of a system's functions, as the adaptive loop needs it: with its sources and switches held within a step."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -71,6 +72,7 @@ class Formula:
         self._safe = SafeDerivatives(traced)
         self._sources = [operation for operation in traced.operations if operation.name == SOURCE]
         self.has_sources = bool(self._sources)
+        self.own_sources = [source for source in self._sources if not self._is_shared(source)]
         self._switches: dict[int, Switch] = {}  # by the number of the result
         self.size = 0  # the number of modes
         for operation in traced.operations:
@@ -87,9 +89,14 @@ class Formula:
         long_list = not period and times.ndim == 1 and times.size > _FEW_BREAKPOINTS
         return long_list and not self.traced.depends_of(source.inputs[1:])
 
+    @cached_property
     def shared_breakpoints(self) -> list[np.ndarray]:
-        """Return the breakpoints of the sources that are left out of each chip's `schedules`."""
+        """The breakpoints of the sources that are left out of each chip's `schedules`."""
         return self.traced.constant_values([source.inputs[1] for source in self._sources if self._is_shared(source)])
+
+    def compared(self) -> list[tuple[int, ...]]:
+        """Return the numbers of each switch's operands."""
+        return [switch.operation.inputs for switch in self._switches.values()]
 
     def timed(self) -> np.ndarray:
         """Return, for each mode, whether the time alone decides it."""
@@ -105,8 +112,7 @@ class Formula:
     def schedules(self, invariants: list[Array]) -> list[Schedule]:
         """Return one chip's breakpoints, for each source that has its own."""
         known = dict(zip(self.traced.invariants, invariants, strict=True))
-        own = [source for source in self._sources if not self._is_shared(source)]
-        return [Schedule(*self.traced.run(source.inputs[1:], known, self._safe)) for source in own]
+        return [Schedule(*self.traced.run(source.inputs[1:], known, self._safe)) for source in self.own_sources]
 
     def values(
         self,

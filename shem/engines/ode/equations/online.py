@@ -55,6 +55,7 @@ class StepView(NamedTuple):
     within: Callable[[Array], list[Array]]  # the terms at a theta
     before: Callable[[], list[Array]]  # and at the end, before any event
     after: Callable[[], list[Array]]
+    displaced: Callable[[Array], list[Array]]  # at a theta, with the states moved by a few times their error
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from shem.engines.ode.wiener import bridge_normals, interval_normals
 from shem.model.draws import Draw
 
 
@@ -27,7 +28,7 @@ class Grid:
     edges: np.ndarray
     length: int
     readouts: np.ndarray
-    halved: bool = False
+    halvings: int = 0
 
     @classmethod
     def through(cls, times: np.ndarray, steps: int) -> "Grid":
@@ -55,12 +56,9 @@ class Grid:
     def steps(self) -> int:
         return self.length * (len(self.edges) - 1)
 
-    def halve(self) -> "Grid":
-        """Every step cut in two, along the same Wiener paths."""
-        return replace(self, length=2 * self.length, halved=True)
-
-    def step_edges(self) -> np.ndarray:
-        return np.interp(np.arange(self.steps + 1) / self.length, np.arange(len(self.edges)), self.edges)
+    def halved(self, times: int) -> "Grid":
+        """Return the grid with every step cut in two so many times, along the same Wiener paths."""
+        return replace(self, length=self.length * 2**times, halvings=self.halvings + times)
 
     def pieces(self, parts: int) -> tuple[Piece, np.ndarray]:
         """Each segment cut into about `parts` pieces, and the piece that ends at each readout."""
@@ -74,8 +72,9 @@ class Grid:
 
     def normals(self, draw: Draw, step: Array, count: int) -> Float[Array, " count"]:
         """The Wiener increments of one step, over √dt. Any step can be replayed, in any order."""
-        if not self.halved:
-            return draw.fork("step").fork(step).normal(count)
-        whole = draw.fork("step").fork(step // 2).normal(count)
-        bridge = draw.fork("bridge").fork(step // 2).normal(count)
-        return (whole + jnp.where(step % 2 == 0, bridge, -bridge)) * math.sqrt(0.5)
+        if not self.halvings:
+            return interval_normals(draw, step, count)
+        pieces = 2**self.halvings
+        interval, piece = step // pieces, (step % pieces).astype(jnp.int32)
+        bridges = bridge_normals(draw, interval, count, piece, self.halvings, self.halvings)
+        return (interval_normals(draw, interval, count) + bridges) / math.sqrt(pieces)

@@ -32,6 +32,9 @@ class Dense:
     def directions(self) -> np.ndarray:
         return np.eye(self.colours)
 
+    def matrix(self, products: Array) -> Array:
+        return products
+
     def diagonal(self, products: Array) -> Array:
         return (products * self.directions.astype(products.dtype)).sum(1)
 
@@ -78,6 +81,10 @@ class Sparse:
         self._positions = self._rows * self.colours + colours[self._columns]  # in the flattened products
         self._elimination = Elimination(entries, ~balanced)
         self.core = self._elimination.core
+
+    def matrix(self, products: Array) -> Array:
+        entries = jnp.ravel(products)[self._positions]
+        return jnp.zeros((len(products),) * 2, products.dtype).at[self._rows, self._columns].set(entries)
 
     def diagonal(self, products: Array) -> Array:
         return take(jnp.ravel(products), self._positions[self._rows == self._columns])

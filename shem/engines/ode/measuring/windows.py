@@ -1,7 +1,8 @@
 """Online measures of a signal's value: at one time, and its integral or peak over a window.
 
 A window samples its part of each step at the five nodes of Lobatto's rule, which is exact to degree 7. Three of those
-are the nodes of Simpson's rule, and the difference between the two rules is the error that limits the step.
+are the nodes of Simpson's rule, and the difference between the two rules is the error that limits the step. What
+the solver's own error could explain is left out of it, so a signal that is only a residual limits nothing.
 """
 
 import math
@@ -74,7 +75,7 @@ class _Part(NamedTuple):
 
 class _OnlineWindow(OnlineMeasure):
     def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
-        return {"low": jnp.array(jnp.inf), "high": jnp.array(-jnp.inf)}
+        return {"low": jnp.array(jnp.inf), "high": jnp.array(-jnp.inf), "uncertainty": jnp.zeros(())}
 
     def _sample(
         self, state: OnlineState, window: Integral | Peak, step: StepView
@@ -85,8 +86,11 @@ class _OnlineWindow(OnlineMeasure):
         low = jnp.where(active, jnp.minimum(state["low"], samples.min()), state["low"])
         high = jnp.where(active, jnp.maximum(state["high"], samples.max()), state["high"])
         size = high - low + 1e-3 * jnp.maximum(abs(low), abs(high))
-        error = jnp.where(active, ratio(jnp, abs(_weighted(_LOBATTO - _SIMPSON, samples)), size), 0)
-        return part, active, {"low": low, "high": high}, error
+        moved = abs(step.displaced(part.last)[0] - samples[-1])
+        uncertainty = jnp.where(active & (moved > state["uncertainty"]), moved, state["uncertainty"])
+        excess = jnp.maximum(abs(_weighted(_LOBATTO - _SIMPSON, samples)) - uncertainty, 0)
+        error = jnp.where(active, ratio(jnp, excess, size), 0)
+        return part, active, {"low": low, "high": high, "uncertainty": uncertainty}, error
 
     def _lies_in_run(self, window: Integral | Peak) -> Array:
         opens, closes = window.start / self.span, window.end / self.span

@@ -37,6 +37,8 @@ _STAGE_WEIGHTS = (
 _TIME_WEIGHTS = (-0.1043, 0.1035, -0.0362, 0.0, 0.0)
 _BULGE = (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662)
 _SKEW = (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872)
+_CHECKED = 0.25  # the theta at which the interpolant is checked; for a balance, its leading error is 0 in the middle
+_INTERPOLATION_MARGIN = 10  # times the tolerance, since that error does not add up from step to step
 
 
 class _Linearisation(NamedTuple):
@@ -71,16 +73,18 @@ class Rodas(NamedTuple):
         # The last stage starts from the solution of order 3, and so is the estimate of the error.
         end, bulge, skew = y + stages[-1], weighted_sum(_BULGE, stages), weighted_sum(_SKEW, stages)
         step = Step(start, end, stages[-1], [end - start + bulge, skew - bulge, -skew])
-        error = abs(stages[-1]) * self._lost_damping(field, products, end, mass)
+        at_end = lax.stop_gradient(self._linearise(field, 1.0, lax.stop_gradient(end)).products)
+        error = abs(stages[-1]) * self._lost_damping(products, at_end, mass)
         if not self.jacobian.pivots_by_size:
             # A pivot near 0 spoils the solutions. As the step gets shorter, each pivot tends to 1 / γ.
             residual = value + _GAMMA * by_theta - mass / _GAMMA * stages[0] + along(stages[0])
             error = error + lax.stop_gradient(abs(solve(lax.optimization_barrier(residual))))
         if self.interpolated:
             # A stiff state can be right at both ends of a long step, and wrong in between. The defect there shows it.
-            middle_derivative = step.powers[0] + step.powers[1] + 0.75 * step.powers[2]
-            error = error + abs(solve(field(0.5, step.at(jnp.asarray(0.5))) - mass * middle_derivative))
-        return step._replace(error=error)
+            derivative = step.powers[0] + _CHECKED * (2 * step.powers[1] + 3 * _CHECKED * step.powers[2])
+            between = abs(solve(field(_CHECKED, step.at(jnp.asarray(_CHECKED))) - mass * derivative))
+            error, step = error + between / _INTERPOLATION_MARGIN, step._replace(error_between=between)
+        return step._replace(error=error, jacobian=at_end)
 
     def _linearise(self, field: Field, theta: float, y: Array) -> _Linearisation:
         value, linear = jax.linearize(field, jnp.asarray(theta, y.dtype), y)
@@ -93,12 +97,11 @@ class Rodas(NamedTuple):
         value, products, by_theta = lax.optimization_barrier((value, products, by_theta))
         return _Linearisation(value, products, by_theta, along)
 
-    def _lost_damping(self, field: Field, at_start: Array, end: Array, mass: np.ndarray) -> Array:
+    def _lost_damping(self, at_start: Array, at_end: Array, mass: np.ndarray) -> Array:
         """Return how many times less stiff each state is at the end of the step than at its start.
 
         Every stage is divided by the stiffness at the start, and so is the estimate of the error. Where a diode turns
         off within the step, the estimate would be that many times too small.
         """
-        at_end = self._linearise(field, 1.0, lax.stop_gradient(end)).products
         before, after = (mass / _GAMMA + abs(self.jacobian.diagonal(products)) for products in (at_start, at_end))
         return lax.stop_gradient(jnp.where(before > after, before / after, 1))

@@ -24,6 +24,8 @@ class Step(NamedTuple):
     end: Array
     error: Array | None
     powers: Sequence[Array]
+    error_between: Array | None = None  # of the interpolant, where that can be much larger
+    jacobian: Array | None = None  # of an implicit step, at its end: the products with the Jacobian's directions
 
     def at(self, theta: Array) -> Array:
         change = self.powers[-1]
