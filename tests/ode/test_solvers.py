@@ -93,7 +93,7 @@ found = {
     f"{gradient} {source}": [errors(shem.Solver("kutta3", steps), gradient, source) for steps in (64, 128)]
     for gradient, source in (("backprop", False), ("adjoint", False), ("forward", True))
 }
-print(json.dumps([found, errors(shem.Solver("bs3", rtol=1e-8), "forward", False)]))
+print(json.dumps([found, errors(shem.Solver("bs3", rtol=1e-8, atol=1e-10), "forward", False)]))
 """
 
 
