@@ -43,6 +43,11 @@ def note(message: str) -> None:
     (_listener.get() or Listener()).note(message)
 
 
+def is_stored_run() -> bool:
+    """Return whether a stored run is listening, which chooses for itself the scores that it speaks of."""
+    return _listener.get() is not None
+
+
 @contextmanager
 def heard_by(listener: Listener) -> Iterator[None]:
     token = _listener.set(listener)

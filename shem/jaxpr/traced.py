@@ -171,3 +171,8 @@ def nested_operations(traced: ClosedJaxpr | Jaxpr, skip: Container[str] = ()) ->
         if equation.primitive.name not in skip:
             for inner in jaxprs_in_params(equation.params):
                 yield from nested_operations(inner, skip)
+
+
+def fingerprint(traced: ClosedJaxpr) -> tuple:
+    """Return a key that is equal for functions with the same operations and constants."""
+    return str(traced), *((np.shape(each), np.asarray(each).tobytes()) for each in traced.consts)

@@ -198,7 +198,7 @@ class Measure:
             frequency: In Hz, from 0 on.
 
         Returns:
-            A measure in the signal's unit over that of the stimulus, missing without an operating point.
+            A measure in the signal's unit over that of the stimulus, missing without a stable operating point.
         """
         return cls("gain", signal, (frequency,), name)
 
@@ -212,22 +212,104 @@ class Measure:
             frequency: In Hz, from 0 on.
 
         Returns:
-            A measure in degrees from -180 to 180, missing without an operating point or a response.
+            A measure in degrees from -180 to 180, missing without a stable operating point or a response.
         """
         return cls("phase", signal, (frequency,), name)
 
     @classmethod
-    def bandwidth(cls, signal: Signal, name: str) -> "Measure":
+    def unwrapped_phase(cls, signal: Signal, name: str, frequency: Argument) -> "Measure":
+        """Measure the phase of the signal's small-signal response, followed from 0 Hz through any number of turns.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            name: The stimulus: a parameter or input that is one number.
+            frequency: In Hz, from 0 on.
+
+        Returns:
+            A measure in degrees, missing without a stable operating point or a response.
+        """
+        return cls("unwrapped_phase", signal, (frequency,), name)
+
+    @classmethod
+    def bandwidth(cls, signal: Signal, name: str, frequency: Argument = None) -> "Measure":
         """Measure the first frequency at which the signal's small-signal response has half its power at 0 Hz.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            name: The stimulus: a parameter or input that is one number.
+            frequency: In Hz. If it is given, the measure is instead the width of the band in which the response has
+                half the power of its peak near there.
+
+        Returns:
+            A measure in Hz, missing if the response grows, never falls so far, or has no finite gain to fall from.
+        """
+        return cls("bandwidth", signal, (frequency,), name)
+
+    @classmethod
+    def unity_gain_frequency(cls, signal: Signal, name: str) -> "Measure":
+        """Measure where the signal's small-signal response falls through 1: of several, that with the least margin.
 
         Args:
             signal: A function of (t, x, p, u) that gives one number.
             name: The stimulus: a parameter or input that is one number.
 
         Returns:
-            A measure in Hz, missing if the response never falls so far, or has no finite gain at 0 Hz.
+            A measure in Hz, missing if the response grows, or never falls through 1.
         """
-        return cls("bandwidth", signal, (), name)
+        return cls("unity_gain_frequency", signal, (), name)
+
+    @classmethod
+    def phase_margin(cls, signal: Signal, name: str) -> "Measure":
+        """Measure the phase margin of the loop whose gain is the signal's small-signal response, without its sign.
+
+        Args:
+            signal: The loop's return: a function of (t, x, p, u) that gives one number.
+            name: The stimulus where the loop is opened: a parameter or input that is one number.
+
+        Returns:
+            A measure in degrees, negative for a lag past 180, and missing without a unity-gain frequency.
+        """
+        return cls("phase_margin", signal, (), name)
+
+    @classmethod
+    def gain_margin(cls, signal: Signal, name: str) -> "Measure":
+        """Measure how far the gain of a loop is from the edge of stability, upwards or downwards.
+
+        Args:
+            signal: The loop's return: a function of (t, x, p, u) that gives one number.
+            name: The stimulus where the loop is opened: a parameter or input that is one number.
+
+        Returns:
+            A measure in dB, negative if the closed loop is unstable, and 300 if no gain would make it so.
+        """
+        return cls("gain_margin", signal, (), name)
+
+    @classmethod
+    def noise_density(cls, signal: Signal, frequency: Argument) -> "Measure":
+        """Measure the one-sided density of the signal's small-signal noise, about the operating point at time 0.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            frequency: In Hz, from 0 on.
+
+        Returns:
+            A measure in the signal's unit per √Hz, missing without a stable operating point.
+        """
+        return cls("noise_density", signal, (frequency,))
+
+    @classmethod
+    def rms_noise(cls, signal: Signal, low: Argument, high: Argument) -> "Measure":
+        """Measure the root mean square of the signal's small-signal noise within a band.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            low: The band's lower end in Hz, from 0 on.
+            high: Its upper end in Hz.
+
+        Returns:
+            A measure in the signal's unit, missing without a stable operating point or a finite total.
+        """
+        return cls("rms_noise", signal, (low, high))
 
 
 @dataclass(frozen=True)

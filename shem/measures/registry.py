@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
 
 class MeasureKind:
-    """A kind of measure. A new one derives from `TransientKind` or `SmallSignalKind`.
+    """A kind of measure. A new one derives from `TransientKind`, `SmallSignalKind` or `NoiseKind`.
 
     Attributes:
         name: Its function in a circuit file, and its `kind` in `shem.Measure`.
@@ -33,7 +33,7 @@ class MeasureKind:
         defaults: The values of the last arguments, where those are left out. A circuit file gives all or none of them.
         counts: The arguments that a circuit file must give as constant whole numbers.
         has_stimulus: Whether the name of a parameter or input follows its signal.
-        read: The method that makes the measure, as each of those two classes describes it.
+        read: The method that makes the measure, as each of those classes describes it.
     """
 
     name: str
@@ -64,3 +64,8 @@ def register(kind: type[MeasureKind]) -> type[MeasureKind]:
 def ratio(xp: ModuleType, top: Value, bottom: Value) -> Value:
     """Return top / bottom, or 0 where `bottom` is not above 0. Its gradient is finite there too."""
     return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), 0)
+
+
+def root(xp: ModuleType, square: Value) -> Value:
+    """Return the square root, with a finite gradient at 0."""
+    return xp.where(square == 0, 0, xp.sqrt(xp.where(square == 0, 1, square)))

@@ -2,7 +2,7 @@
 
 from shem.errors import ShemError
 from shem.measures.reductions import Area, Integral, Peak, Reduction, Run, Sample, TransientKind
-from shem.measures.registry import Reading, Value, ratio, register
+from shem.measures.registry import Reading, Value, ratio, register, root
 from shem.prefixes import si
 
 
@@ -80,6 +80,5 @@ class Rms(Average):
         return [Integral(*run.window(*window), of=lambda t, x: x * x)]
 
     def read(self, run: Run, results: list[Area], *window: Value) -> Reading:
-        xp, square = run.xp, super().read(run, results)
-        is_zero = square.value == 0  # where the root has no finite gradient
-        return Reading(xp.where(is_zero, 0, xp.sqrt(xp.where(is_zero, 1, square.value))), square.present)
+        square = super().read(run, results)
+        return Reading(root(run.xp, square.value), square.present)

@@ -12,7 +12,7 @@ from shem.errors import ShemError, check_choice
 from shem.model.aliases import ChipFunction, ChipValues, Drift, Laplace, Output, Parameter
 from shem.model.draws import Draw
 from shem.model.events import Event
-from shem.model.noise.coloured import AugmentedState, Coloured, Flicker, drawn_key
+from shem.model.noise.coloured import AugmentedState, Coloured, Flicker, drawn_key, held_key
 from shem.model.noise.white import Noise
 from shem.model.parameters.named import Parameters
 from shem.model.values import as_numbers, as_real, like_state, state_count, with_defaults
@@ -111,7 +111,7 @@ class System:
         for name, signal in self.noises.items():
             drawn = p.get(drawn_key(name))
             if drawn is None:
-                signals[name] = jnp.zeros(signal.shape)
+                signals[name] = p.get(held_key(name), jnp.zeros(signal.shape))
             elif isinstance(signal, Flicker):
                 signals[name] = signal.signal(t, drawn)
             else:

@@ -25,6 +25,7 @@ from shem.model.parameters.named import Design
 from shem.model.parameters.space import Space, shaped_design
 from shem.model.system import System, checked_times
 from shem.model.task import Task
+from shem.montecarlo.cautions import warn_of_cautions
 from shem.montecarlo.convergence import BUDGET, converged, training_level
 from shem.montecarlo.corners import CornerResults, check_corners_and_trims, simulate_at_corners
 from shem.montecarlo.statistics import Score
@@ -162,6 +163,8 @@ class MonteCarlo:
         score = self._tested(design, samples, split, halved, converge, budget)
         if score.convergence and score.convergence.warning:
             notices.warn(score.convergence.warning)
+        if not (halved or notices.is_stored_run()):
+            warn_of_cautions(score.chips, self.task)
         return score
 
     def _tested(

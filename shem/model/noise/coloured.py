@@ -32,6 +32,11 @@ def drawn_key(name: str) -> str:
     return f"{name} (drawn)"
 
 
+def held_key(name: str) -> str:
+    """Return the key in `p` of a value at which a noise that is not drawn is held, to find the response to it."""
+    return f"{name} (held)"
+
+
 @dataclass(frozen=True, eq=False)
 class Coloured:
     """An Ornstein-Uhlenbeck process. Its state has a variance of 1."""

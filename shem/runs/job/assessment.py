@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
 from shem import notices
 from shem.engines.base import UNSTABLE
 from shem.model.parameters.named import Design, same_design
+from shem.montecarlo.cautions import at_corners, unexplained, warn_of_cautions
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.failures import Divergence, remedy
 from shem.montecarlo.missed_features import missed_feature_warning
@@ -17,12 +16,16 @@ from shem.runs.job.datasheet import datasheet
 from shem.runs.job.outcome import Trained, warn_of_outcome
 
 
+def _where_failed(score: Score) -> str:
+    return at_corners(score.chips, score.chips.status != 0)
+
+
 def warn_of_divergence(experiment: MonteCarlo, score: Score, where: str) -> None:
     samples = f"of {len(score.samples)} test samples {where}"
     if score.failed:
         notices.warn(
-            f"{score.failed} {samples} failed. They are left out of the mean, and count against the yield. "
-            f"{remedy(experiment, score.status)}"
+            f"{score.failed} {samples} failed{_where_failed(score)}. They are left out of the mean, and count "
+            f"against the yield. {remedy(experiment, score.status)}"
         )
     if score.runaway:
         notices.warn(
@@ -35,7 +38,7 @@ def _warn_of_missing(score: Score) -> None:
     """A measure with a spec shows in its yield."""
     sheet = score.chips
     for name, values in sheet.measures.items():
-        missing = int((np.isnan(values) & (sheet.status == 0)).any(0).sum())
+        missing = int(unexplained(sheet, name).any(0).sum())
         if missing and name not in sheet.specs:
             notices.warn(
                 f"The measure '{name}' is missing on {missing} of {values.shape[1]} test samples of the final design, "
@@ -71,9 +74,10 @@ def assess(
     initial = final if same else score_aside(experiment, designs["initial"], test, "of the initial design")
     scores = {"initial": initial, "final": final}
     if final.failed == samples and (final.chips.status.any() or not task.specs):
-        raise Divergence(f"All {samples} test samples failed. {remedy(experiment, final.status)}")
+        raise Divergence(f"All {samples} test samples failed{_where_failed(final)}. {remedy(experiment, final.status)}")
     for stage, score in scores.items():
         warn_of_divergence(experiment, score, f"of the {stage} design")
+    warn_of_cautions(final.chips, task, "test samples of the final design")
     _warn_of_missing(final)
     if trained is not None:
         warn_of_outcome(experiment, scores, designs["final"], trained)

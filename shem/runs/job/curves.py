@@ -8,6 +8,7 @@ import numpy as np
 from shem.errors import ShemError
 from shem.model.flaws import Flaws
 from shem.model.parameters.named import Design
+from shem.montecarlo.cautions import warn_of_cautions
 from shem.montecarlo.sensitivity import Ranking
 from shem.runs.job.assessment import score_aside, warn_of_divergence
 from shem.runs.job.datasheet import headline
@@ -22,6 +23,7 @@ def _curve(session: Session, design: Design, levels: list[float], flaws: list[Fl
     for level, each in zip(levels, flaws, strict=True):
         score = score_aside(experiment.replace(flaws=each), design, test, where.format(level))
         warn_of_divergence(experiment, score, where.format(level))
+        warn_of_cautions(score.chips, experiment.task, f"test samples {where.format(level)}")
         metrics = {name: score.measure(name)._asdict() for name in score.chips.measures}
         points.append(headline(score, test.spec) | ({"metrics": metrics} if metrics else {}))
     return {"levels": np.array(levels)} | _stacked(points)

@@ -4,13 +4,13 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from shem.engines.ode.equations.controls import is_double, time_resolution
 from shem.engines.ode.equations.dynamics import ChipConstants, Dynamics
 from shem.engines.ode.equations.formula import Held
+from shem.engines.ode.equations.operating_point import OperatingPoint
 from shem.engines.ode.equations.status import Cause, status_of
 from shem.engines.ode.equations.ties import at_tick
 from shem.engines.ode.linalg import newton
@@ -50,25 +50,18 @@ def just_after(t_norm: Array) -> Held:
     return Held(lax.stop_gradient(t_norm) + time_resolution(t_norm), None)
 
 
-def _solve_at_rest(
-    dynamics: Dynamics, chip: ChipConstants, sizes: Array, t_norm: Array, y: Array, unknown: np.ndarray, wanted: Array
-) -> newton.Root:
-    """Solve for the `unknown` states at which their rates are 0."""
-
-    def equations(given: tuple, y: Array) -> Array:
-        chip, t_norm = given
-        return dynamics.rate(chip, just_after(t_norm), t_norm, y * sizes) / sizes
-
-    return newton.solve(equations, (chip, t_norm), y, unknown, wanted)
-
-
 def _balance(
     dynamics: Dynamics, chip: ChipConstants, sizes: Array, t_norm: Array, y: Array, jumped: Array
 ) -> tuple[Array, Array]:
     """Return the state with its balances restored, and the status."""
     if not dynamics.balanced.any():
         return y, jnp.int32(0)
-    root = _solve_at_rest(dynamics, chip, sizes, t_norm, y, dynamics.balanced, jumped)
+
+    def equations(given: tuple, y: Array) -> Array:
+        chip, t_norm = given
+        return dynamics.rate(chip, just_after(t_norm), t_norm, y * sizes) / sizes
+
+    root = newton.solve(equations, (chip, t_norm), y, dynamics.balanced, jumped)
     cause = jnp.where(root.flat, status_of(Cause.BALANCE_UNDECIDED, root.worst), 0)
     return root.state, jnp.where(root.found, cause, status_of(Cause.NO_BALANCE, root.worst)).astype(jnp.int32)
 
@@ -92,11 +85,13 @@ def begin(dynamics: Dynamics, chip: ChipConstants, sizes: Array) -> tuple[Array,
     system, zero, always = dynamics.system, jnp.zeros(()), jnp.array(True)
     y = dynamics.vector(with_safe_derivatives(system.initial, chip.p, chip.u)) / sizes
     status = jnp.where(jnp.isfinite(y).all(), 0, status_of(Cause.NOT_FINITE))
+    unsolved = unbalanced = jnp.int32(0)
     if system.start == "steady":
-        root = _solve_at_rest(dynamics, chip, sizes, zero, y, np.ones(dynamics.count, bool), always)
+        root = OperatingPoint(system, chip.p, chip.u, sizes).solve()
         y, unsolved = root.state, jnp.where(root.found, 0, status_of(Cause.NO_OPERATING_POINT, root.worst))
-    else:
-        y, unsolved = _balance(dynamics, chip, sizes, zero, y, always)
+    # The balances of an operating point have to follow a step at time 0.
+    if system.start != "steady" or dynamics.formulas[0].has_sources or dynamics.formulas[0].timed().any():
+        y, unbalanced = _balance(dynamics, chip, sizes, zero, y, always)
     periods = [(each.period > 0).all() for each in (*chip.sources, *chip.clocks) if each.period is not None]
     bad_period = jnp.where(jnp.stack(periods).all() if periods else True, 0, status_of(Cause.BAD_PERIOD))
     modes, conditions = _read_logic(dynamics, chip, zero, y * sizes)
@@ -109,7 +104,7 @@ def begin(dynamics: Dynamics, chip: ChipConstants, sizes: Array) -> tuple[Array,
         instant=zero,
         last_event=jnp.int32(-1),
     )
-    return y, logic, first_failure(status, bad_period, unsolved)
+    return y, logic, first_failure(status, bad_period, unsolved, unbalanced)
 
 
 def overdue(chip: ChipConstants, t_norm: Array, logic: Logic) -> Array:

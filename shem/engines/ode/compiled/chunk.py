@@ -19,10 +19,14 @@ from shem.engines.ode.compiled.integrator import Integrator, Simulated, status_i
 from shem.engines.ode.compiled.kernel import ChunkFunction, Kernel
 from shem.engines.ode.equations.controls import is_double
 from shem.engines.ode.equations.online import Measurement, Presence
-from shem.engines.ode.measuring.passes import Measurements, Measuring, measures_read, presence_of
+from shem.engines.ode.equations.operating_point import OperatingPoint
+from shem.engines.ode.linalg.newton import Root
+from shem.engines.ode.measuring.noise import Strengths
+from shem.engines.ode.measuring.passes import MeasuredChip, Measurements, Measuring, measures_read, presence_of
 from shem.errors import ShemError
 from shem.jaxpr.batching import vmap_last
 from shem.jaxpr.safe_derivatives import with_safe_derivatives
+from shem.measures.cautions import START
 from shem.model.draws import Draw
 from shem.model.system import System
 from shem.model.task import LOSS, Loss, Task
@@ -41,6 +45,7 @@ class Runs(NamedTuple):
     status: Array
     measurements: Measurements
     trajectory: Trajectory | None = None
+    start: Array | None = None  # the caution of a steady start
 
 
 class _Prepared(NamedTuple):
@@ -51,6 +56,7 @@ class _Prepared(NamedTuple):
     draw: Draw  # of its noise
     probe: Values | None  # a tangent of `p`, if the integrator needs one
     changes: dict[str, Values]  # the derivative of `p` in each stimulus of a small-signal measure
+    rest: Root | None = None  # its operating point without noise, if that is looked at
 
 
 def _probe_direction(system: System, design: Values) -> Values:
@@ -109,16 +115,39 @@ class Chunk:
 
         if self.by_chip:
             chip = prepare(jax.tree.map(itemgetter(0), rows))
-            y, status = self._one_chip(chip, conditions)
-            measurements = (
-                self.measuring.known_after(1, {}, y, [], (chip.p, chip.u, {}), None) if self.measuring else {}
+            y, status, start = self._one_chip(chip, conditions)
+            measured = MeasuredChip(chip.p, chip.u, {})
+            measurements = self.measuring.known_after(1, {}, y, [], measured) if self.measuring else {}
+            return jax.tree.map(
+                lambda leaf: leaf[..., None], Runs(y, chip.p, chip.u, status, measurements, None, start)
             )
-            return jax.tree.map(lambda leaf: leaf[..., None], Runs(y, chip.p, chip.u, status, measurements))
-        chips = vmap_last(prepare, rows)
+        chips = self._with_rest(vmap_last(prepare, rows), conditions)
         if self.measuring is None:
             y, status, trajectory = self._simulate(self.integrator, chips, conditions)
-            return Runs(y, chips.p, chips.u, status, {}, trajectory)
-        return self._measured(self.measuring, chips, conditions)
+            runs = Runs(y, chips.p, chips.u, status, {}, trajectory)
+        else:
+            runs = self._measured(self.measuring, chips, conditions)
+        return runs._replace(start=self._start_caution(chips, conditions, runs.trajectory))
+
+    @property
+    def _checks_start(self) -> bool:
+        return self.integrator.dynamics.system.start == "steady" and self.integrator.gradient is None
+
+    def _operating_point(self, chip: _Prepared, conditions: Conditions) -> OperatingPoint:
+        system = self.integrator.dynamics.system
+        return OperatingPoint(system, system.without_noises(chip.p), chip.u, conditions.controls.sizes)
+
+    def _with_rest(self, chips: _Prepared, conditions: Conditions) -> _Prepared:
+        if not (self._checks_start or (self.measuring and self.measuring.linearises)):
+            return chips
+        return chips._replace(rest=vmap_last(lambda chip: self._operating_point(chip, conditions).solve(), chips))
+
+    def _start_caution(self, chips: _Prepared, conditions: Conditions, trajectory: Trajectory | None) -> Array | None:
+        def of_one(chip: _Prepared, last: Array) -> Array:
+            assert chip.rest is not None
+            return self._operating_point(chip, conditions).caution_of_start(chip.rest, last)
+
+        return vmap_last(of_one, chips, trajectory.last) if self._checks_start and trajectory else None
 
     def _simulate(self, integrator: Integrator, chips: _Prepared, conditions: Conditions) -> Simulated:
         return integrator(chips.p, chips.u, chips.draw, conditions.noise, conditions.controls, chips.probe)
@@ -126,14 +155,14 @@ class Chunk:
     def _measured(self, measuring: Measuring, chips: _Prepared, conditions: Conditions) -> Runs:
         """Simulate the chips once for each pass that the measures need."""
         sizes = conditions.controls and conditions.controls.sizes
+        strengths = Strengths(conditions.noise, 1.0 if conditions.coloured is None else conditions.coloured)
 
         def known_after(
             number: int, measurements: Measurements, y: PyTree, trajectory: Trajectory | None
         ) -> Measurements:
             def of_one(measurements: Measurements, y: PyTree, online_states: list, chip: _Prepared) -> Measurements:
-                return measuring.known_after(
-                    number, measurements, y, online_states, (chip.p, chip.u, chip.changes), sizes
-                )
+                measured = MeasuredChip(chip.p, chip.u, chip.changes, chip.rest, sizes, strengths)
+                return measuring.known_after(number, measurements, y, online_states, measured)
 
             return vmap_last(of_one, measurements, y, trajectory.online_states if trajectory else [], chips)
 
@@ -167,12 +196,12 @@ class Chunk:
         changes = {name: chip.derivatives(design, name) for name in (self.measuring.stimuli if self.measuring else ())}
         return _Prepared(p if self.by_chip else with_noises(system, p, u, draw, conditions), u, draw, probe, changes)
 
-    def _one_chip(self, chip: _Prepared, conditions: Conditions) -> tuple[PyTree, Array]:
-        """Return the outputs of all of one chip's trials, and its status."""
+    def _one_chip(self, chip: _Prepared, conditions: Conditions) -> tuple[PyTree, Array, Array | None]:
+        """Return the outputs of all of one chip's trials, its status, and the caution of their starts."""
         integrator, system = self.integrator, self.integrator.dynamics.system
         if not integrator.solver.stepping and system.laplace is not None:
             y = system.laplace(chip.p, chip.u, integrator.solver, integrator.gradient or "forward")
-            return y, status_if_finite(y)
+            return y, status_if_finite(y), None
         inputs = jax.tree.map(jnp.asarray, self.task.trials(chip.u) if self.task.trials else chip.u)
         trials = len(jax.tree.leaves(inputs)[0])
         groups = math.ceil(trials / self.lanes)
@@ -182,14 +211,17 @@ class Chunk:
             u, draw = jax.tree.map(itemgetter(number), inputs), chip.draw.fork(number)
             return chip._replace(p=with_noises(system, chip.p, u, draw, conditions), u=u, draw=draw)
 
-        def group(numbers: Array) -> tuple[PyTree, Array]:
-            found = self._simulate(integrator, vmap_last(trial, numbers), conditions)
-            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found.y), found.status
+        def group(numbers: Array) -> tuple[PyTree, Array, Array | None]:
+            chips = self._with_rest(vmap_last(trial, numbers), conditions)
+            found = self._simulate(integrator, chips, conditions)
+            start = self._start_caution(chips, conditions, found.trajectory)
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found.y), found.status, start
 
         # The loss needs every trial, so reverse mode simulates each group again, and holds only one at a time.
         numbers = jnp.minimum(jnp.arange(groups * lanes), trials - 1).reshape(groups, lanes)
-        y, status = lax.map(jax.checkpoint(group, prevent_cse=False) if groups > 1 else group, numbers)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:trials], y), status.max()
+        y, status, start = lax.map(jax.checkpoint(group, prevent_cse=False) if groups > 1 else group, numbers)
+        y = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:trials], y)
+        return y, status.max(), None if start is None else jnp.bitwise_or.reduce(start.ravel())
 
     def _loss(self, loss: Loss | None, y: PyTree, p: Values, u: PyTree, measurements: Measurements) -> Measurement:
         def total(known: dict, y: PyTree, p: Values, u: PyTree) -> Array:
@@ -223,4 +255,5 @@ class Chunk:
             cautions = {name: each.caution for name, each in measurements.items() if each.caution is not None}
             return Results(value(LOSS, Presence.PRESENT), status, measures, surrogates, cautions)
 
-        return self._each(score, runs.y, runs.p, runs.u, runs.status, runs.measurements)
+        results = self._each(score, runs.y, runs.p, runs.u, runs.status, runs.measurements)
+        return results if runs.start is None else results._replace(cautions=results.cautions | {START: runs.start})

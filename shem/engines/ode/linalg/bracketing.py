@@ -86,12 +86,12 @@ def first_exit(
 
 
 @jax.custom_jvp
-def _only_derivative(value: Array) -> Array:
+def only_derivative(value: Array) -> Array:
     """Return 0, with the derivative of `value`. A program without a gradient never computes the value."""
     return jnp.zeros_like(value)
 
 
-_only_derivative.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+only_derivative.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
 
 
 def with_derivative(levels_at: Callable[[Array], Array], theta: Array, chosen: Array) -> Array:
@@ -102,4 +102,4 @@ def with_derivative(levels_at: Callable[[Array], Array], theta: Array, chosen: A
     level, rate = jax.jvp(lambda at: jnp.where(chosen, levels_at(at), 0).sum(), (theta,), (jnp.ones_like(theta),))
     rate = lax.stop_gradient(rate)
     usable = jnp.isfinite(level) & jnp.isfinite(1 / rate) & jnp.isfinite(rate)
-    return theta - _only_derivative(jnp.where(usable, level, 0) / jnp.where(usable, rate, 1))
+    return theta - only_derivative(jnp.where(usable, level, 0) / jnp.where(usable, rate, 1))

@@ -10,6 +10,8 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from shem.engines.ode.linalg import compact
+
 Matrix = Float[Array, "size size"]
 Solve = Callable[[Array], Array]
 
@@ -72,10 +74,32 @@ def _lu_solve_transposed(lu: Matrix, order: Array, right: Array) -> Array:
     return solve_triangular(lu, inner, trans=1, lower=True, unit_diagonal=True)[jnp.argsort(order)]
 
 
-def factor(matrix: Matrix) -> Solve:
-    """Return the function from b to the x with `matrix` @ x = b. For a singular matrix, x is not finite."""
+def plain_inverse(matrix: Matrix) -> Matrix:
+    """Return the inverse, with no derivative and little code to compile."""
     if len(matrix) <= SMALL:
-        inverse = lax.optimization_barrier(_inverse(matrix))
+        return compact.inverse(matrix)
+    matrix = lax.stop_gradient(matrix)
+    scale = abs(matrix).max(1)
+    return sequential_vmap(jnp.linalg.inv)(matrix / scale[:, None]) / scale
+
+
+def factor_with_transpose(matrix: Matrix) -> tuple[Solve, Solve]:
+    """Return what `factor` does for a matrix and for its transpose, from one factorisation and with no derivative."""
+    if len(matrix) <= SMALL:
+        inverse = compact.inverse(matrix)
+        return lambda right: (inverse * right).sum(1), lambda right: (inverse * right[:, None]).sum(0)
+    scale = abs(matrix).max(1)
+    factors = _lu_factor(matrix / scale[:, None])
+    return lambda right: _lu_solve(*factors, right / scale), lambda right: _lu_solve_transposed(*factors, right) / scale
+
+
+def factor(matrix: Matrix, seldom: bool = False) -> Solve:
+    """Return the function from b to the x with `matrix` @ x = b. For a singular matrix, x is not finite.
+
+    One that is needed `seldom`, and not in every step, compiles sooner and has a derivative only in b.
+    """
+    if len(matrix) <= SMALL:
+        inverse = compact.inverse(matrix) if seldom and len(matrix) > 2 else lax.optimization_barrier(_inverse(matrix))
         return lambda right: (inverse * right).sum(1)
     scale = lax.stop_gradient(abs(matrix).max(1))
     factors = _lu_factor(lax.stop_gradient(matrix) / scale[:, None])

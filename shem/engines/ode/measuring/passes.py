@@ -4,7 +4,7 @@ A measure that needs another's result, as a frequency needs the mean, is taken i
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -16,15 +16,20 @@ from shem import notices
 from shem.engines.ode.equations.dynamics import Dynamics
 from shem.engines.ode.equations.equation import Equation
 from shem.engines.ode.equations.online import Measurement, OnlineMeasure, OnlineState, Presence, measurement
+from shem.engines.ode.equations.operating_point import OperatingPoint
+from shem.engines.ode.linalg.newton import Root
 from shem.engines.ode.measuring import timers, windows
-from shem.engines.ode.measuring.small_signal import OperatingPoint
+from shem.engines.ode.measuring.noise import Strengths
+from shem.engines.ode.measuring.small_signal import Linearisation, Question
 from shem.errors import ShemError, suggest
 from shem.jaxpr.safe_derivatives import with_safe_derivatives
-from shem.jaxpr.traced import Depends, TracedFunction
+from shem.jaxpr.traced import Depends, TracedFunction, fingerprint
 from shem.measures import reductions
+from shem.measures.cautions import Caution
 from shem.measures.measure import Argument, Measure, Signal
 from shem.measures.reductions import Run, TransientKind
 from shem.measures.registry import KINDS, Reading, Value
+from shem.measures.response import LinearKind
 from shem.model.task import Loss, Task
 from shem.model.values import as_real
 
@@ -38,6 +43,17 @@ _ONLINE: dict[type, type[OnlineMeasure]] = {
     reductions.Crossings: timers.OnlineCrossings,
     reductions.LastExcursion: timers.OnlineExcursion,
 }
+
+
+class MeasuredChip(NamedTuple):
+    """What the measures need of one chip, beside its simulation. All but `p` and `u` is for small-signal ones."""
+
+    p: PyTree
+    u: PyTree
+    changes: dict[str, dict]  # of the parameters, for each of the `stimuli`
+    rest: Root | None = None  # its operating point, in units of the `sizes`
+    sizes: PyTree = None
+    strengths: Strengths | None = None
 
 
 class _Transient(NamedTuple):
@@ -155,13 +171,25 @@ class Measuring:
             return measure.signal(t, x, p | known, u), _numbers(measure, name, p | known, u)
 
         if isinstance(measure, Measure):
-            self._check_stimulus(name, str(measure.stimulus))
+            self._check_small_signal(name, measure.stimulus)
         x = jax.eval_shape(self._system.initial, *self._shapes)
         needs, reads_output = measures_read(everything, self._entries, self._output_shapes(), 0.0, x, *self._shapes)
         ready = max([0, *(self._entries[need].passes for need in needs)])
         if isinstance(measure, _Transient):
             return _Entry(measure, frozenset(needs), ready + 1)
         return _Entry(measure, frozenset(needs), max(ready, 1) if reads_output else ready)
+
+    def _check_small_signal(self, name: str, stimulus: str | None) -> None:
+        if stimulus is not None:
+            self._check_stimulus(name, stimulus)
+        elif not (self._system.noise or self._system.noises):
+            raise ShemError(f"The measure '{name}' is of noise, but the circuit has none. Give a state its `noise`.")
+        if self._system.events:
+            remedy = "drive it with a sine and measure the waveform" if stimulus else "measure the waveform's rms"
+            notices.warn(
+                f"The measure '{name}' is a small-signal one, so it knows nothing of events. For a circuit that "
+                f"works by them, such as a switched capacitor, {remedy}."
+            )
 
     def _check_stimulus(self, name: str, stimulus: str) -> None:
         p, u = self._shapes
@@ -175,11 +203,6 @@ class Measuring:
             raise ShemError(
                 f"The measure '{name}' responds to '{stimulus}', which is an array. Add a single number to it, and "
                 "name that."
-            )
-        if self._system.events:
-            notices.warn(
-                f"The measure '{name}' is a small-signal one, so it knows nothing of events. For a circuit that "
-                "works by them, such as a switched capacitor, drive it with a sine and measure the waveform."
             )
         if stimulus in p:
             self._system.parameters.check_traceable(stimulus, f"The measure '{name}'")
@@ -213,51 +236,86 @@ class Measuring:
         earlier = self.passes[number - 1].earlier
         return p | {_key(name): each.value for name, each in readings.items() if _key(name) in earlier}
 
+    @property
+    def linearises(self) -> bool:
+        """Whether there is a small-signal measure."""
+        return any(isinstance(entry.measure, Measure) for entry in self._entries.values())
+
     def known_after(
-        self, number: int, readings: Measurements, y: PyTree, states: list[OnlineState], chip: tuple, sizes: PyTree
+        self, number: int, readings: Measurements, y: PyTree, states: list[OnlineState], chip: MeasuredChip
     ) -> Measurements:
         """Return one sample's `readings`, and those that this many passes make known.
 
-        `states` are those in which the pass's online measures ended. The `chip` is its parameters, its input, and the
-        parameters' change for each of the `stimuli`.
+        `states` are those in which the pass's online measures ended.
         """
-        readings, (p, u, _), unread = dict(readings), chip, iter(states)
+        readings, p, u, unread = dict(readings), chip.p, chip.u, iter(states)
         y = jax.tree.map(jnp.zeros_like, self._output_shapes()) if number == 0 and self.measured else y
-        point = None
-        for name, entry in self._entries.items():
-            if entry.passes != number:
-                continue
-            measure, needs = entry.measure, set(entry.needs)
-            known = {each: readings[each].value if each in readings else jnp.ones(()) for each in self._before(name)}
-            if isinstance(measure, _Transient):
-                found = self._transient(name, measure, unread, _numbers(measure, name, p | known, u))
-            elif isinstance(measure, Measure):
-                point = point or OperatingPoint(self._system, self._system.without_noises(p), u, sizes)
-                found = self._small_signal(name, measure, point, known, chip)
-            else:
-                found, needs = _compute(name, measure, known, y, p, u)
-            readings[name] = found._replace(presence=jnp.maximum(found.presence, presence_of(needs, readings)))
+
+        def known_to(name: str) -> dict[str, Array]:
+            return {each: readings[each].value if each in readings else jnp.ones(()) for each in self._before(name)}
+
+        def record(name: str, found: Measurement, needs: Iterable[str]) -> None:
+            presence = presence_of(needs, readings)
+            # What a measure notices means nothing if its arguments are missing.
+            caution = None if found.caution is None else jnp.where(presence == Presence.PRESENT, found.caution, 0)
+            readings[name] = Measurement(found.value, jnp.maximum(found.presence, presence), caution)
+
+        linearisation = None
+        waiting = {name: entry for name, entry in self._entries.items() if entry.passes == number}
+        while waiting:
+            # Small-signal measures wait until nothing else can be taken, so that as many as possible go together.
+            small = {}
+            for name, (measure, needs, _) in list(waiting.items()):
+                if not needs <= readings.keys():
+                    continue
+                if isinstance(measure, Measure):
+                    small[name] = self._question(name, measure, known_to(name), p, u)
+                elif isinstance(measure, _Transient):
+                    numbers = _numbers(measure, name, p | known_to(name), u)
+                    record(name, self._transient(name, measure, unread, numbers), needs)
+                else:
+                    record(name, *_compute(name, measure, known_to(name), y, p, u))
+                del waiting[name]
+            if small:
+                assert chip.rest is not None
+                linearisation = linearisation or self._linearisation(chip, chip.rest.state)
+                for name, reading in zip(small, linearisation.readings(list(small.values())), strict=True):
+                    caution = jnp.where(chip.rest.found, reading.caution, int(Caution.NO_OPERATING_POINT))
+                    found = measurement(reading._replace(caution=caution), chip.rest.found)
+                    record(name, found, self._entries[name].needs)
         return readings
+
+    def _linearisation(self, chip: MeasuredChip, state: Array) -> Linearisation:
+        """Small-signal noise is as the system declares it where transient noise is off, as it is on a netlist."""
+        system, strengths = self._system, chip.strengths
+        if not self._run.noisy or strengths is None:
+            strengths = Strengths(jnp.array([term.scale for term in system.noise]), 1.0)
+        point = OperatingPoint(system, system.without_noises(chip.p), chip.u, chip.sizes)
+        return Linearisation(point, state, chip.changes, strengths)
 
     def _transient(self, name: str, measure: _Transient, states: Iterator[OnlineState], numbers: list) -> Measurement:
         pairs = zip(self._online[name], measure.kind.reductions(self._run, *numbers), strict=True)
         results, valid = zip(*(online.result(next(states), reduction) for online, reduction in pairs), strict=True)
         return measurement(measure.kind.read(self._run, list(results), *numbers), reduce(jnp.logical_and, valid))
 
-    def _small_signal(
-        self, name: str, measure: Measure, point: OperatingPoint, known: dict, chip: tuple
-    ) -> Measurement:
-        system, (p, u, changes) = self._system, chip
-        quiet, stimulus = system.without_noises(p), measure.stimulus
+    def _signal_of(self, name: str, measure: Measure, known: dict, *point: PyTree) -> Array:
+        t, x, p, u = self._system.seen(*point)
+        return _one_number(measure.signal(t, x, p | {each: known[each] for each in self._before(name)}, u), name)
 
-        def moved(amount: Array) -> tuple:
-            if stimulus not in changes:
-                return quiet, {**u, stimulus: u[stimulus] + amount}
-            return quiet | {key: quiet[key] + amount * change for key, change in changes[stimulus].items()}, u
+    @cached_property
+    def _signal_keys(self) -> dict[str, int]:
+        """A number for each small-signal measure. It is the same for those whose signals trace to the same code."""
+        p, u = self._system.without_noises(self._shapes[0]), self._shapes[1]
+        point = (dict.fromkeys(self._entries, 1.0), 0.0, jax.eval_shape(self._system.initial, p, u), p, u)
+        codes: dict[tuple, int] = {}
+        keys = {}
+        for name, (measure, _, _) in self._entries.items():
+            if isinstance(measure, Measure):
+                traced = jax.make_jaxpr(partial(self._signal_of, name, measure))(*point)
+                keys[name] = codes.setdefault(fingerprint(traced), len(codes))
+        return keys
 
-        def signal(*point: PyTree) -> Array:
-            t, x, p, u = system.seen(*point)
-            return _one_number(measure.signal(t, x, p | known, u), name)
-
-        response = point.response(signal, moved)
-        return measurement(KINDS[measure.kind].read(response, *_numbers(measure, name, p | known, u)), response.found)
+    def _question(self, name: str, measure: Measure, known: dict, p: PyTree, u: PyTree) -> Question:
+        kind, signal = KINDS[measure.kind], partial(self._signal_of, name, measure, known)
+        assert isinstance(kind, LinearKind)
+        return Question(kind, self._signal_keys[name], signal, measure.stimulus, _numbers(measure, name, p | known, u))

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from shem.engines.spice.measuring.simulation import ChipSimulation, Probed
-from shem.engines.spice.measuring.small_signal import Signal, SweptResponse
+from shem.engines.spice.measuring.small_signal import Signal, SweptResponse, noise_power
 from shem.engines.spice.measuring.waveform import Surrogate, as_number
 from shem.errors import ShemError, suggest
 from shem.measures.measure import Measure
 from shem.measures.reductions import TransientKind
-from shem.measures.registry import KINDS, Value
+from shem.measures.registry import KINDS, Reading, Value
+from shem.measures.response import NoiseKind, SmallSignalKind
 
 
 class Measured(NamedTuple):
@@ -65,22 +66,33 @@ def measured(
     sources: Mapping[str, tuple[str, ...]],
 ) -> Measured:
     """Return the value of each Measure, or function of (y, p, u). `sources` are those that each stimulus drives."""
-    known = Known(p, chip)
+    known, cautions = Known(p, chip), dict.fromkeys(functions, 0)
 
-    def evaluate(measure: Measure | Callable[..., Value]) -> Value:
+    def evaluate(name: str, measure: Measure | Callable[..., Value]) -> Value:
         if not isinstance(measure, Measure):
             return measure(chip.ends, known, u)
-        given, kind = measure.arguments, KINDS[measure.kind]
-        numbers = [None if each is None else float(each(known, u) if callable(each) else each) for each in given]
-        if isinstance(kind, TransientKind):
-            return chip.trace(lambda t, x: measure.signal(t, x, known, u)).measure(kind, *numbers)
-        response = SweptResponse(chip.ac, _at_operating_point(chip, measure, known, u), sources[str(measure.stimulus)])
-        return as_number(kind.read(response, *numbers))
+        reading = _reading(chip, measure, known, u, sources)
+        cautions[name] = int(reading.caution or 0)
+        return as_number(reading)
 
     with np.errstate(all="ignore"):
-        found = [known.record(name, evaluate(measure)) for name, measure in functions.items()]
+        found = [known.record(name, evaluate(name, measure)) for name, measure in functions.items()]
     chip.finish()
-    return Measured(found, [0] * len(found))
+    return Measured(found, list(cautions.values()))
+
+
+def _reading(
+    chip: ChipSimulation, measure: Measure, p: Known, u: Value, sources: Mapping[str, tuple[str, ...]]
+) -> Reading:
+    given, kind = measure.arguments, KINDS[measure.kind]
+    numbers = [None if each is None else float(each(p, u) if callable(each) else each) for each in given]
+    if isinstance(kind, TransientKind):
+        return chip.trace(lambda t, x: measure.signal(t, x, p, u)).reading(kind, *numbers)
+    signal = _at_operating_point(chip, measure, p, u)
+    if isinstance(kind, SmallSignalKind):
+        return SweptResponse(chip.ac, signal, sources[str(measure.stimulus)]).reading(kind, *numbers)
+    assert isinstance(kind, NoiseKind)
+    return kind.read(np, noise_power(chip.noise, chip.ac.linearised(signal)[1], kind.request(*numbers)), *numbers)
 
 
 def _at_operating_point(chip: ChipSimulation, measure: Measure, p: Known, u: Value) -> Signal:

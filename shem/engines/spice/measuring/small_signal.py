@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
+from shem.engines.spice.measuring.sweeps import Sweep, followable, growth_of, resolved
 from shem.engines.spice.netlist.analyses import Analysis
 from shem.engines.spice.ngspice.rawfile import Plot
 from shem.engines.spice.ngspice.worker import Worker
-from shem.measures.response import FrequencyResponse, Level, Scan
+from shem.errors import ShemError
+from shem.measures.registry import Reading
+from shem.measures.response import At, Band, Density, Point, Scan, Search, SmallSignalKind
 
 Signal = Callable[[Mapping[str, np.ndarray], float], np.ndarray]  # from the vectors, and a change of the stimulus
 
 _LOWEST, _HIGHEST, _A_DECADE = 1e-6, 1e13, 20  # the scan, in Hz
-_REFINED = 17  # points between the two of the scan that enclose a crossing
+_ROUNDING = 1e-12  # of a signal's terms: a smaller sum of them is 0
+_REFINED = 33  # points between the two of the scan that enclose a crossing
 _STEP = 1e-6  # of the differences that linearise a signal
 
 
@@ -42,6 +47,7 @@ class AcAnalyses:
         self._unsaved = [name for name in point if name.startswith("@")]  # AC has no devices' currents
         self._stimulus: tuple[str, ...] = ()
         self._sweeps: dict[tuple, Plot] = {}
+        self.scans: dict[tuple, tuple[Scan, float]] = {}  # of each response so far, with its rate of growth
 
     def sweep(self, signal: Signal, sources: tuple[str, ...], *sweep: object) -> tuple[np.ndarray, np.ndarray]:
         """Return the frequencies of a sweep, and the signal's response to the `sources` at each."""
@@ -52,46 +58,120 @@ class AcAnalyses:
                 self._driven = self._stimulus = sources
             self._sweeps[sources, sweep] = self._worker.plot(Analysis("ac", tuple(map(str, sweep))), self._unsaved)
         frequencies, vectors = self._sweeps[sources, sweep]
-        # The signal is any expression, so its derivative in each vector that it reads is taken at the operating point.
+        direct, weights = self.linearised(signal)
+        terms = [np.full(len(frequencies), direct, complex), *(each * vectors[name] for name, each in weights.items())]
+        total = np.sum(terms, 0)
+        return frequencies, np.where(abs(total) < _ROUNDING * np.abs(terms).sum(0), 0, total)
+
+    def linearised(self, signal: Signal) -> tuple[float, dict[str, float]]:
+        """Return the derivative of a signal in the stimulus and in each vector that it reads."""
         point = _ReadRecorder(self._point)
-        direct = float(np.ravel(signal(point, _STEP) - signal(point, -_STEP))[0]) / (2 * _STEP)
-        total = np.full(len(frequencies), direct, complex)
+        direct, weights = float(np.ravel(signal(point, _STEP) - signal(point, -_STEP))[0]) / (2 * _STEP), {}
         for name in point.read:
             step = _STEP * max(abs(self._point[name][0]), 1e-3)
             up, down = (signal(self._point | {name: self._point[name] + each}, 0.0) for each in (step, -step))
-            total += float(np.ravel(up - down)[0]) / (2 * step) * vectors[name]
-        return frequencies, total
+            weights[name] = float(np.ravel(up - down)[0]) / (2 * step)
+        return direct, weights
 
 
-@dataclass(frozen=True)
-class SweptResponse(FrequencyResponse):
+class SweptResponse:
     """The response of `signal` to the `sources`, which are driven together."""
 
     xp = np
-    analyses: AcAnalyses
-    signal: Signal
-    sources: tuple[str, ...]
 
-    def _sweep(self, *sweep: object) -> tuple[np.ndarray, np.ndarray]:
-        return self.analyses.sweep(self.signal, self.sources, *sweep)
+    def __init__(self, analyses: AcAnalyses, signal: Signal, sources: tuple[str, ...]) -> None:
+        self._sweep = partial(analyses.sweep, signal, sources)
+        direct, weights = analyses.linearised(signal)
+        key = (sources, direct, *weights.items())
+        if key not in analyses.scans:
+            analyses.scans[key] = growth_of(self._scanned())
+        self.scan, self._growth = analyses.scans[key]
 
-    def at(self, frequency: float) -> np.complex128:
+    def _scanned(self) -> Scan:
+        frequencies, values = resolved(self._sweep, "dec", _A_DECADE, _LOWEST, _HIGHEST)
+        count = followable(frequencies, values)
+        if count < 2:  # there is no response
+            return Scan.of(np, np.array([_LOWEST, _HIGHEST]), np.zeros(2, complex))
+        return Scan.of(np, frequencies[:count], values[:count])
+
+    def reading(self, kind: SmallSignalKind, *numbers: float | None) -> Reading:
+        inquiry = kind.inquire(self, *numbers)
+        try:
+            requests = next(inquiry)
+            while True:
+                requests = inquiry.send([self._points(each) for each in requests])
+        except StopIteration as finished:
+            return kind.if_stable(np, finished.value, self._growth)
+
+    def _points(self, request: At | Search) -> Point:
+        elements = np.broadcast(*request)
+        found = [self._at(*each) if isinstance(request, At) else self._search(Search(*each)) for each in elements]
+        frequency, value, slope = (np.reshape(column, elements.shape) for column in zip(*found, strict=True))
+        return Point(frequency, value, np.log(abs(value)), np.angle(value), slope)
+
+    def _at(self, frequency: float) -> tuple[float, complex, complex]:
+        """Return the frequency, the response and no slope."""
+        scan = self.scan
+        if len(known := np.flatnonzero(scan.frequencies == frequency)):
+            return frequency, scan.sign * np.exp(scan.levels[known[0]] + 1j * scan.phases[known[0]]), 0j
         if not 0 <= frequency < math.inf:
-            return np.complex128(math.nan)
-        _, values = self._sweep("lin", 1, float(frequency), float(frequency))
-        return values[0]
+            return frequency, complex(math.nan), 0j
+        return frequency, self._sweep("lin", 1, float(frequency), float(frequency))[1][0], 0j
 
-    def scan(self) -> Scan:
-        frequencies, values = self._sweep("dec", _A_DECADE, _LOWEST, _HIGHEST)
-        starts_flat = abs(abs(values[1]) / abs(values[0]) - 1) < 1e-3
-        return Scan(frequencies, values, values[0] if starts_flat else np.complex128(math.nan))
+    def _search(self, search: Search) -> tuple[float, complex, complex]:
+        """Sweep again between the two frequencies, and interpolate the logarithms of the frequency and the response."""
+        if not search.wanted:
+            return self._at(search.before)
+        frequencies, values = self._sweep("lin", _REFINED, float(search.before), float(search.after))
+        logs, logarithms = np.log(frequencies), np.log(abs(values)) + 1j * np.unwrap(np.angle(values))
+        slopes = np.gradient(logarithms, logs)
+        errors = search.error(np, values, slopes)
+        past = max(int(np.argmax(errors < 0)), 1) if (errors < 0).any() else len(errors) - 1
+        share = np.nan_to_num(errors[past - 1] / (errors[past - 1] - errors[past])).clip(0, 1)
+        log, logarithm, slope = (
+            each[past - 1] + share * (each[past] - each[past - 1]) for each in (logs, logarithms, slopes)
+        )
+        return np.exp(log), np.exp(logarithm), slope
 
-    def refine(self, level: Level, scan: Scan, before: float, after: float, wanted: bool) -> float:
-        """Sweep again between the two frequencies, and interpolate in the logarithm of the frequency."""
-        if not wanted:
-            return math.nan
-        frequencies, values = self._sweep("lin", _REFINED, float(before), float(after))
-        levels = level(values, scan.at_dc)
-        past = max(int(np.argmax(levels < 0)), 1) if (levels < 0).any() else len(levels) - 1
-        share = levels[past - 1] / (levels[past - 1] - levels[past])
-        return frequencies[past - 1] * (frequencies[past] / frequencies[past - 1]) ** share
+
+def noise_power(analysis: Callable[..., tuple], weights: Mapping[str, float], request: Density | Band) -> float:
+    """Return the noise of a signal that has these `weights` in the vectors. `analysis` is `ChipSimulation.noise`."""
+    used = {name: weight for name, weight in weights.items() if weight != 0}
+    if not used:
+        return 0.0
+    nodes, (weight, *others) = [name[2:-1] for name in used if name.startswith("v(")], used.values()
+    if (
+        len(nodes) < len(used)
+        or len(others) > 1
+        or not all(math.isclose(-each, weight, rel_tol=1e-4) for each in others)
+    ):
+        raise ShemError(
+            f"ngspice gives the noise of one voltage, v(a) or v(a, b), but a noise measure reads {', '.join(used)}. "
+            "Put that signal on a node of the netlist, with an E, H or B source."
+        )
+
+    def sweep(*words: object) -> tuple[np.ndarray, np.ndarray]:
+        frequencies, densities = analysis(*[*nodes, "0"][:2], *words)
+        return frequencies, (weight * densities) ** 2
+
+    if isinstance(request, Band):
+        return _power_in(sweep, *request)
+    frequency = max(request.frequency, _LOWEST)
+    return float(sweep("lin", 1, frequency, frequency)[1][0]) if frequency < math.inf else math.nan
+
+
+def _power_in(sweep: Sweep, low: float, high: float) -> float:
+    """Return the integral of a power density, or NaN if that grows without bound towards an open end of the band."""
+    first, last = low or min(_LOWEST, high / 1e6), high if high < math.inf else _HIGHEST
+    if not 0 < first < last:
+        return math.nan
+    frequencies, densities = resolved(sweep, "dec", 2 * _A_DECADE, first / 1.2, last * 1.2)
+    if len(frequencies) < 2:
+        return 0.0
+    ends = np.log([first, last])
+    logarithm = CubicSpline(np.log(frequencies), np.log(frequencies * densities))
+    edges, (nodes, weights) = np.log(frequencies).clip(*ends), np.polynomial.legendre.leggauss(4)
+    halves = np.diff(edges)[:, None] / 2
+    power = float((halves * weights * np.exp(logarithm(edges[:-1, None] + halves * (1 + nodes)))).sum())
+    is_open = np.array([low == 0, high == math.inf])
+    return math.nan if (is_open & (np.exp(logarithm(ends)) > 1e-3 * power)).any() else power

@@ -39,17 +39,20 @@ class Trace:
 
     def measure(self, kind: TransientKind, *numbers: float | None) -> float:
         """Return a measure's value, its Surrogate or NaN."""
+        return as_number(self.reading(kind, *numbers))
+
+    def reading(self, kind: TransientKind, *numbers: float | None) -> Reading:
         if kind.prerequisite is not None:
-            first = self.measure(kind.prerequisite, *numbers)
-            if isinstance(first, Surrogate) or not math.isfinite(first):
-                return math.nan
-            numbers = (*numbers, first)
+            first = self.reading(kind.prerequisite, *numbers)
+            if not (first.present and np.isfinite(first.value).all()):
+                return Reading(math.nan, False)
+            numbers = (*numbers, *np.ravel(first.value))
         run = Run(np, self.t[0], self.t[-1], self.noisy, _ROUNDING)
         try:
             results = [_REDUCERS[type(each)](self, each) for each in kind.reductions(run, *numbers)]
         except _NoResult:
-            return math.nan
-        return as_number(kind.read(run, results, *numbers))
+            return Reading(math.nan, False)
+        return kind.read(run, results, *numbers)
 
     def at(self, time: float) -> float:
         """Return the value at a time, or NaN outside the run."""

@@ -1,0 +1,97 @@
+"""What a sweep over frequency shows only on a closer look: narrow resonances, and poles in the right half plane."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.special import spence
+
+from shem.measures.response import TURN, Scan
+
+Sweep = Callable[..., tuple[np.ndarray, np.ndarray]]  # from the words of an AC analysis to frequencies and values
+
+_ROUGH = 5e-3  # a fourth difference of the complex logarithm, which a smooth response stays below
+_FINER, _LONGEST_RUN, _MOST_SWEEPS, _NARROWEST = 12, 8, 24, 1e-6
+_FAINT = 1e-9  # of the largest value: below that, nothing is looked for
+_STRIDE = 0.4  # in the logarithm of the frequency, between the points at which the excess phase is taken
+_LEADS = math.radians(60)
+_BIAS_LOOPS = 1.0  # Hz
+_MODELS_END = 3e10  # Hz, past which quasi-static transistor models have poles of their own
+
+
+def _rough_runs(values: np.ndarray) -> list[tuple[int, int]]:
+    """Return the first and last point of each stretch in which an even sweep is too coarse."""
+    logarithms = np.log(abs(values)) + 1j * np.unwrap(np.nan_to_num(np.angle(values)))
+    centres = 2 + np.flatnonzero(abs(np.diff(logarithms, 4)) > _ROUGH)
+    runs: list[tuple[int, int]] = []
+    for centre in centres.tolist():
+        if runs and centre - 1 <= runs[-1][1] and centre + 1 - runs[-1][0] <= _LONGEST_RUN:
+            runs[-1] = (runs[-1][0], centre + 1)
+        else:
+            runs.append((max(centre - 1, runs[-1][1] if runs else 0), centre + 1))
+    return runs
+
+
+def resolved(sweep: Sweep, *words: object) -> tuple[np.ndarray, np.ndarray]:
+    """Return a sweep, with finer ones wherever it is rough, and without the values that are 0 or NaN."""
+    parts, waiting, floor = [], [words], None
+    while waiting and len(parts) < _MOST_SWEEPS:
+        frequencies, values = sweep(*waiting.pop())
+        parts.append((frequencies, values))
+        floor = _FAINT * np.nan_to_num(abs(values)).max() if floor is None else floor
+        for first, last in reversed(_rough_runs(np.where(abs(values) > floor, values, np.nan))):
+            if frequencies[last] > (1 + _NARROWEST) * frequencies[first]:
+                waiting.append(
+                    ("lin", _FINER * (last - first) + 1, float(frequencies[first]), float(frequencies[last]))
+                )
+    frequencies, values = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(frequencies)
+    kept = order[(np.diff(np.log(frequencies[order]), prepend=-np.inf) > 1e-10) & (abs(values[order]) > 0)]
+    return frequencies[kept], values[kept]
+
+
+def followable(frequencies: np.ndarray, values: np.ndarray) -> int:
+    """Return how many points come before the phase first turns too fast to be followed, as a delay's does."""
+    is_wide = np.diff(np.log(frequencies)) > 10 * _NARROWEST
+    lost = np.flatnonzero(is_wide & (abs(np.angle(values[1:] / values[:-1])) > 2))
+    return int(lost[0]) + 1 if len(lost) else len(values)
+
+
+@cache
+def _bode_weights() -> tuple[np.ndarray, np.ndarray]:
+    """Return distances u in the logarithm of the frequency, and the integral of ln coth(u / 2) / π up to each."""
+    distances = np.append(0, np.geomspace(1e-8, 50, 4000))
+    return distances, math.pi / 4 - (spence(1 - np.exp(-distances)) - spence(1 + np.exp(-distances))) / math.pi
+
+
+def _excess_phase(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+    """Return some of the scan's positions, and its phase there less that which Bode's relation gives for its levels."""
+    logs = np.log(scan.frequencies)
+    places = np.unique(np.searchsorted(logs, np.arange(logs[0], logs[-1], _STRIDE)))
+    places = places[scan.levels[places] > scan.levels.max() + math.log(_FAINT)]
+    slopes, distances = np.diff(scan.levels) / np.diff(logs), logs[places, None] - logs[1:-1]
+    shares = math.pi / 4 + np.sign(distances) * np.interp(abs(distances), *_bode_weights())
+    return places, scan.phases[places] - slopes[0] * math.pi / 2 - (shares * np.diff(slopes)).sum(1)
+
+
+def growth_of(scan: Scan) -> tuple[Scan, float]:
+    """Return the scan, and roughly the rate in 1/s at which the response grows, or 0.
+
+    A stable response never leads the phase that its magnitude implies: zeros in the right half plane and delays only
+    add lag. So where the excess rises, there is a pole in that half plane.
+
+    A bench often closes its loop at DC through a huge inductor and capacitor, which may ring up in the course of years.
+    Such a slow resonance counts as damped, and the scan that is returned has the phase that it would then have.
+    """
+    if len(scan.levels) < 3 or not np.isfinite(scan.levels).all():
+        return scan, 0.0
+    places, excess = _excess_phase(scan)
+    jumps = np.flatnonzero((excess[2:] - excess[:-2] > 0.75 * TURN) & (scan.frequencies[places[:-2]] < _BIAS_LOOPS))
+    if len(jumps):
+        first, last = places[jumps[0]], places[jumps[0] + 2]
+        beyond = np.arange(len(scan.levels)) > first + np.argmax(scan.levels[first:last])
+        scan = scan._replace(phases=scan.phases - TURN * beyond)
+        places, excess = places[jumps[0] + 3 :], excess[jumps[0] + 3 :]
+    leading = (excess - np.minimum.accumulate(excess) > _LEADS) & (scan.frequencies[places] < _MODELS_END)
+    return scan, float(TURN * scan.frequencies[places[leading][0]]) if leading.any() else 0.0
