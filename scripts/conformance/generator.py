@@ -7,7 +7,7 @@ from scripts.conformance import blocks
 from scripts.conformance.circuit import Circuit, Measure
 from scripts.conformance.reference import Reference
 
-VARIANTS = 5  # seeds in a row that have one structure, and differ in their numbers
+VARIANTS = 10  # seeds in a row that have one structure, and differ in their numbers
 
 _LINEAR_MEASURES = ("final", "at", "average")
 _MEASURES = (*_LINEAR_MEASURES, "rms", "highest", "crossing", "settling")
