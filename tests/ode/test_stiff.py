@@ -1,5 +1,7 @@
 """Stiff circuits, against closed forms and SciPy."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +30,35 @@ def test_fast_noise_that_is_rectified_is_warned_of(circuit):
     experiment = circuit("readout: 1\nloss: power\nstates: {v: {drift: -1meg * v, noise: 1k}, power: {drift: v**2}}")
     with pytest.warns(shem.ShemWarning, match="rectified"):
         experiment.test(samples=1)
+
+
+def test_only_what_reads_fast_noise_between_stops_is_warned_of(circuit):
+    """A fast noisy node feeds a slow one, and is sampled by a switch. Another fast node has no noise."""
+    text = """
+        readout: [0.7, 1]
+        loss: slow
+        signals: {clock: "pulse(0, 1, 0.1, 0, 0, 0.4)"}
+        states:
+          fast: {drift: 1meg * (1 - fast), noise: 10, initial: 1}
+          slow: {drift: 10 * (fast - slow)}
+          held: {drift: 1meg * clock * (1 - held), noise: 10 * clock}
+          clean: {drift: 1meg * (t - clean)}
+        measures:
+          between: at(fast, 0.333)
+          top: highest(fast)
+          power: rms(fast - 1)
+          tracking: at(held, 0.333)
+          at_readout: at(fast, 0.7)
+          at_edge: at(fast, 0.5)
+          holding: at(held, 0.777)
+          mean: average(fast)
+          on_bias: rms(fast + 10)
+          filtered: highest(slow)
+          delay: crossing(clean, 0.5)
+    """
+    (doubt,) = circuit(text).engine.plan.doubts
+    assert set(re.findall(r"'(\w+)'", doubt)) == {"between", "top", "power", "tracking"}
+    assert "rectified" not in doubt
 
 
 def test_an_oscillator_starts_from_a_tiny_seed(circuit):

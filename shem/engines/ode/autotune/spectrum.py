@@ -36,6 +36,9 @@ class Points(NamedTuple):
     def chosen(self, index: np.ndarray | slice) -> "Points":
         return Points(*(field[index] for field in self))
 
+    def followed_by(self, others: "Points") -> "Points":
+        return Points(*map(np.concatenate, zip(self, others, strict=True)))
+
 
 class _Linearised(NamedTuple):
     jacobian: np.ndarray  # or for a large system its spectral radius

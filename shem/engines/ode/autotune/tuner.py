@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from shem import notices
+from shem.engines.ode.autotune.fast_noise import FastNoise
 from shem.engines.ode.autotune.pilots import PilotRun, Pilots
 from shem.engines.ode.autotune.spectrum import Spectrum
 from shem.engines.ode.autotune.stiffness import Stiffness
@@ -14,6 +15,7 @@ from shem.engines.ode.compiled.integrator import Integrator
 from shem.engines.ode.compiled.plan import Growth, Plan
 from shem.engines.ode.compiled.programs import Programs
 from shem.engines.solver import Solver
+from shem.files.text import listed
 from shem.model.parameters.named import Design, same_design
 
 _EXTREMES = 16  # random corners of the bounds, at which the fastest rate is taken too
@@ -34,6 +36,7 @@ class Tuner:
         self._pilots = Pilots(programs)
         self._spectrum = Spectrum(programs, by_differences=not is_differentiable)
         self._stiffness = Stiffness(programs, self._spectrum, allowed=is_differentiable and not explicit_only)
+        self._can_linearise = is_differentiable and self._spectrum.complete
         self._is_noise_measured = programs.gridded_noise and bool(programs.dynamics.online_measures)
         self._plans: dict[bytes, Plan] = {}
 
@@ -196,18 +199,33 @@ class Tuner:
         finest = 1 / (16 * fastest) if fastest > steps / 2 else math.inf
         if start is not None and start.finest <= 4 * finest:
             finest = start.finest
-        unresolved = rates[0] > steps
-        read_between = self._programs.dynamics.switches or self._is_noise_measured
-        linear = not read_between and self._spectrum.is_linear(design, found.even, found.sizes)
-        if not unresolved.any() or (linear and not (unresolved & _rings(eigenvalues[0])).any()):
-            return replace(plan, finest=finest)
-        doubt = (
-            f"The circuit has time constants shorter than the {steps} intervals on which its noise is drawn. That "
-            "noise is right at each readout and breakpoint. In between it is too small, so any that rings, is "
-            "rectified, is measured or crosses a threshold is underrated. Shorten the run, or raise solver.steps "
-            f"towards {2 * rates[0].max():.2g}."
+        return replace(
+            plan, finest=finest, doubts=plan.doubts + self._of_fast_noise(design, found, eigenvalues[0], steps)
         )
-        return replace(plan, finest=finest, doubts=(*plan.doubts, doubt))
+
+    def _of_fast_noise(self, design: Design, found: PilotRun, eigenvalues: np.ndarray, steps: int) -> tuple[str, ...]:
+        """Return the doubt, if anything hangs on noise that is too fast for so many intervals."""
+        rates, dynamics = abs(eigenvalues), self._programs.dynamics
+        if not (unresolved := rates > steps).any():
+            return ()
+        readers = ["whatever it rings in"] * bool((unresolved & _rings(eigenvalues)).any())
+        if self._can_linearise:
+            points = found.even.followed_by(found.visits.points)
+            readers += FastNoise(self._programs).readers(design, found.sizes, points, steps)
+        elif (
+            dynamics.switches
+            or self._is_noise_measured
+            or not self._spectrum.is_linear(design, found.even, found.sizes)
+        ):
+            readers += ["any measure or threshold that reads it, and wherever it is rectified"]
+        if not readers:
+            return ()
+        return (
+            f"The circuit has time constants shorter than the {steps} intervals on which its noise is drawn. That "
+            f"noise is right at each readout and breakpoint, but too small in between. So it is underrated in "
+            f"{listed(readers)}. Measure at a readout, shorten the run, or raise solver.steps towards "
+            f"{2 * rates.max():.2g}.",
+        )
 
     def _with_stand_ins(self, plan: Plan, found: PilotRun, eigenvalues: np.ndarray) -> Plan:
         """An automatic choice is made on a few chips of one design, so each cheaper plan has a safer one behind it."""

@@ -225,6 +225,11 @@ class Measuring:
         needed = enumerate(measure.kind.reductions(self._run._replace(xp=np), *unknown))
         return [_ONLINE[type(each)](signal, partial(reduction, index), self._run.end) for index, each in needed]
 
+    def name_of(self, online: OnlineMeasure) -> str:
+        """Return the name of the task's measure that this one serves."""
+        name = next(name for name, own in self._online.items() if any(each is online for each in own))
+        return name[1:].partition(" (first pass)")[0] if name.endswith(" (first pass)") else name
+
     @property
     def stimuli(self) -> list[str]:
         """The parameters to which a small-signal measure responds."""
