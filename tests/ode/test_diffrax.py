@@ -69,6 +69,27 @@ def test_noise_that_depends_on_the_state_is_read_as_ito_on_one_path_at_each_refi
     assert fine["error"].mean() < coarse["error"].mean() / 2 < 2e-3  # as Stratonovich's it would be 13% out
 
 
+@pytest.mark.long
+def test_a_gradient_is_taken_at_the_level_that_training_has_been_refined_to(circuit, objective):
+    """The loss is in proportion to the square of `a`, on any one path."""
+    text = """
+        readout: 1
+        parameters: {a: {init: 2, bounds: [1, 3]}}
+        states: {v: {drift: -8 * v, noise: a}}
+        loss: v**2
+    """
+    experiment = circuit(text, shem.Solver("diffrax", 8, method="Heun"), gradient="forward")
+    function, raw = objective(experiment)
+    experiment.engine.training_refinement = 2
+    (value, slope, _), occasion = function(raw), experiment.occasion("train")
+    coarse, fine = (
+        experiment.engine.run({"a": np.array(2.0)}, occasion._replace(refinement=level), Rows(np.arange(4))).loss
+        for level in (0, 2)
+    )
+    assert value == pytest.approx(fine.mean(), rel=1e-4) != coarse.mean()
+    assert slope["a"] == pytest.approx(value, rel=1e-4)
+
+
 def test_the_command_trains_tests_and_draws_with_diffrax(command, tmp_path):
     (tmp_path / "sampler.yaml").write_text(
         """

@@ -100,7 +100,7 @@ class Integrator:
         os.environ.setdefault("EQX_ON_ERROR", "nan")
         from shem.engines.ode.diffrax.loop import integrate_with_diffrax
 
-        return partial(integrate_with_diffrax, self.dynamics, method)
+        return partial(integrate_with_diffrax, self.dynamics, method, self.halvings)
 
     def __call__(
         self, p: Any, u: Any, draw: Draw, strengths: Array, controls: Controls, probe: Any = None

@@ -63,6 +63,7 @@ class _Run:
         self,
         dynamics: Dynamics,
         method: Method,
+        halvings: int,
         gradient: str | None,
         controls: Controls,
         strengths: Array,
@@ -73,7 +74,8 @@ class _Run:
         self._chip = self._constants(self._p)
         self._timeline = Timeline(dynamics, method.adaptive, ends_at_switches=True)
         self._noise = Noise(strengths, jnp.zeros(dynamics.equation.processes)) if self._timeline.noisy else None
-        self._parts = 1 if gradient or controls.halvings is None else 2**controls.halvings
+        # Reverse mode needs a loop of known length, so a gradient's program serves only the level it is compiled for.
+        self._parts = 2 ** (halvings if gradient or controls.halvings is None else controls.halvings)
         # With noise there are many segments of few steps, and without it few of many.
         self._is_reversible, many = gradient in CHECKPOINTS, CHECKPOINTS.get(gradient or "", 0)
         self._checkpoints: int = many if self._noise else CHECKPOINTS["checkpoint"]
@@ -208,6 +210,7 @@ class _Run:
 def integrate_with_diffrax(
     dynamics: Dynamics,
     method: Method,
+    halvings: int,
     gradient: str | None,
     controls: Controls,
     strengths: Array,
@@ -216,10 +219,13 @@ def integrate_with_diffrax(
     draw: Draw,
     probe: PyTree,
 ) -> Trajectory:
-    """Integrate a chunk of samples, which lie on the last axis. The arguments are those of `integrate_adaptively`."""
+    """Integrate a chunk of samples, which lie on the last axis.
+
+    The `halvings` are those of the plan that is compiled for. The other arguments are those of `integrate_adaptively`.
+    """
 
     def run(chip: tuple) -> Trajectory:
-        return _Run(dynamics, method, gradient, controls, strengths, chip).trajectory()
+        return _Run(dynamics, method, halvings, gradient, controls, strengths, chip).trajectory()
 
     chips = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (p, u, draw, None if method.implicit else probe))
     together = lanes = jnp.size(draw.position)

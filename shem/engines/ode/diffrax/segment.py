@@ -119,4 +119,4 @@ class SegmentSolver:
             )
             return self._controlled(arguments._replace(segment=straight), before, most_attempts)
 
-        return cross(0, before) if isinstance(parts, int) else lax.fori_loop(0, parts, cross, before)
+        return cross(0, before) if isinstance(parts, int) and parts == 1 else lax.fori_loop(0, parts, cross, before)
