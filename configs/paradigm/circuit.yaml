@@ -9,6 +9,7 @@ paradigm:
   test_data: null    # and your own test rows; without them, a fifth of the data is held out
   label: null        # the column of your data's labels: a header, first or last
   set: {}            # paradigm.set.NAME=VALUE replaces a constant, a value or an init
+  osdi: null         # compiled models for a netlist, as in 'paradigm.osdi=[psp103.osdi]'
 
 # Products of physical units, such as a loss in coulombs squared, leave float32's range.
 precision: float64

@@ -1,5 +1,6 @@
 """Load a circuit file by the reader that fits it. Does not load JAX."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,18 +19,22 @@ from shem.files.structured import parse_yaml
 from shem.files.text import read_bytes
 
 
-def load_circuit(path: Path, files: NamedFiles, settings: Settings, label: str | None) -> Circuit | NetlistCircuit:
+def load_circuit(
+    path: Path, files: NamedFiles, settings: Settings, label: str | None, osdi: Sequence[Path] = ()
+) -> Circuit | NetlistCircuit:
     """Read and check a circuit file, or the run's copy of it. A `label` replaces the one that its data name."""
     text = files.sources.model("circuit", lambda: read_bytes(path))
     root, _ = split_defaults(Entry(parse_yaml(text, str(path)), str(path)))
     if label is not None:
         root = with_label(root, label)
     if not _names_a_netlist(root):
+        if osdi:
+            raise ShemError(f"paradigm.osdi loads models for a netlist, and {path} names none.")
         return read_circuit(Scope(root, files, settings))
     if any(files.replacements.values()):
         raise ShemError(f"{path} names a netlist, which reads no paradigm.data or paradigm.test_data.")
-    circuit = read_netlist_circuit(root, files, settings)
-    if changed := changed_models(circuit.bench, files.sources):
+    circuit = read_netlist_circuit(root, files, settings, osdi)
+    if changed := changed_models(circuit.benches.values(), osdi, files.sources):
         circuit.warnings.append(f"The models in {', '.join(changed[:3])} have changed since the run was trained.")
     return circuit
 
@@ -43,4 +48,4 @@ def suggested_config(path: Path) -> dict[str, int | str]:
 
 
 def _names_a_netlist(root: Entry) -> bool:
-    return isinstance(root.value, dict) and "netlist" in root.value
+    return isinstance(root.value, dict) and not root.value.keys().isdisjoint(("netlist", "benches"))

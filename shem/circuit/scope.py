@@ -80,7 +80,7 @@ class Scope:
 
     def declare(self, entries: Mapping[str, Entry], kind: str) -> dict[str, Entry]:
         for name, entry in entries.items():
-            if not name.isidentifier():
+            if not (name.replace(".", "_") if self.foreign.probes else name).isidentifier():
                 raise entry.error("is no name: use letters, digits and underscores, and do not begin with a digit.")
             if name in self.kinds:
                 raise entry.error(f"reuses the name '{name}', which is {self.kinds[name]}. Rename one of them.")

@@ -11,7 +11,7 @@ from hydra.core.config_store import ConfigStore
 
 from shem.cli.application import launch, parse_arguments
 from shem.cli.jobs import Job
-from shem.cli.messages import exit_on_error
+from shem.cli.messages import exit_on_error, printing_notes
 from shem.cli.overrides import key_of
 from shem.errors import ShemError, check_range
 from shem.files.stored import StoredInputs
@@ -77,7 +77,8 @@ def evaluate(run: Run, job: Job) -> None:
             f"'{name}' is trained, and paradigm.set.{name} changes only where it starts. To score another value, edit "
             "the run's exported JSON, and use shem-train design=FILE train.steps=0."
         )
-    config.check_inputs(sources)
+    with printing_notes():
+        config.check_inputs(sources)
 
     from shem.cli.hosting import open_session
     from shem.runs.job.curves import curves, rankings

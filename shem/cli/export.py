@@ -6,7 +6,7 @@ from pathlib import Path
 
 from shem import notices
 from shem.cli.messages import add_version_option, exit_on_error, say
-from shem.report.export import FORMATS, export
+from shem.report.export import FORMATS, export, exports
 from shem.report.output import save
 from shem.report.spreadsheet import printable
 from shem.runs.store.results import read_run
@@ -26,10 +26,14 @@ def main() -> None:
     arguments = parser.parse_args()
     with exit_on_error(), notices.heard_by(_Warnings()):
         run = read_run(arguments.run)
-        text = export(run, arguments.format)
+        texts = exports(run, arguments.format) if arguments.output else {"": export(run, arguments.format)}
         if run.status != "finished":
             say("warning", printable(f"{run.folder} is {run.status}, so this is the design at its last checkpoint."))
-        if arguments.output:
-            save(arguments.output, text)
-        else:
-            sys.stdout.buffer.write(text.encode())
+        for bench, text in texts.items():
+            if not arguments.output:
+                sys.stdout.buffer.write(text.encode())
+            elif len(texts) == 1:
+                save(arguments.output, text)
+            else:
+                save(path := arguments.output.with_stem(f"{arguments.output.stem}_{bench}"), text)
+                print(printable(f"Wrote {path}."))

@@ -3,9 +3,10 @@
 import sys
 from argparse import ArgumentParser
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import shem
+from shem import notices
 from shem.runs.user_errors import describe
 
 
@@ -15,6 +16,16 @@ def add_version_option(parser: ArgumentParser) -> None:
 
 def say(kind: str, message: object) -> None:
     print(f"{kind}: {message}", file=sys.stderr, flush=True)
+
+
+class _Printer(notices.Listener):
+    def note(self, message: str) -> None:
+        print(message, flush=True)
+
+
+def printing_notes() -> AbstractContextManager[None]:
+    """Print what the library says that it is busy with, before a job has a display."""
+    return notices.heard_by(_Printer())
 
 
 @contextmanager

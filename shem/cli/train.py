@@ -9,7 +9,7 @@ import numpy as np
 
 from shem.cli.application import launch, parse_arguments
 from shem.cli.jobs import Job
-from shem.cli.messages import exit_on_error
+from shem.cli.messages import exit_on_error, printing_notes
 from shem.cli.overrides import key_of
 from shem.errors import ShemError
 from shem.files.design import parse_design
@@ -60,7 +60,8 @@ def train(job: Job) -> float | None:
             print(finished, flush=True)
             return _objective(stored) if job.ranked else None
         sources, design = StoredInputs(stored.tree["sources"], stored.tree["fingerprints"]), stored.tree["initial"]
-    config.check_inputs(sources)
+    with printing_notes():
+        config.check_inputs(sources)
 
     from shem.cli.hosting import open_session
     from shem.runs.job.loop import run_training

@@ -21,6 +21,7 @@ class StoredInputs:
 
     def __init__(self, copies: Arrays | None = None, fingerprints: Mapping[str, str] | None = None) -> None:
         self.copies = dict(copies or {})
+        self.stored = frozenset(self.copies)  # the roles that came with a stored run
         self.fingerprints: dict[str, str] = {}
         self.parsed: dict[str, Any] = {}  # what has been made of them, so that the checks and the study read only once
         self._expected = dict(fingerprints or {})

@@ -15,6 +15,19 @@ FORMATS = ("json", "csv", "spice")
 
 def export(run: Run, kind: str) -> str:
     """Return a run's design as text, in one of the `FORMATS`."""
+    first, *others = exports(run, kind).values()
+    if others:
+        raise ShemError(f"{run.folder} has several benches, and each is a netlist of its own. Name a file with -o.")
+    return first
+
+
+def exports(run: Run, kind: str) -> dict[str, str]:
+    """Return a run's design as one text, or as a netlist for each of its benches by name."""
+    found = _texts(run, kind)
+    return {"": found} if isinstance(found, str) else found
+
+
+def _texts(run: Run, kind: str) -> str | dict[str, str]:
     check(run, only="design")
     design = run.design
     for name, value in design.items():

@@ -178,8 +178,13 @@ class Config:
     def anchored(self) -> "Config":
         """With absolute paths, so that the stored run can be used from any folder."""
         paths = {key: str(path.expanduser().absolute()) for key, path in self.paths().items()}
+        lists = {
+            option.name: [str(Path(each).expanduser().absolute()) for each in files]
+            for option in dataclasses.fields(self.options)
+            if option.metadata.get("files") and (files := getattr(self.options, option.name))
+        }
         design = self.design and str(Path(self.design).expanduser().absolute())
-        return dataclasses.replace(self, paradigm=self.paradigm | paths, design=design)
+        return dataclasses.replace(self, paradigm=self.paradigm | paths | lists, design=design)
 
     def check_inputs(self, sources: StoredInputs) -> None:
         """Refuse a missing file, unless the run has a copy, and whatever the paradigm can find wrong with one."""

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from shem import notices
+from shem.circuit.bench.models import began_seeded
 from shem.engines import runtime
+from shem.engines.spice.system import NetlistSystem, with_draws
 from shem.errors import ShemError
 from shem.files.stored import StoredInputs
 from shem.model.parameters.named import same_design
@@ -60,6 +62,9 @@ def run_experiment(
     if stored is not None:
         resume.check_settings(stored, dataclasses.replace(config, label=stored.config["label"]))
         _check_start(stored, initial, given=design is not None)
+    kept = StoredInputs(stored.tree["sources"] if stored else None)
+    if isinstance(experiment.system, NetlistSystem) and began_seeded(kept):
+        experiment = experiment.replace(system=with_draws(experiment.system, seeded=True))
     sources, study = StoredInputs(), Study(experiment.system, experiment.task, pictures=pictures_of(experiment.system))
     session = Session(config, sources, config.text(), observer, (study, experiment))
     with notices.heard_by(session), contextlib.closing(session.experiment.engine):
@@ -67,7 +72,7 @@ def run_experiment(
         if stored is not None:
             sources.copies = _checked_signature(session, stored, signature)
     if stored is None:
-        sources.copies = signature
+        sources.copies = signature | kept.copies
         sources.large_data("model", folder, signature | {f"start of {name}": initial[name] for name in design or ()})
     elif finished := resume.finished_note(stored, config):
         session.note(finished)

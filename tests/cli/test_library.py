@@ -164,6 +164,8 @@ def test_a_run_continues_under_another_version_of_ngspice(command, load):
     def age(folder):
         with h5py.File(f"{folder}/results.h5", "r+") as file:
             file.attrs["ngspice_version"] = "17"
+            if "agauss" in load and folder == "command":  # as when ngspice drew the random functions
+                del file["sources/netlist draws"]
             if "sources/results" in file:
                 file["sources/results"][...] *= 1.01
 
@@ -182,5 +184,5 @@ def test_a_run_continues_under_another_version_of_ngspice(command, load):
         assert "would go unnoticed" in shem.run(experiment, "script", shem.Training(2, 2), quiet=True).get("warnings")
         for run in map(shem.read_run, ("command", "script")):
             warned = re.search(r"under ngspice 17, .* may now give other chips", run.get("warnings"))
-            assert (len(run.get("train/loss")), bool(warned)) == (2, "agauss" in load)
+            assert (len(run.get("train/loss")), bool(warned)) == (2, "agauss" in load and run.folder.name == "command")
         assert "ngspice" not in shem.run(experiment, "script", shem.Training(3, 2), quiet=True).get("warnings")

@@ -58,7 +58,7 @@ def first(experiment, design=None):
         ("parameters: {top: {bounds: [1, 2]}}", "starts at the netlist's 1k, which lies outside"),
         ("parameters: {top: 1, TOP: 2}", "sets the same value"),
         ("parameters: {R2: [1, 2]}", "must be one number"),
-        ("parameters: {R3: {mismatch: 0.1}}", r"needs a value, since .*agauss.*line 7"),
+        ("parameters: {R3: {mismatch: 0.1}}", r"needs a value, since .*floor.*line 7"),
         ("parameters: {V2: 1}", r"line 8: V2 has no DC value"),
         ("parameters: {V3: {bounds: [-1, 1]}}", "follows that source's waveform"),
         ("measures: {a: v(outt)}", "no node 'outt'. Did you mean 'out'"),
@@ -74,7 +74,7 @@ def first(experiment, design=None):
     ],
 )
 def test_a_mistake_is_named_without_ngspice(files, text, message):
-    more = "R3 out 0 {agauss(1,1,1)}\nV2 a 0 SIN(0 1 1)\nV3 b 0 DC 0 SIN(0 1 1)\n.tran 1 2\n.meas ac g max v(out)\n"
+    more = "R3 out 0 {floor(1.5)}\nV2 a 0 SIN(0 1 1)\nV3 b 0 DC 0 SIN(0 1 1)\n.tran 1 2\n.meas ac g max v(out)\n"
     with pytest.raises(ShemError, match=message):
         Options(file=files(DIVIDER + more, f"loss: v(out)\n{text}")).check(StoredInputs())
 
@@ -201,7 +201,6 @@ def test_failed_chips_are_counted_and_explained(bench):
         ("R8 out\nI1 0 out {aunif(0,1m)}", "", "so check it: .*r8"),
         ("R8 a b 1\nI1 0 out {aunif(0,1m)}", "", "singular matrix"),
         ("I1 0 out {aunif(0,1m)}", "parameters: {Rlaod: 3}", "Rlaod changes nothing"),
-        (".lib cells.lib tt\nI1 0 out {aunif(0,1m)}", "corners: {a: {}, b: {lib: {tt: more}}}", "more often"),
     ],
 )  # fmt: skip
 def test_what_may_make_a_yield_wrong_is_warned_of(bench, lines, text, message):

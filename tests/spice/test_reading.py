@@ -91,12 +91,10 @@ def test_analyses_come_from_dot_lines_and_plain_commands(netlist):
         "option reltol=1e-5\nac dec 10 1 $&top\ndc V1 0 $x 1\nop $ point\n"
         "meas ac g find vdb(out) at=1\nalter R1=2k\n.endc"
     )
-    found = {kind: analysis.arguments for kind, analysis in read.analyses.items()}
-    assert found == {"tran": ("1n", "{t}", "uic"), "ac": ("dec", "10", "1", "{2*t}"), "op": ()}
-    assert read.meas["g"].card.text == ".meas ac g find vdb(out) at=1"
-    assert texts(read)[-1] == ".options reltol=1e-5"
-    assert "alter, dc" in read.doubts[0]
-    assert ".noise" in read.notes[1]
+    found = {kind: " ".join(analysis.arguments) for kind, analysis in read.analyses.items()}
+    dot_lines = {"tran": "1n {t} uic", "noise": "v(out) v1 dec 1 1 2"}
+    assert found == dot_lines | {"ac": "dec 10 1 $&top", "dc": "v1 0 $x 1", "op": ""}
+    assert (read.results, read.notes, read.doubts) == (["g", "onoise_total", "inoise_total"], [], [])
     assert not netlist(DIVIDER + ".tran 1n 1u\n*# tran 1e-9 1000ns").doubts
     assert "second tran" in netlist(DIVIDER + ".tran 1n 1u\n.tran 1n 2u").doubts[0]
 
@@ -106,7 +104,7 @@ def test_analyses_come_from_dot_lines_and_plain_commands(netlist):
     [
         ("R5 a 0 1MEG", 1e6), ("R5 a 0 2M tc1=1", 2e-3), ("R5 a 0 R = 1e3k", 1e6), ("R5 a 0 model 3kOhm", 3e3),
         ("C5 a 0 1F ic=1", 1e-15), ("L5 a 0 {2*x}", 6), ("R5 a 0 x", 3), ("V5 a 0 DC=-2V AC 1", -2), ("I5 a 0 ac 1", 0),
-        ("V5 a 0 ac 1 dc 'y/2'", 2), ("V5 dc 0 5", 5), ("R5 a 0 {agauss(1,1,1)}", None), ("R5 a 0 4k7", None),
+        ("V5 a 0 ac 1 dc 'y/2'", 2), ("V5 dc 0 5", 5), ("R5 a 0 {agauss(7,1,1)}", 7), ("R5 a 0 4k7", None),
     ],
 )  # fmt: skip
 def test_an_elements_value_is_read_and_replaced(netlist, line, value):
@@ -115,7 +113,7 @@ def test_an_elements_value_is_read_and_replaced(netlist, line, value):
     formula = read.values.formula(name)
     assert (formula and eval(formula)) == value
     again = netlist(exported(read, {name: 0.125}))
-    assert (again.values.formula(name), texts(again)[:-1]) == ("0.125", texts(read)[:-1])
+    assert (eval(again.values.formula(name)), texts(again)[:-1]) == (0.125, texts(read)[:-1])
 
 
 @pytest.mark.parametrize("line", ["R5 a 0 model l=1u w=1u", "V5 a 0 PULSE(0 1 0)", "V5 a 0 sin 0 1 1k"])
@@ -142,8 +140,8 @@ def test_the_export_changes_only_values_and_paths(netlist, tmp_path):
     text += ".inc p.inc\nR1 a 0 {a}\n.control\nop\n.endc\n.end\n"
     read = netlist(text.encode("cp1252"), {"p.inc": ".param d=1\n"})
     assert exported(read, {"b": 5, "c": 6, "d": 7}, ["sized\n.control"]) == (
-        f'Amp\n* sized .control\n* 25 °C\n.param a=1 ; one\n+ b = 5.0\n+  c=6.0 $ three\n.include "{tmp_path}/p.inc"\n'
-        "R1 a 0 {a}\n.control\nop\n.endc\n.param d=7.0\n.end\n"
+        "Amp\n* sized .control\n* 25 °C\n.param a=1 ; one\n+ b = 5.0\n+  c=6.0 $ three\n* Copied from: .inc p.inc\n"
+        ".param d=7.0\n* End of the copy\nR1 a 0 {a}\n.control\nop\n.endc\n.end\n"
     )
 
 

@@ -47,6 +47,9 @@ class Toy:
     def explain(self, deck, output, fallback=None):
         return f"line {fallback.line}: {output}"
 
+    def is_numerical(self, output):
+        return True
+
     def warnings(self, output):
         return dict.fromkeys(filter(None, output.splitlines()), True)
 

@@ -49,7 +49,7 @@ def last(kind="op"):
 
 def test_a_seed_gives_plain_ngspices_chip_on_any_worker_and_at_any_spread(netlist, pool, ngspice):
     nodes = [f"v({node})" for node in "abce"]
-    deck = deck_of(netlist(RANDOM), ["r1"], [*nodes, "v(d)"])
+    deck = deck_of(netlist(RANDOM), ["r1"], [*nodes, "v(d)"], seeded=True)
     jobs = [Job(deck, [1.0 + seed], seed) for seed in range(1, 9)]
     one, three = pool(1), pool(3)
     chips = one.map(last(), jobs)
@@ -58,7 +58,7 @@ def test_a_seed_gives_plain_ngspices_chip_on_any_worker_and_at_any_spread(netlis
     plain = ngspice(RANDOM + ".end\n", "setseed 5\nreset\nop\nprint v(a) v(b) v(c) v(e)")
     assert chips[4]["v(a)"] != chips[4]["v(b)"]
     assert [chips[4][node] for node in nodes] == pytest.approx([plain[node][0] for node in nodes])
-    scaled = deck_of(netlist(RANDOM), [SPREAD], [*nodes, "v(d)"])
+    scaled = deck_of(netlist(RANDOM), [SPREAD], [*nodes, "v(d)"], seeded=True)
     for factor, chip in zip(
         (0, 1, 2), one.map(last(), [Job(scaled, [factor], 5) for factor in (0, 1, 2)]), strict=True
     ):
@@ -101,7 +101,8 @@ def test_the_first_chip_of_a_worker_may_fail_like_any_other(netlist, pool):
 def test_a_first_chip_that_hangs_holds_nothing_up(netlist, pool, monkeypatch):
     monkeypatch.setattr("shem.engines.spice.pool._LEAST_LIMIT", 0.3)
     deck, workers = deck_of(netlist(f"{DIVIDER}.param x=1\n.tran 1m 10m 0 {{x}}\n"), ["x"], ["v(out)"]), pool(1)
-    assert workers.any_finishes(last("tran"), [Job(deck, [x], 1) for x in (1e-12, 1e-3)])
+    jobs = [Job(deck, [x], 1) for x in (1e-12, 1e-3)]
+    assert workers.any_finishes(lambda lease, job: last("tran")(lease.begin(job), job), jobs)
     assert workers.limit() < 60
 
 
@@ -268,7 +269,7 @@ def test_a_syntax_error_in_a_behavioural_source_has_the_users_line(netlist, pool
     ],
 )
 def test_a_wrong_meas_line_gives_no_number_and_is_told_from_a_missing_one(netlist, pool, line, words):
-    others = ".meas tran twice param='2*bad'\n.meas tran good when v(out)=0.25\n.meas tran never when v(out)=v(no)\n"
+    others = ".meas tran twice param='2*bad'\n.meas tran good when v(out)=0.25\n.meas tran never when v(out)=7\n"
     read = netlist(f"{DIVIDER.replace('0 1', '0 pwl(0 0 1 1)', 1)}.tran 0.1 1\n.meas tran bad {line}\n{others}")
     deck = deck_of(read, [], [], list(read.meas.values()))
 

@@ -11,8 +11,8 @@ from shem.engines.spice.netlist.export import exported
 from shem.files.stored import Arrays
 
 
-def sized_netlist(circuit: NetlistCircuit, design: Arrays, changed_models: Sequence[str]) -> str:
-    """Return the user's netlist with the design's values, and warn of any `changed_models`.
+def sized_netlists(circuit: NetlistCircuit, design: Arrays, changed_models: Sequence[str]) -> dict[str, str]:
+    """Return each bench's netlist with the design's values, and warn of any `changed_models`.
 
     Inputs stand at their means, and trims at their middle level. What the design leaves alone keeps its text.
     """
@@ -24,10 +24,7 @@ def sized_netlist(circuit: NetlistCircuit, design: Arrays, changed_models: Seque
             values[name] = np.sort(spec.levels)[len(spec.levels) // 2]
         else:
             values[name] = design[name]
-    own = circuit.bench.netlist.values
-    changed = {key: float(values[name]) for key, name in circuit.sets.items()}
-    changed = {key: value for key, value in changed.items() if not own.says(key, value)}
-    remarks = [f"Shem has set: {', '.join(circuit.sets[key] for key in changed)}"] if changed else []
+    remarks = []
     drawn = [name for name, spec in circuit.parameters.items() if spec.flawed or spec.trim]
     drawn += [name for name, spec in circuit.inputs.items() if np.ptp(spec.values) or spec.distribution == "normal"]
     if drawn:
@@ -35,4 +32,11 @@ def sized_netlist(circuit: NetlistCircuit, design: Arrays, changed_models: Seque
     for path in changed_models[:3]:
         remarks.append(f"{path} has changed since the design was trained on it.")
         notices.warn(remarks[-1])
-    return exported(circuit.bench.netlist, changed, remarks)
+    texts = {}
+    for bench, each in circuit.benches.items():
+        own = each.netlist.values
+        changed = {key: float(values[name]) for key, name in circuit.sets.items() if key in own}
+        changed = {key: value for key, value in changed.items() if not own.says(key, value)}
+        listed = [f"Shem has set: {', '.join(circuit.sets[key] for key in changed)}"] if changed else []
+        texts[bench] = exported(each.netlist, changed, [*listed, *remarks])
+    return texts

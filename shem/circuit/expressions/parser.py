@@ -14,6 +14,9 @@ MAX_DEPTH = 64
 
 _SIGNS = r"\*\*|[<>=!]=|\.\.\.|\.T\b|[-+*/^(),<>@:\[\]]"
 _TOKENS = rf"(?P<number>{NUMBER})(?![\w.])|(?P<name>[^\W\d]\w*)|(?P<sign>{_SIGNS})|(?P<bad>[\w.]+|\S)"
+# A netlist has names with dots, and quantities such as @m1[gm], whose @ follows no operand.
+_PATH = r"[^\W\d]\w*(?:\.(?!T\b)\w+)+"
+_QUANTITY = r"(?:(?<![\w)\]\s])|(?<=\band)|(?<=\bor)|(?<=\bnot))\s*(?P<quantity>@[\w.]+\[\w+\])"
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="})
 _HINTS = {
     "','": "Write decimals with a point.",
@@ -31,7 +34,7 @@ def parse(text: object, where: str, defined: Container[str] = (), probes: Sequen
     """Return the tree of an expression, or of a number. `where` is its place in the file, for messages.
 
     A name that the file has `defined` is never a keyword. A call of one of the `probes` is not parsed: it becomes a
-    name, such as "v(x1.out,0)".
+    name, such as "v(x1.out,0)". With probes, "x1.m2.l" and "@m1[gm]" are names too.
     """
     if not isinstance(text, str):
         return parse_number(text, where)
@@ -50,7 +53,10 @@ class _Parser:
     def __init__(self, text: str, where: str, defined: Container[str], probes: Sequence[str]) -> None:
         self._text, self._where, self._defined = text, where, defined
         probe = rf"(?P<probe>(?i:{'|'.join(probes)})\s*\([^()]*\))|" if probes else ""
-        matches = re.finditer(rf"\s*(?:{probe}{_TOKENS})", text.translate(_TYPOGRAPHY).rstrip())
+        tokens = rf"\s*(?:{probe}{_TOKENS})"
+        if probes:
+            tokens = f"{_QUANTITY}|{tokens}".replace("(?P<name>", f"(?P<name>{_PATH}|")
+        matches = re.finditer(tokens, text.translate(_TYPOGRAPHY).rstrip())
         self._tokens = [(str(match.lastgroup), match[0].strip()) for match in matches][::-1]
         self._nesting = 0
 
@@ -149,7 +155,7 @@ class _Parser:
             return inside
         if self._take("["):
             return self._call("list", *self._listed(self._expression, "]"))
-        if not self._tokens or self._tokens[-1][0] not in ("number", "name", "probe"):
+        if not self._tokens or self._tokens[-1][0] not in ("number", "name", "probe", "quantity"):
             raise self._unexpected("a number or a name")
         kind, word = self._tokens.pop()
         if kind == "number":

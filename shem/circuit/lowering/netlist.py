@@ -48,12 +48,14 @@ class _Values(dict):
 def lower_netlist(circuit: NetlistCircuit) -> tuple[NetlistSystem, Task]:
     goals = circuit.goals
     system = NetlistSystem(
-        circuit.bench,
+        circuit.benches,
         lower_parameters(circuit.parameters, goals, circuit.file),
         corners={name: asdict(corner) for name, corner in circuit.corners.items()},
-        probes=[*circuit.probes, *circuit.meas.values()],
+        probes={name: [*use.probes, *use.results] for name, use in circuit.uses.items()},
         timeout=circuit.timeout,
         helpers={*circuit.parameters, *circuit.inputs} - {*circuit.sets.values()},
+        measured_in=circuit.measured_in,
+        osdi=circuit.osdi,
     )
     return system, Task(
         None if goals.loss is None else _at_the_end(circuit, goals.loss),

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from shem.engines.base import Occasion, Rows
 from shem.engines.chips import ChipBuilder, Conditions
+from shem.engines.spice.normals import SOURCE
 from shem.model.draws import stream_key
 from shem.model.flaws import Flaws
 from shem.model.parameters.named import Design, Parameters
@@ -24,12 +25,17 @@ _SEEDS = 2**31 - 2  # a simulator takes those from 1 to the largest 32-bit integ
 
 @dataclass(frozen=True)
 class ChipBatch:
-    """Some chips' parameters, inputs, seeds and corners. Each leaf has the rows on its first axis."""
+    """Some chips' parameters, inputs and corners. Each leaf has the rows on its first axis.
+
+    `seeds` decide what the simulator draws, and `keys` the netlist's other draws, but for those that `normals` gives.
+    """
 
     p: dict[str, np.ndarray]
     u: PyTree
     seeds: np.ndarray
+    keys: np.ndarray
     corners: np.ndarray
+    normals: Mapping[str, np.ndarray]
 
     @cached_property
     def named(self) -> dict[str, np.ndarray]:
@@ -56,9 +62,10 @@ class ChipSampler:
     def __init__(self, parameters: Parameters, task: Task, mismatched: bool) -> None:
         self._parameters, self._task, self._mismatched = parameters, task, mismatched
 
-        def build(design: Design, conditions: Conditions, row: Rows, split: str) -> tuple[PyTree, PyTree, jax.Array]:
+        def build(design: Design, conditions: Conditions, row: Rows, split: str) -> tuple[PyTree, ...]:
             chip = ChipBuilder(parameters, task, conditions, row, split)
-            return chip.values(design), chip.input(), 1 + chip.draw.fork("netlist").integers(_SEEDS)
+            p, u, draw = chip.values(design), chip.input(), chip.draw.fork(SOURCE)
+            return p, u, 1 + draw.integers(_SEEDS), draw.bits(2)
 
         self._build = jax.jit(
             lambda designs, conditions, rows, split: jax.vmap(
@@ -69,13 +76,18 @@ class ChipSampler:
 
     def sample(self, designs: Design, occasion: Occasion, rows: Rows) -> ChipBatch:
         """Return the chips of these rows. `designs` has a design for each row."""
-        conditions, count, parts = Conditions.of(self._parameters, occasion, self._mismatched), len(rows.sample), []
+        given = dict(occasion.normals or {})
+        own = {name: np.asarray(given.pop(name))[rows.sample] for name in list(given) if name.startswith(f"{SOURCE}/")}
+        conditions = Conditions.of(self._parameters, occasion._replace(normals=given or None), self._mismatched)
+        count, parts = len(rows.sample), []
         for first in range(0, count, _WIDTH):
             taken = np.minimum(np.arange(first, first + _WIDTH), count - 1)
             own_designs, own_rows = jax.tree.map(lambda leaf, taken=taken: np.asarray(leaf)[taken], (designs, rows))
             parts.append(jax.device_get(self._build(own_designs, conditions, own_rows, occasion.split)))
-        p, u, seeds = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
-        return ChipBatch(p, u, seeds, np.zeros(count, int) if rows.corner is None else np.asarray(rows.corner))
+        p, u, seeds, words = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        keys = words[:, 0].astype(np.uint64) << np.uint64(32) | words[:, 1]
+        corners = np.zeros(count, int) if rows.corner is None else np.asarray(rows.corner)
+        return ChipBatch(p, u, seeds, keys, corners, own)
 
     def nominal(self, design: Design, rows: Rows) -> ChipBatch:
         """Return the chips of these rows without the mismatch that Shem draws."""

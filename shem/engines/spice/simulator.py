@@ -39,9 +39,9 @@ class Fault(IntEnum):
 class Failure(Exception):
     """A chip has no results, and its simulator is of no further use. `output` is what the program printed."""
 
-    def __init__(self, fault: Fault, output: str, analysis: Analysis | None = None) -> None:
+    def __init__(self, fault: Fault, output: str, analysis: Analysis | None = None, deck: Deck | None = None) -> None:
         super().__init__(output)
-        self.fault, self.output, self.analysis = fault, output, analysis
+        self.fault, self.output, self.analysis, self.deck = fault, output, analysis, deck
 
 
 class Simulator(Protocol):
@@ -58,7 +58,7 @@ class Simulator(Protocol):
     def begin(self, values: Sequence[float], seed: int, limit: Callable[[], float], *, noisy: bool = True) -> None:
         """Begin a chip with these values of the deck's variables, which may take `limit()` seconds in all.
 
-        `seed` alone decides the netlist's random functions, and `noisy` turns its transient noise on.
+        `seed` alone decides the random numbers that it draws itself, and `noisy` turns its transient noise on.
         """
 
     def refine(self, level: int) -> None:
@@ -105,6 +105,12 @@ class Backend(Protocol):
 
     def explain(self, deck: Deck, output: str, fallback: Card | None = None) -> str:
         """Return the user's file and line that `output` complains of, or else `fallback`'s, and the program's words."""
+
+    def advise(self, deck: Deck, output: str) -> str:
+        """Return what may help with a deck that it has refused, or nothing."""
+
+    def is_numerical(self, output: str) -> bool:
+        """Return whether an analysis may have failed for its numbers, and not because it is wrongly asked for."""
 
     def warnings(self, output: str) -> dict[str, bool]:
         """Return the warnings in `output`, each with whether it puts the results in doubt."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.bench.models import changed_models
 from shem.circuit.export import behavioural
-from shem.circuit.export.sized import sized_netlist
+from shem.circuit.export.sized import sized_netlists
 from shem.errors import ShemError
 from shem.files.stored import Arrays, ExportInputs
 from shem.paradigms.circuit.options import Options
@@ -13,8 +13,8 @@ from shem.paradigms.circuit.options import Options
 
 def netlist(
     config: Mapping, design: Arrays, sources: Arrays, example: Arrays, fingerprints: Mapping | None = None
-) -> str:
-    """Return a run's design as a netlist, from the `sources` and `fingerprints` that the run has stored."""
+) -> str | dict[str, str]:
+    """Return a run's design as a netlist, or one for each bench, from the run's `sources` and `fingerprints`."""
     options = Options(**{key: value for key, value in config["paradigm"].items() if key != "name"})
     if options.is_python:
         raise ShemError(
@@ -25,4 +25,4 @@ def netlist(
     circuit = options.load(inputs)
     if not isinstance(circuit, NetlistCircuit):
         return behavioural.netlist(circuit, design)
-    return sized_netlist(circuit, design, changed_models(circuit.bench, inputs))
+    return sized_netlists(circuit, design, changed_models(circuit.benches.values(), circuit.osdi, inputs))

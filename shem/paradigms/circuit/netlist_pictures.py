@@ -12,6 +12,7 @@ import numpy as np
 from shem import MonteCarlo, NetlistSystem, System
 from shem.engines.spice.engine import SpiceEngine
 from shem.engines.spice.measuring.simulation import ChipSimulation
+from shem.errors import ShemError
 from shem.paradigms.circuit.pictures import pictures, waveforms
 from shem.paradigms.figures import Pictures
 from shem.paradigms.study import Designs
@@ -27,15 +28,16 @@ def pictures_of(system: System | NetlistSystem) -> Callable[[MonteCarlo, Designs
 def netlist_pictures(experiment: MonteCarlo, designs: Designs) -> Pictures:
     """Draw the waveforms that the measures read, for each design."""
     assert isinstance(experiment.engine, SpiceEngine)
-    drawn = _traces(experiment, experiment.engine, designs)
-    if drawn is None:
-        return {}
-    figure = waveforms(drawn.scale, drawn.traces)
-    for axis in figure.axes:
-        axis.set_xlim(drawn.scale[0], drawn.scale[-1])
-        if axis.get_xlabel():
-            axis.set_xlabel(drawn.label, parse_math=False)
-    return {"waveforms": figure}
+    figures = {}
+    for bench in experiment.engine.system.benches:
+        if (drawn := _traces(experiment, experiment.engine, designs, bench)) is None:
+            continue
+        figures[f"waveforms_{bench}".rstrip("_")] = figure = waveforms(drawn.scale, drawn.traces)
+        for axis in figure.axes:
+            axis.set_xlim(drawn.scale[0], drawn.scale[-1])
+            if axis.get_xlabel():
+                axis.set_xlabel(drawn.label, parse_math=False)
+    return figures
 
 
 class _Drawn(NamedTuple):
@@ -51,29 +53,37 @@ class _Chip(NamedTuple):
     waveforms: dict[str, np.ndarray]
 
 
-def _traces(experiment: MonteCarlo, engine: SpiceEngine, designs: Designs) -> _Drawn | None:
+def _traces(experiment: MonteCarlo, engine: SpiceEngine, designs: Designs, bench: str) -> _Drawn | None:
     """Return the waveforms at the first corner, or None without a transient or a sweep of a single source."""
-    system, netlist = engine.system, engine.system.bench.netlist
+    system, netlist = engine.system, engine.system.benches[bench].netlist
+    probes, results = system.readings[bench]
     analysis = netlist.analyses.get("tran") or netlist.analyses.get("dc")
     if analysis is None or (analysis.kind == "dc" and len(analysis.arguments) > 4):
         return None
-    measured = (
-        netlist.meas[name].card.text.lower() for name in system.meas if netlist.meas[name].kind == analysis.kind
-    )
-    wanted = [*system.probes, *re.findall(r"\bv\([\w.]+\)", " ".join(measured))]
+    lines = [netlist.meas[name] for name in netlist.dot_results(results)]
+    measured = [each.card.text.lower() for each in lines if each.kind == analysis.kind]
+    commands = netlist.script.program(filter(netlist.script.computes, results)).commands
+    measured += [each.text for each in commands if each.name == "meas" and each.text.startswith(analysis.kind)]
+    wanted = [*probes, *re.findall(r"\bv\([\w.]+\)", " ".join(measured))]
+    if not wanted and not system.keeps_all:
+        return None
 
     def read(chip: ChipSimulation) -> _Chip:
         scale, vectors = chip.swept
-        known = [name for name in wanted if name in system.probes or name in vectors]
+        known = [name for name in wanted if name in probes or name in vectors]
         names = known or [
             name for name in vectors if system.keeps_all and name.startswith("v(") and name != "v(v-sweep)"
         ]
         return _Chip(scale, {name: chip.waveform(name).x for name in list(dict.fromkeys(names))[:_PROBES]})
 
+    try:
+        netlist.script.program(kinds=[analysis.kind])
+    except ShemError:  # no result needs that part of the script
+        return None
     occasion, found = experiment.occasion("test"), {}
     for stage, design in designs.items():
         rows = jax.tree.map(itemgetter(slice(_CHIPS)), experiment.rows(design, np.arange(_CHIPS), occasion))
-        found[stage] = engine.observed(read, design, occasion, rows)[0]
+        found[stage] = engine.observed(read, design, occasion, rows, bench)[0]
     simulated = [chip for stage in found.values() for chip in stage if chip is not None]
     if not simulated or not simulated[0].waveforms:
         return None

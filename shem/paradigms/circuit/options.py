@@ -23,12 +23,15 @@ class Options(ParadigmOptions):
     test_data: str | None = path_or()
     label: str | None = None
     set: dict = field(default_factory=dict)
+    osdi: list[str] | None = field(default=None, metadata={"files": True})
 
     def __post_init__(self) -> None:
         if self.file is None or Path(self.file).suffix.lower() not in (".yaml", ".yml", ".py"):
             given = "" if self.file is None else f", but it is {self.file}"
             raise ShemError(f"paradigm.file must name your circuit, a .yaml or .py file{given}.")
-        if self.is_python and (keys := [key for key in ("data", "test_data", "label", "set") if getattr(self, key)]):
+        if self.is_python and (
+            keys := [key for key in ("data", "test_data", "label", "set", "osdi") if getattr(self, key)]
+        ):
             raise ShemError(f"paradigm.{keys[0]} works on a .yaml circuit file. A .py file sets its values itself.")
 
     @property
@@ -54,7 +57,8 @@ class Options(ParadigmOptions):
         """Return the circuit file, read and checked once for these `sources`."""
         if "circuit" not in sources.parsed:
             files = NamedFiles(self.path.parent, sources, {"data": self.data, "test data": self.test_data})
-            sources.parsed["circuit"] = load_circuit(self.path, files, self.set, self.label)
+            osdi = [Path(each).expanduser().absolute() for each in self.osdi or ()]
+            sources.parsed["circuit"] = load_circuit(self.path, files, self.set, self.label, osdi)
         return sources.parsed["circuit"]
 
     def sizes(self) -> Mapping[str, float | str]:

@@ -10,8 +10,10 @@ import numpy as np
 
 from shem import NetlistSystem, System, Task, notices
 from shem.circuit.bench.description import NetlistCircuit
+from shem.circuit.bench.models import began_seeded
 from shem.circuit.lowering.equations import lower
 from shem.circuit.lowering.netlist import lower_netlist
+from shem.engines.spice.system import with_draws
 from shem.errors import ShemError
 from shem.files.stored import StoredInputs
 from shem.files.text import read_bytes
@@ -32,7 +34,8 @@ def build(options: Options, sources: StoredInputs) -> Study:
     for warning in circuit.warnings:
         notices.warn(warning)
     if isinstance(circuit, NetlistCircuit):
-        return Study(*lower_netlist(circuit), pictures=netlist_pictures)
+        system, task = lower_netlist(circuit)
+        return Study(with_draws(system, seeded=began_seeded(sources)), task, pictures=netlist_pictures)
     return Study(*lower(circuit), pictures=partial(pictures, [*circuit.states, *circuit.signals]))
 
 
@@ -53,7 +56,8 @@ def _run_python(path: Path, sources: StoredInputs) -> tuple[System | NetlistSyst
     }
     sources.large_data("arrays", f"the arrays of {path}", numeric)
     if isinstance(module.system, NetlistSystem):
-        files = module.system.bench.files
-        content = "\n".join([*files.lines, *files.fingerprints.values()]).encode()
-        sources.large_data("netlist", f"{files.path} or its models", {"netlist": np.frombuffer(content, np.uint8)})
+        read = [bench.files for bench in module.system.benches.values()]
+        content = "\n".join(line for files in read for line in (*files.lines, *files.fingerprints.values())).encode()
+        sources.large_data("netlist", f"{read[0].path} or its models", {"netlist": np.frombuffer(content, np.uint8)})
+        return with_draws(module.system, seeded=began_seeded(sources)), module.task
     return module.system, module.task

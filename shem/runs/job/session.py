@@ -81,7 +81,8 @@ class Session(notices.Listener):
     def warn_of_other_draws(self, stored: Run) -> None:
         """Warn if the `stored` run continues under a simulator that may draw its netlist's random values otherwise."""
         engine = self.experiment.engine
-        if "netlist" in engine.sources() and (changed := changed_programs(stored, engine.versions)):
+        seeded = getattr(self.experiment.system, "seeded", False)
+        if seeded and "netlist" in engine.sources() and (changed := changed_programs(stored, engine.versions)):
             self.warn(f"The run began under {changed}. The netlist's own random functions may now give other chips.")
 
     def unlabelled(self, design: Mapping[str, np.ndarray], origin: object) -> dict[str, np.ndarray]:

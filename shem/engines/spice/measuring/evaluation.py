@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shem.engines.spice.measuring.chip import Chip
 from shem.engines.spice.measuring.simulation import ChipSimulation, Probed
 from shem.engines.spice.measuring.small_signal import Signal, SweptResponse, noise_power
 from shem.engines.spice.measuring.waveform import Surrogate, as_number
@@ -29,7 +30,7 @@ class Known(dict):
     It records the measures that are read, since all that is computed from a missing one is missing too.
     """
 
-    def __init__(self, parameters: Mapping[str, Value], chip: ChipSimulation) -> None:
+    def __init__(self, parameters: Mapping[str, Value], chip: Chip) -> None:
         super().__init__(parameters)
         self._chip = chip
         self.readings: dict[str, float] = {}
@@ -39,7 +40,7 @@ class Known(dict):
         """Return a measure or a .meas result. A dot before a name means the .meas result, even where it is hidden."""
         own = name.lower().removeprefix(".")
         if name not in self.readings and not self._chip.has_meas(own):
-            known = [*self, *self.readings, *(meas.name for meas in self._chip.worker.deck.meas)]
+            known = [*self, *self.readings, *self._chip.result_names()]
             raise ShemError(f"'{name}' is no parameter, earlier measure or .meas result. {suggest(name, known)}")
         self.read.append(self.readings[name] if name in self.readings else self._chip.meas(own))
         return np.float64(self.read[-1])
@@ -59,19 +60,20 @@ class Known(dict):
 
 
 def measured(
-    chip: ChipSimulation,
+    chip: Chip,
     functions: Mapping[str, Measure | Callable[..., Value]],
     p: Mapping[str, Value],
     u: Value,
-    sources: Mapping[str, tuple[str, ...]],
+    sources: Mapping[str, Mapping[str, tuple[str, ...]]],
 ) -> Measured:
-    """Return the value of each Measure, or function of (y, p, u). `sources` are those that each stimulus drives."""
+    """Return the value of each Measure, or function of (y, p, u). `sources` are each bench's, for each stimulus."""
     known, cautions = Known(p, chip), dict.fromkeys(functions, 0)
 
     def evaluate(name: str, measure: Measure | Callable[..., Value]) -> Value:
+        bench = chip.turn_to(name)
         if not isinstance(measure, Measure):
-            return measure(chip.ends, known, u)
-        reading = _reading(chip, measure, known, u, sources)
+            return measure(chip.present.ends, known, u)
+        reading = _reading(chip.present, measure, known, u, sources[bench])
         cautions[name] = int(reading.caution or 0)
         return as_number(reading)
 

@@ -1,8 +1,9 @@
-"""One chip on a worker. An analysis is run only for a .meas line, or when a measure first asks for it."""
+"""One chip in one bench. An analysis is run only for a result, or when a measure first asks for it."""
 
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +13,26 @@ from shem.engines.spice.measuring.small_signal import AcAnalyses
 from shem.engines.spice.measuring.waveform import Trace
 from shem.engines.spice.netlist.analyses import PLAIN_WORD, Analysis, with_their_needs
 from shem.engines.spice.netlist.probes import Probe, probe_of
-from shem.engines.spice.ngspice.messages import explained
-from shem.engines.spice.ngspice.rawfile import Plot
+from shem.engines.spice.ngspice import interpreter
 from shem.engines.spice.ngspice.worker import Worker
+from shem.engines.spice.simulator import Plot
 from shem.errors import ShemError, suggest
 
-# What ngspice says of a .meas line that is wrong on any chip, and not merely missing on this one.
-_WRONG_MEAS = r"(?i)Error: measure +{} .*(no such|bad syntax|syntax error|unrecognized|unsupported|not supported)"
+
+@dataclass
+class Demand:
+    """What the measures read of a bench. All its chips share this, and add to it.
+
+    `probes` remembers what each name reads. The script must give the `results`, and the first plot of the `kinds`.
+    """
+
+    probes: dict[str, Probe]
+    results: frozenset[str] = frozenset()
+    kinds: frozenset[str] = frozenset()
+
+
+class Unforeseen(Exception):
+    """A measure needs more of the script than was run. The `Demand` now says so, and the chip must begin again."""
 
 
 class Probed(Mapping[str, np.ndarray]):
@@ -46,41 +60,76 @@ class Probed(Mapping[str, np.ndarray]):
 
 
 class ChipSimulation:
-    """The analyses of one chip.
+    """The analyses of one chip in one bench.
 
     Waveforms follow the transient, or else the DC sweep. Last values are the transient's, the operating point's or the
-    sweep's. `probes` is shared between chips, and remembers what each name reads.
+    sweep's. `doubts` are the reasons why what has been read may not be what the user means.
     """
 
-    def __init__(self, worker: Worker, probes: dict[str, Probe], noisy: bool) -> None:
-        self.worker, self._deck, self._probes, self._noisy = worker, worker.deck, probes, noisy
-        self.plots: dict[str, Plot] = {}
-        self._spectra: dict[tuple[str, ...], Plot] = {}
-        self._run: set[str] = set()
+    def __init__(self, worker: Worker, demand: Demand, noisy: bool) -> None:
+        self.worker, self._deck, self._demand, self._noisy = worker, worker.deck, demand, noisy
+        self._script = script = self._deck.netlist.script
+        self._program = script.program(demand.results, demand.kinds, self._deck.measured)
+        computed = interpreter.run(worker, self._program)
+        self.plots, self.doubts, self.computed = computed.plots, computed.doubts, computed.results
+        self._run, self._changed = computed.analysed, computed.changed
         for kind in self._deck.measured:
-            self._analyse(kind)
+            if kind not in script.analyses:
+                self._analyse(kind)
         self.results = dict(worker.results)  # later analyses make ngspice measure again
 
     def _kind(self, *preferred: str) -> str:
         return next((kind for kind in preferred if kind in self._deck.analyses), "op")
 
+    def _restore(self) -> None:
+        """Bring the circuit back to what it was before the script's first analysis."""
+        if self._changed:
+            self.worker.restart()
+            interpreter.run(self.worker, self._script.program())
+            self._changed = False
+
+    def _before_own_analysis(self) -> None:
+        self._restore()
+        if self._script.late_changes:
+            self.doubts.append(
+                f"{self._script.late_changes[0].card.where}: the script changes the circuit between its analyses. "
+                "Shem's own analyses see the circuit as it is before the first of those, or before the loop that holds "
+                "it. For any other state, measure in the script."
+            )
+
     def _analyse(self, kind: str) -> None:
-        if kind not in self._run:
-            self._run.add(kind)
-            analysis = self._deck.analyses.get(kind, Analysis(kind))
-            if kind == "ac":
-                self.worker.run(analysis)
-            else:
-                self.plots[kind] = self.worker.plot(analysis)
+        self._run.add(kind)
+        analysis = self._deck.analyses.get(kind, Analysis(kind))
+        if kind in self._deck.analyses:
+            self._restore()
+        else:
+            self._before_own_analysis()
+        if kind == "ac":
+            self.worker.run(analysis)
+        else:
+            self.plots[kind] = self.worker.plot(analysis)
 
     def _plot(self, kind: str) -> Plot:
-        self._analyse(kind)
+        script = self._script
+        if kind in script.analyses and (again := script.repeats(kind)):
+            self.doubts.append(
+                f"{again.card.where}: the script runs more than one {kind} analysis, and the circuit file's voltages "
+                "and currents are those of the first. For any other, measure in the script."
+            )
+        if kind not in self.plots:
+            if kind in script.analyses:
+                self._demand.kinds |= {kind}
+                if kind in self._program.kinds:
+                    raise script.analyses[kind].card.error(f"the script does not reach this {kind} analysis.")
+                if not script.stands_alone(kind):
+                    raise Unforeseen
+            self._analyse(kind)
         return self.plots[kind]
 
     def finish(self) -> None:
         """Run an analysis if none was needed, so that a chip that cannot be simulated still fails."""
-        if not self._run:
-            self._analyse(self._kind("tran", "op", "dc"))
+        if not self._run and not self.computed:
+            self._plot(self._kind("tran", "op", "dc"))
 
     @property
     def last(self) -> Plot:
@@ -119,26 +168,37 @@ class ChipSimulation:
         return self.trace(lambda _, x: x[name])
 
     def has_meas(self, name: str) -> bool:
-        return any(meas.name == name for meas in self._deck.meas)
+        return self._script.computes(name) or any(meas.name == name for meas in self._deck.meas)
 
     def meas(self, name: str) -> float:
+        """Return a result of the script or of a .meas line, or NaN if it is missing on this chip."""
+        if self._script.computes(name):
+            if name not in self._program.results:
+                self._demand.results |= {name}
+                raise Unforeseen
+            value = self.computed.get(name, math.nan)
+            if isinstance(value, ShemError):
+                raise value
+            return value
         if name not in self.results:
             for meas in with_their_needs([name], self._deck.netlist.meas):
-                self._check_meas(meas.name)
+                self.worker.check_meas(meas.name)
         return self.results.get(name, math.nan)
-
-    def _check_meas(self, name: str) -> None:
-        output, card = self.worker.output, self._deck.netlist.meas[name].card
-        said = [line for line in output.splitlines() if re.search(rf"(?i)\s{re.escape(name)}[\s=]", f" {line} ")]
-        unknown = set(re.findall(r"Undefined parameter \[(\w+)\]", output)) - self._deck.netlist.meas.keys()
-        said += [f"Undefined parameter [{each}]" for each in unknown if each in card.text.lower()]
-        if not said or re.search(_WRONG_MEAS.format(re.escape(name)), output) or said[-1].startswith("Undefined"):
-            raise ShemError(explained(self._deck, "\n".join(said) or output, card))
 
     @once
     def ac(self) -> AcAnalyses:
-        driven = [card.keyword for card in self._deck.netlist.values.sources_with_ac()]
-        return AcAnalyses(self.worker, self._plot("op").vectors, driven)
+        self._before_own_analysis()
+        self._run.add("ac")
+        if self._script.late_changes or "op" in self._script.analyses:
+            point = self.worker.plot(Analysis("op"))
+        else:
+            point = self._plot("op")
+        return AcAnalyses(self.worker, point.vectors, self._deck.netlist.ac_sources)
+
+    @once
+    def _spectra(self) -> dict[tuple[str, ...], Plot]:
+        self._before_own_analysis()
+        return {}
 
     def noise(self, plus: str, minus: str, *sweep: object) -> tuple[np.ndarray, np.ndarray]:
         """Return the frequencies of an AC `sweep`, and the one-sided noise of v(plus, minus) at each, in V/√Hz.
@@ -158,15 +218,15 @@ class ChipSimulation:
         return frequencies, vectors["onoise_spectrum"].real
 
     def probe(self, name: str) -> Probe:
-        if name not in self._probes:
-            self._probes[name] = probe_of(name, self._deck.netlist)
-        return self._probes[name]
+        if name not in self._demand.probes:
+            self._demand.probes[name] = probe_of(name, self._deck.netlist)
+        return self._demand.probes[name]
 
     def lacks(self, name: str, vector: str, vectors: Mapping[str, np.ndarray]) -> ShemError:
         others = [each for each in vectors if each[:2] == vector[:2] and each != "v(v-sweep)"]
         advice = "Within a subcircuit, write v(x1.node) or i(x1.v1)."
         if vector.startswith("@"):
-            advice = "Only the transient and DC analyses have it, and in Python it must be among the `probes`."
+            advice = "Check the name of the quantity. AC has none, and in Python it must be among the `probes`."
         elif len(others) > 8:
             advice = suggest(vector, others)
         return ShemError(f"ngspice gives no {name} for {self._deck.netlist.path}. {advice}")

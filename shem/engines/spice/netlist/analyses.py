@@ -1,4 +1,4 @@
-"""The analyses and .meas lines that a netlist asks for, on dot lines or as plain commands of a script."""
+"""The analyses and measurements that a netlist asks for on dot lines."""
 
 import graphlib
 import re
@@ -12,6 +12,8 @@ KINDS = ("tran", "op", "dc", "ac")
 OTHER_KINDS = ("noise", "tf", "pz", "sens", "disto", "sp", "pss")
 PLAIN_WORD = re.compile(r"[\w.+\-:]+", re.ASCII)  # which ngspice's interpreter takes as it stands
 _FLAGS = ("uic", "dec", "oct", "lin", "temp")
+_NAMES = {"noise": 2, "tf": 2, "pz": 6, "sens": 1}  # how many of an analysis's first words are nodes and sources
+_OUTPUT = re.compile(r"[vi]\([\w.,+\-]+\)", re.ASCII)
 _STEPS = 1000
 
 
@@ -34,33 +36,32 @@ class Meas:
     replaced: Card | None = None  # an earlier line of the same name that measures something else
 
 
-def analysis_of(card: Card, parameters: Container[str], exported: Mapping[str, str]) -> Analysis | None:
-    """Return a card's analysis, or None if it needs a script's variables other than those `exported` by .csparam."""
+def analysis_of(card: Card, parameters: Container[str]) -> Analysis:
+    """Return a dot line's analysis."""
     kind, arguments = card.keyword.lstrip("."), []
     for position, span in enumerate(words(card.text)[1:]):
         word = span.of(card.text).lower()
-        swept = kind == "dc" and position % 4 == 0
-        if card.script and word.startswith("$&") and word[2:] in exported:
-            word = f"{{{unwrapped(exported[word[2:]]).lower()}}}"
-        elif card.script and not PLAIN_WORD.fullmatch(word):
-            return None
-        elif word[0] in "{'" or (word in parameters and not swept and word not in _FLAGS):
+        is_name = position % 4 == 0 if kind == "dc" else position < _NAMES.get(kind, 0)
+        if word[0] in "{'" or (word in parameters and not is_name and word not in _FLAGS):
             word = f"{{{unwrapped(word)}}}"
+        elif is_name and _OUTPUT.fullmatch(word := word.replace(" ", "")):
+            pass
         elif not PLAIN_WORD.fullmatch(word):
             raise card.error(f"Shem cannot pass '{word}' to an analysis. Write a number, or an expression in {{…}}.")
         arguments.append(word)
-    if kind == "tran":
-        arguments = _with_a_step(arguments)
-    return Analysis(kind, () if kind == "op" else tuple(arguments), card)
+    return Analysis(kind, tuple(with_a_step(kind, arguments)), card)
 
 
-def _with_a_step(arguments: list[str]) -> list[str]:
+def with_a_step(kind: str, arguments: list[str]) -> list[str]:
     """Give a transient a step where it is absent or 0, which LTspice and PSpice accept and ngspice refuses."""
+    if kind != "tran":
+        return [] if kind == "op" else arguments
     if arguments and not set(arguments[1:]) - {"uic"}:
         arguments = ["0", *arguments]
     if len(arguments) < 2 or number(arguments[0]) != 0:
         return arguments
-    return [f"{{({unwrapped(arguments[1])})/{_STEPS}}}", *arguments[1:]]
+    stop = number(arguments[1])
+    return [f"{{({unwrapped(arguments[1])})/{_STEPS}}}" if stop is None else repr(stop / _STEPS), *arguments[1:]]
 
 
 def meas_of(card: Card) -> Meas | None:
@@ -72,6 +73,16 @@ def meas_of(card: Card) -> Meas | None:
         return Meas(parts[1], "", card)
     text = re.sub(r"(?i)(?<=\s)(at|from|to)\s+(?=[-\d.{])", r"\1=", card.text)  # LTspice needs no equals sign
     return Meas(parts[2], parts[1], card.with_text(f".{text}" if card.script else text))
+
+
+def levels_in(text: str, names: bool = False) -> list[str]:
+    """Return the vectors that follow an equals sign in a measurement, with `names` also those that are bare names.
+
+    Where such a vector does not exist, ngspice says nothing, and measures against an arbitrary number.
+    """
+    bare = r"|[a-z_]\w*(?![\w(.#\[])" if names else ""
+    found = re.findall(rf"(?<!param)=\s*([vi](?:db|[mpri])?\([^()]*\){bare})", text.lower())
+    return [each for each in found if each != "last"]
 
 
 def with_their_needs(wanted: Iterable[str], known: Mapping[str, Meas]) -> list[Meas]:

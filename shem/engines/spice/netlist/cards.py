@@ -94,10 +94,13 @@ def plain_signs(text: str) -> str:
     return text if text.isascii() else text.translate(_SIGNS)
 
 
-def cards_of(lines: list[str], file: str, *, titled: bool, pspice: bool) -> list[Card]:
-    """Join lines into cards. In a `titled` file the first line is no card, unless ngspice would act on it."""
+def cards_of(lines: list[str], file: str, *, titled: bool, pspice: bool, script: bool = False) -> list[Card]:
+    """Join lines into cards. In a `titled` file the first line is no card, unless ngspice would act on it.
+
+    With `script`, the lines begin within a control block.
+    """
     found: list[tuple[list[str], list[Piece], bool]] = []
-    in_script = continued = False
+    in_script, continued = script, False
     for number, raw in enumerate(lines, 1):
         line = raw if raw.isprintable() else raw.translate(_BLANKS)
         start = len(line) - len(line.lstrip())
@@ -110,6 +113,8 @@ def cards_of(lines: list[str], file: str, *, titled: bool, pspice: bool) -> list
         script = in_script or head.startswith("*#")
         if head.startswith("*#"):
             start += 2
+            if not line[start:].lstrip()[:1].isalpha():  # a banner
+                continue
         elif head[0] in _COMMENT_STARTS or head.startswith("//"):
             continue
         elif head[0] == "@" and not script:  # ends the file, for ngspice

@@ -28,6 +28,8 @@ class Span(NamedTuple):
 
 def masked(text: str) -> str:
     """Return the text in lower case, with all that stands within brackets or quotes turned to underscores."""
+    if text.isascii() and not re.search(r"[({'\"]", text):
+        return text.lower()
     out, depth, quote = [], 0, ""
     for sign in text:
         if quote:
@@ -51,10 +53,43 @@ def words(text: str) -> list[Span]:
 def assignments(text: str) -> Iterator[tuple[str, Span]]:
     """Yield each name that a .param line sets, with its value. A function's name keeps its brackets."""
     mask = masked(text)
-    matches = list(re.finditer(rf"(?<=[\s,])({NAME}(?:\s*\(_*\))?)\s*=(?!=)\s*", mask))
+    matches = list(re.finditer(rf"(?<=[\s,:])({NAME}(?:\s*\(_*\))?)\s*=(?!=)\s*", mask))
     for match, following in zip(matches, [*matches[1:], None], strict=False):
         end = len(mask[: following.start() if following else None].rstrip(", "))
         yield match[1], Span(match.end(), max(end, match.end()))
+
+
+def call_arguments(text: str, start: int) -> tuple[list[str], int]:
+    """Return the arguments of a call whose bracket opens before `start`, and where it ends."""
+    arguments, depth, position = [], 0, start
+    for match in re.compile(r"[(){},]").finditer(text, start):
+        if depth == 0 and match[0] in ",)":
+            arguments.append(text[position : match.start()].strip())
+            position = match.end()
+            if match[0] == ")":
+                return arguments, position
+        else:
+            depth += (match[0] in "({") - (match[0] in ")}")
+    return [], start
+
+
+def cofactors(text: str, part: Span) -> Iterator[str]:
+    """Yield the factors by which a part of an expression is multiplied, also as a part of the brackets around it."""
+    first = max(text.rfind(sign, 0, part.start) for sign in "{'=") + 1
+    last = min(text.find(sign, part.end) % (len(text) + 1) for sign in "}'=")
+    opened, groups = [], [Span(first, last)]
+    for match in re.compile(r"[()]").finditer(text, first, last):
+        if match[0] == "(":
+            opened.append(match.end())
+        elif opened and (start := opened.pop()) <= part.start and part.end <= match.start():
+            groups.append(Span(start, match.start()))
+    for group in groups:
+        inner = group.of(text)
+        mask = re.sub(r"(?<=[\d.]e)[-+]|\*\*|\^", lambda sign: "_" * len(sign[0]), masked(inner))
+        for product in re.finditer(r"[^-+,?:<>!&|%]+", mask):
+            if product.start() <= part.start - group.start < product.end():
+                factors = re.compile(r"(/?)([^*/]+)").finditer(mask, *product.span())
+                yield from (inner[slice(*each.span(2))].strip() for each in factors if not each[1])
 
 
 def names_in(text: str) -> set[str]:

@@ -8,5 +8,7 @@ class Ngspice:
     version = staticmethod(installation.checked_version)
     start = staticmethod(worker.Worker)
     explain = staticmethod(messages.explained)
+    advise = staticmethod(messages.advice)
+    is_numerical = staticmethod(messages.is_numerical)
     warnings = staticmethod(messages.warnings_in)
     is_bad_value = staticmethod(messages.is_bad_value)

@@ -19,6 +19,7 @@ _CHATTER = re.compile(
 )
 _DOUBTFUL = re.compile(
     r"(?i)singular matrix|transient op|too? low|unrecognized param|can't find model|could not set|not a valid"
+    r"|limit \S+ should be"
 )
 # What ngspice says of a .meas line that is wrong on any chip, and not merely missing on this one.
 _WRONG_MEAS = r"(?i)Error: measure +{} .*(no such|bad syntax|syntax error|unrecognized|unsupported|not supported)"
@@ -26,6 +27,18 @@ _WRONG_MEAS = r"(?i)Error: measure +{} .*(no such|bad syntax|syntax error|unreco
 _DECK_LINE = re.compile(r"(?i)(?:\b(?:on|in|at|for) )?\bline (?:no\. |number )?(\d+)(?: or its substitute)?")
 _DECK_FILE = re.compile(r"(?:\b(?:from|of|in) file ?)?\S*(?:worker_\d+\.cir|part_\d+\.inc)\S*|from file$")
 _MOST_LINES = 10
+_WRONGLY_ASKED = re.compile(
+    r"(?i)no such|not in (the )?circuit|does not exist|doesn't exist|no data saved|no ac value|syntax|unknown|bad param"
+    r"|error on .* line|is invalid|must be|shorted|the script needs|a value is missing|not supported"
+    r"|too (few|many) args"
+)
+_UNKNOWN_MODEL = re.compile(r"(?i)unknown (model|device) type|unable to find definition of model|model type")
+# What only another simulator's dialect has, by the name that ngspice has for that.
+_DIALECTS = {
+    "hsa": r"^[mx].*\bnf\s*=|^\.(hdl|alter|malias)",
+    "psa": r"\bvalue\s*[={]|params:|\b(if|pwrs?|stp|table)\s*[({]|\b[vi]switch\b|ako:|t_abs",
+    "ltpsa": r"\b(rser|rpar|cpar|lser|ron|vfwd)\s*=|\b(uplim|dnlim|if)\s*\(|\s\d+[rk]\d",
+}
 
 
 def _significant_lines(output: str) -> list[str]:
@@ -45,6 +58,54 @@ def warnings_in(output: str) -> dict[str, bool]:
 
 def is_bad_value(output: str) -> bool:
     return bool(re.search(r"unknown parameter \(-?(?:nan|inf)\)", output))
+
+
+def is_numerical(output: str) -> bool:
+    errors = (line for line in _significant_lines(output) if not re.match(r"(?i)warning|error: measure", line))
+    return not any(map(_WRONGLY_ASKED.search, errors))
+
+
+def of_command(card: Card, output: str) -> str:
+    """Return a script's line, and why ngspice could not run it."""
+    reasons = (" ".join(line.split()) for line in output.splitlines() if not re.match(r"length\(|mean\(|\s*$", line))
+    words = " ".join(dict.fromkeys(line for line in reasons if "shem_" not in line and not line.endswith("failed!")))
+    return f"{card.where} ({card.text[:100]}): ngspice says: {words[:400].rstrip('.')}."
+
+
+def of_compiled_model(output: str) -> str:
+    """Return why ngspice could not load a compiled model, or nothing if it could."""
+    if "no such command" in output:
+        return (
+            "this build has no OSDI. Install one that has, such as version 42 or later, and put it first on the PATH."
+        )
+    return (
+        " ".join(re.sub(r"\S*worker_\S*", "it", output).split())
+        if re.search(r"(?i)error|couldn't|only supports", output)
+        else ""
+    )
+
+
+def advice(deck: Deck, output: str) -> str:
+    """Return what may help with a deck that ngspice has refused, or nothing."""
+    netlist, card = deck.netlist, _card_at_fault(deck, _significant_lines(output))
+    compiled = any(name[0] == "n" for each in netlist.values.top.uses for name in each.elements)
+    if compiled and not deck.compiled_models and (_UNKNOWN_MODEL.search(output) or (card and card.keyword[0] in "n.")):
+        return "Compiled models are code, so only the command line loads them: 'paradigm.osdi=[FILE.osdi]'."
+    if (
+        "could not find a valid modelname" in output
+        and card
+        and any(".model" in each.keyword for each in netlist.cards)
+    ):
+        name = card.text.lower().split()[5:6]
+        if any(re.match(rf"(?i)\.model\s+{re.escape(''.join(name))}\.\d", each.text) for each in netlist.cards):
+            by_finger = "" if "hs" in netlist.dialect else " If they go by the width of a finger, write `dialect: hsa`."
+            return f"No bin of the model may cover this width and length.{by_finger}"
+    if card is None or ("Undefined parameter" in output and "(" not in card.text):
+        return ""
+    for dialect, signs in _DIALECTS.items():
+        if re.search(signs, card.text.lower()) and netlist.dialect != dialect:
+            return f"If the netlist is written for another simulator, name its dialect, as in `dialect: {dialect}`."
+    return ""
 
 
 def unknown_vectors(deck: Deck, output: str, name: str) -> list[str]:

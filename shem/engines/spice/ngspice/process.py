@@ -6,6 +6,7 @@ does not reach it, and so fails no chip. And when Shem ends, even by kill -9, th
 """
 
 import contextlib
+import itertools
 import os
 import re
 import select
@@ -24,6 +25,7 @@ from shem.errors import ShemError
 _POLL_SECONDS = 0.2  # seconds between looks at a silent process
 _BUFFER_SECONDS = 0.05  # seconds for which its output waits in the pipe, unless it signals that it is done
 _KEPT_OUTPUT = 2**18  # bytes at each end
+_MOST_WRITTEN = 12_000  # bytes
 _DONE_DESCRIPTOR = 3
 # Builds with GNU Readline print a prompt and repeat each command. The quotes keep that echo from passing for the mark.
 _END_MARK, _PRINT_END_MARK = b"shem_done\n", 'echo "shem_done"'
@@ -104,7 +106,15 @@ class Process:
         if self._echoes is None:
             first_answer, _ = self._exchange([f"set prompt={_PROMPT}"], limit)
             self._echoes = _PRINT_END_MARK in first_answer
-        return self._exchange(commands, limit)
+        # It stops reading while its output is not read, so no more is written at once than the pipe holds.
+        commands, outputs, spent = list(commands), list[str](), 0.0
+        while commands or not outputs:
+            count = max(
+                1, sum(size < _MOST_WRITTEN for size in itertools.accumulate(len(each) + 1 for each in commands))
+            )
+            output, seconds = self._exchange(commands[:count], lambda before=spent: limit() - before)  # type: ignore[misc]
+            commands, outputs, spent = commands[count:], [*outputs, output], spent + seconds
+        return "".join(outputs), spent
 
     def _exchange(self, commands: Iterable[str], limit: Callable[[], float]) -> tuple[str, float]:
         text = "\n".join([*commands, _PRINT_END_MARK, f"echo > /dev/fd/{_DONE_DESCRIPTOR}", ""]).encode()
