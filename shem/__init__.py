@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from shem.model.system import System as System
     from shem.model.task import Task as Task
     from shem.montecarlo.experiment import MonteCarlo as MonteCarlo
+    from shem.montecarlo.sensitivity import rank_devices as rank_devices
     from shem.montecarlo.sensitivity import rank_mismatch as rank_mismatch
     from shem.notices import ShemWarning as ShemWarning
     from shem.paradigms.registry import load_study as load_study
@@ -74,7 +75,7 @@ _MODULES = {
     "model.system": ("System",),
     "model.task": ("Task",),
     "montecarlo.experiment": ("MonteCarlo",),
-    "montecarlo.sensitivity": ("rank_mismatch",),
+    "montecarlo.sensitivity": ("rank_devices", "rank_mismatch"),
     "notices": ("ShemWarning",),
     "paradigms.registry": ("load_study",),
     "runs.store.results": ("read_run",),

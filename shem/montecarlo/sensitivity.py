@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from shem.engines.spice.normals import SOURCE
+from shem.model.parameters.space import shaped_design
+from shem.montecarlo.devices import device_variances
 from shem.montecarlo.experiment import MonteCarlo
 from shem.montecarlo.statistics import Estimate, Score
 
@@ -44,7 +47,8 @@ class Ranking:
     """The sources of mismatch of one design, ranked by what they do to the loss and to each spec."""
 
     def __init__(self, experiment: MonteCarlo, design: Mapping[str, ArrayLike], samples: int) -> None:
-        self._specs = experiment.task.specs
+        self._specs, self._experiment, self._samples = experiment.task.specs, experiment, samples
+        self._design = experiment.initial | shaped_design(experiment.system.parameters.trainables, design)
         sources = {} if experiment.flaws.mismatch is None else experiment.engine.sources(experiment.flaws.sources)
 
         @cache
@@ -73,10 +77,25 @@ class Ranking:
         """Return each source's effect at each spec's worst corner. Inputs and noise are common, so they drop out."""
         return {spec: self._for_spec(spec) for spec in self._specs if self._scores}
 
-    def _for_spec(self, spec: str) -> dict[str, SpecSensitivity]:
+    def by_device(self) -> dict[str, dict[str, float]]:
+        """Return each of a netlist's devices' share of the variance at each spec's worst corner, the largest first."""
+        if SOURCE not in self._scores or not self._specs:
+            return {}
+        corners, ranked = {spec: self._worst_corner(spec) for spec in self._specs}, {}
+        for spec, variances in device_variances(self._experiment, self._design, corners, self._samples).items():
+            own = np.nan_to_num(self._for_spec(spec)[SOURCE].share)  # beside the parameters' mismatch
+            scale = own / total if (total := sum(variances.values())) else 0.0
+            ranked[spec] = {
+                name: scale * variances[name] for name in sorted(variances, key=lambda name: -variances[name])
+            }
+        return ranked
+
+    def _worst_corner(self, spec: str) -> int:
         whole = next(iter(self._scores.values())).whole.chips
-        worst = int(np.argmin(self._specs[spec].is_met(whole.values(spec)).mean(1)))
-        spreads = {}
+        return int(np.argmin(self._specs[spec].is_met(whole.values(spec)).mean(1)))
+
+    def _for_spec(self, spec: str) -> dict[str, SpecSensitivity]:
+        worst, spreads = self._worst_corner(spec), {}
         for name, (ideal, alone, *_) in self._scores.items():
             change = (alone.chips.values(spec) - ideal.chips.values(spec))[worst]
             spreads[name] = float(change[np.isfinite(change)].std()) if np.isfinite(change).any() else np.nan
@@ -116,3 +135,29 @@ def rank_mismatch(
         a 0.01
     """
     return Ranking(experiment, design, samples).by_loss()
+
+
+def rank_devices(
+    experiment: MonteCarlo, design: Mapping[str, ArrayLike], samples: int = 1024
+) -> dict[str, dict[str, float]]:
+    """Rank a netlist's devices by what their own mismatch adds to the variance of each spec's measure.
+
+    Args:
+        experiment: A `NetlistSystem`, and a task with specs.
+        design: Values of trainables by name. Those left out keep their starting values.
+        samples: How many chips find each spec's worst corner. About as many again find the shares.
+
+    Returns:
+        For each spec, each device's share by its path in lower case, such as "x1.xm2", the largest first.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import shem
+        >>> _ = Path("sum.cir").write_text("Sum\\nV1 a 0 {agauss(1, 0.1, 1)}\\nV2 out a {agauss(1, 0.2, 1)}")
+        >>> task = shem.Task(measures={"out": lambda y, p, u: y["v(out)"]}, specs={"out": shem.Spec(max=2.5)})
+        >>> experiment = shem.MonteCarlo(shem.NetlistSystem("sum.cir"), task)  # doctest: +SKIP
+        >>> shares = shem.rank_devices(experiment, {}, 64)["out"]  # doctest: +SKIP
+        >>> {name: round(share, 2) for name, share in shares.items()}  # doctest: +SKIP
+        {'v2': 0.8, 'v1': 0.2}
+    """
+    return Ranking(experiment, design, samples).by_device()

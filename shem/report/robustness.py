@@ -9,7 +9,7 @@ from shem.report.table import Styled, Table
 from shem.report.wording import age, estimate, number, percent, shown_share
 from shem.runs.store.results import Tree
 
-_NEGLIGIBLE = 1e-8  # of the variance
+_NEGLIGIBLE, _LEAST_SHOWN = 1e-8, 1e-3  # of the variance, for a source and for one of a netlist's many devices
 
 
 def level_label(nonideality: str) -> str:
@@ -67,6 +67,18 @@ def ranking_tables(setting: Setting, most: int | None = None) -> Iterator[Table]
             rows.append(["" if rank else spec, source, *cells])
     header = ["spec", "mismatch of", "spread alone", "share of variance", "yield without it"]
     yield Table("Sources of mismatch for each spec, the worst first", header, rows, note(list(by_spec.values())), 2)
+
+    by_device = {
+        spec: {name: each for name, each in devices.items() if each["share"] >= _LEAST_SHOWN}
+        for spec, devices in run.get("device_sensitivity", {}).items()
+    }
+    rows = [
+        ["" if rank else spec, name, shown_share(each["share"])]
+        for spec, devices in by_device.items()
+        for rank, (name, each) in enumerate(islice(devices.items(), most))
+    ]
+    header = ["spec", "device", "share of variance"]
+    yield Table("Devices for each spec, the worst first", header, rows, note(list(by_device.values())), 2)
 
     rows = []
     for source, each in islice(by_loss.items() if setting.has_loss else (), most):

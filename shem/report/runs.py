@@ -20,7 +20,8 @@ _CURVE = f"robustness/{_NAME}"
 _LAYOUT = {
     f"design|initial|pictures|fingerprints|checks|train(/history)?|test|{_STAGE}/(corners|trims)": "group",
     f"{_SCORE}(/(metrics|specs)(/{_NAME})?)?|{_CURVE}/metrics(/{_NAME})?": "group",
-    f"(baselines|robustness|sensitivity)(/{_NAME})?|spec_sensitivity(/{_NAME}){{0,2}}": "group",
+    f"(baselines|robustness|sensitivity)(/{_NAME})?|(spec|device)_sensitivity(/{_NAME}){{0,2}}": "group",
+    f"device_sensitivity/{_NAME}/{_NAME}/share": 0,
     "error|warnings": "text",
     f"{_SCORE}/(metrics/{_NAME}/)?samples|{_SCORE}(/specs/{_NAME})?/yield_interval|pictures/.+": 1,
     f"{_STAGE}/(quantiles|quantile_levels|trims/{_NAME})|train/(loss|yield|history_steps|validation_\\w+)": 1,
@@ -38,6 +39,7 @@ _COMPANIONS = {
     f"{_SCORE}/specs/{_NAME}": ("yield", "yield_interval"),
     _CURVE: ("levels", "loss", "stderr"),
     f"sensitivity/{_NAME}": ("alone", "alone_stderr", "removed", "removed_stderr", "share"),
+    f"device_sensitivity/{_NAME}/{_NAME}": ("share",),
     f"spec_sensitivity/{_NAME}/{_NAME}": ("spread", "share", "yield_without"),
 }
 

@@ -76,4 +76,8 @@ def rankings(session: Session, design: Design) -> Tree:
     by_spec = {
         spec: {name: each._asdict() for name, each in found.items()} for spec, found in ranking.by_spec().items()
     }
-    return {"sensitivity": by_loss} | ({"spec_sensitivity": by_spec} if by_spec else {})
+    by_device = {
+        spec: {name: {"share": share} for name, share in found.items()} for spec, found in ranking.by_device().items()
+    }
+    for_specs = {"spec_sensitivity": by_spec, "device_sensitivity": by_device}
+    return {"sensitivity": by_loss} | {name: found for name, found in for_specs.items() if found}
