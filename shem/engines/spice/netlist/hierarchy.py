@@ -192,6 +192,8 @@ def values_begin(card: Card) -> int:
     letter = card.keyword[:1]
     if letter == "x":
         return called_name(card).end
+    if card.keyword.startswith(".func"):
+        return card.text.find(")") + 1
     if card.keyword in (".subckt", ".macro"):
         return card.text.find("=") % (len(card.text) + 1)
     count = 3 if card.keyword == ".model" else 1 if letter == "." else 1 + _TERMINALS.get(letter, 2)

@@ -176,7 +176,9 @@ class _Run:
         line = grammar.written(name, " ".join(words))
         if command.effect == Effect.ANALYSIS:
             arguments = line.split()[1:]
-            self._analyse(command, Analysis(name, tuple(with_a_step(name, arguments)), command.card))
+            if not any("{" in word for word in with_a_step(name, arguments)):  # a script computes nothing in braces
+                arguments = with_a_step(name, arguments)
+            self._analyse(command, Analysis(name, tuple(arguments), command.card))
         else:
             self._queue(command, self._lines(name, line))
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 MAX_LENGTH, MAX_TOKEN, MAX_DEPTH = 4000, 200, 40
 
-_TOKEN = re.compile(r'[a-z0-9_.#@]+|[-+*/^%=?:,()\[\]]|"[a-z0-9_.#@:+\-*/<>\[\]() ]+"| ')
+# In quotes, a name may hold more signs, as the "d<0>" of a bus does.
+_TOKEN = re.compile(r'[a-z0-9_.#@]+|[-+*/^%=?:,()\[\] ]|"(?:[a-z0-9_.#@:+\-*/\[\]() ]|(?<=\w)<[\d:]+>)+"')
 _OPERATORS = {"<=": "le", ">=": "ge", "<>": "ne", "!=": "ne", "<": "lt", ">": "gt", "&": "and", "|": "or", "~": "not"}
 _OPERATORS |= {"!": "not", "&&": "and", "||": "or"}
 _LOGIC = re.compile(r'("[^"]*")|(<\s*=|>\s*=|<\s*>|!\s*=|&&|\|\||[<>&|~!])')
@@ -36,18 +37,8 @@ class Rule(NamedTuple):
     pattern: str = ".+"
 
 
-ANALYSES = (
-    "ac",
-    "dc",
-    "op",
-    "tran",
-    "pz",
-    "tf",
-    "disto",
-    "noise",
-    "sens",
-    "sp",
-)  # in the order in which `run` has them
+# In the order in which `run` has them.
+ANALYSES = ("ac", "dc", "op", "tran", "pz", "tf", "disto", "noise", "sens", "sp")
 RULES = {
     "let": Rule(Effect.NAMES, rf"{_NAME} ?(\[[^=]+\])?=.+"),
     "meas": Rule(Effect.NAMES, rf"(tran|ac|dc|sp) {_NAME} .+"),
@@ -56,7 +47,7 @@ RULES = {
     "unlet": Rule(Effect.NAMES),
     "reshape": Rule(Effect.NAMES),
     "transpose": Rule(Effect.NAMES),
-    "cross": Rule(Effect.NAMES),
+    "cross": Rule(Effect.NAMES, rf"{_NAME} .+"),
     "setplot": Rule(Effect.PLOTS, r"\w+"),
     "setscale": Rule(Effect.PLOTS),
     "destroy": Rule(Effect.PLOTS, r"[\w ]*"),
