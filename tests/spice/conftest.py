@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 
+import shem
 from shem.engines.spice.netlist.reader import open_netlist, read_netlist
 
 
@@ -46,3 +47,54 @@ def ngspice(tmp_path_factory):
         return found
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    """An empty home folder, so that no test reads its user's .spiceinit."""
+    (folder := tmp_path / "home").mkdir()
+    monkeypatch.setenv("HOME", str(folder))
+    monkeypatch.delenv("SPICE_USERINIT_DIR", raising=False)
+    return folder
+
+
+@pytest.fixture
+def files(tmp_path):
+    """Writes a netlist, or several benches by name, with other files beside it, and gives its circuit file."""
+
+    def write(netlist, text, beside=None):
+        benches = netlist if isinstance(netlist, dict) else {"net": netlist}
+        for name, data in ({f"{name}.cir": each for name, each in benches.items()} | (beside or {})).items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(data)
+        (tmp_path / "net.yaml").write_text(text if benches is netlist else f"netlist: net.cir\n{text}")
+        return str(tmp_path / "net.yaml")
+
+    return write
+
+
+@pytest.fixture
+def bench(files, ngspice):
+    """The experiment of such files."""
+    made = []
+
+    def build(netlist, text, beside=None, options=None, **arguments):
+        study = shem.load_study("circuit", file=files(netlist, text, beside), **(options or {}))
+        made.append(shem.MonteCarlo(study.system, study.task, **arguments))
+        return made[-1]
+
+    yield build
+    for experiment in made:
+        experiment.engine.close()
+
+
+@pytest.fixture
+def measured(bench):
+    """Each measure of such files on some chips, as [corners, chips] without the axes of length 1."""
+
+    def measure(netlist, text, beside=None, chips=1, **arguments):
+        found = bench(netlist, text, beside, **arguments).test(samples=chips).chips
+        assert not found.status.any()
+        return {name: values.squeeze()[()] for name, values in found.measures.items()}
+
+    return measure

@@ -20,29 +20,9 @@ LIBRARY = (
 )
 
 
-@pytest.fixture
-def files(tmp_path):
-    def write(netlist, text):
-        (tmp_path / "net.cir").write_text(netlist)
-        (tmp_path / "cells.lib").write_text(LIBRARY)
-        (tmp_path / "net.yaml").write_text(f"netlist: net.cir\n{text}")
-        return str(tmp_path / "net.yaml")
-
-    return write
-
-
-@pytest.fixture
-def bench(files, ngspice):
-    made = []
-
-    def build(netlist, text, **arguments):
-        study = shem.load_study("circuit", file=files(netlist, text))
-        made.append(shem.MonteCarlo(study.system, study.task, **arguments))
-        return made[-1]
-
-    yield build
-    for experiment in made:
-        experiment.engine.close()
+@pytest.fixture(autouse=True)
+def library(tmp_path):
+    (tmp_path / "cells.lib").write_text(LIBRARY)
 
 
 def first(experiment, design=None):
