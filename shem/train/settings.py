@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, cast
 
 from shem.errors import ShemError, check_choice, check_range
 from shem.model.flaws import MAX_SAMPLES
@@ -56,7 +56,7 @@ class Optimizer:
             object.__setattr__(self, "learning_rate", USUAL_RATE)
         check_choice("optimizer", self.name, optimizers.names())
         check_choice("optimizer.schedule", self.schedule, ("constant", "cosine"))
-        check_range("optimizer.learning_rate", self.learning_rate, 0)
+        check_range("optimizer.learning_rate", cast(float, self.learning_rate), 0)
         check_range("optimizer.momentum", self.momentum, 0, 1)
         check_range("optimizer.weight_decay", self.weight_decay, 0)
         if self.clip is not None:
