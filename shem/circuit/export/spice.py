@@ -56,6 +56,15 @@ def integrator(node: str, current: str, capacitance: str = "1", initial: str = "
     return [f"C{node} {node} 0 {{{capacitance}}}", f"B{node} 0 {node} I={current}", f".ic v({node})={{{initial}}}"]
 
 
+def periodic_breakpoint(first: str, period: str) -> str:
+    """Return the shape of a source of 0 V that has a breakpoint at the time `first`, and again in every `period`.
+
+    Its other breakpoints are spread evenly, since ngspice loses those of a PULSE that has short pieces.
+    """
+    quarter = f"{{{period} / 4}}"
+    return f"PULSE(0 0 {{{first}}} {quarter} {quarter} {quarter} {{{period}}})"
+
+
 def deck(
     title: str,
     body: Iterable[str],
