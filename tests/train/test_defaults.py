@@ -12,6 +12,7 @@ import shem
 from shem import AnalogTrainable, DiscreteTrainable, Optimizer, Training, mismatch
 from shem.runs.job.outcome import no_better_design
 from shem.runs.store.results import encode
+from shem.train import checkpoint
 from shem.train.trainer import Trainer
 
 AS_FOR_A_CIRCUIT = Optimizer("adam", 0.05, "cosine", relative=True, backtrack=True)
@@ -51,6 +52,14 @@ states:
 measures: {settle: "settling(out, 0.1, 3m)"}
 specs: {settle: {max: 35n}}
 """
+# A resonator that keeps its amplitude. At the usual tolerance, the solver loses more of it than the spec allows.
+RESONATOR = """
+readout: 300u
+parameters: {w: {value: 2 * pi * 1meg, mismatch: 5e-6}, first: {init: 1, bounds: [0.9, 1.1], mismatch: 2e-5}}
+states: {x: {initial: first, drift: w * y}, y: {drift: -w * x}}
+measures: {amplitude: sqrt(x * x + y * y)}
+specs: {amplitude: {min: 0.9999, max: 1.0001}}
+"""
 
 
 def static(parameters, loss=None, sample=None, **task):
@@ -75,6 +84,25 @@ def test_a_good_start_is_improved_and_resumes_and_a_given_rate_is_followed(comma
     command(f"{line} optimizer.learning_rate=0.05 optimizer.backtrack=true hydra.run.dir=remedied", expect=143)
     command("shem-train resume=remedied")
     same("whole", "remedied")
+
+
+@pytest.mark.long
+def test_training_at_finer_steps_backtracks_and_resumes(circuit):
+    experiment = circuit(RESONATOR)
+    assert experiment.test(samples=8, converge=False).passing().share == 0
+
+    def train(until, state=None):
+        experiment.engine.training_refinement = 0  # as in a new process
+        trainer = Trainer(experiment, Training(4, 8, check_gradient=False), AS_FOR_A_CIRCUIT)
+        trainer.state = checkpoint.from_tree(checkpoint.to_tree(state)) if state else trainer.state
+        while trainer.state.step < until:
+            trainer.advance()
+        return trainer.state
+
+    (whole,), (resumed,) = train(4).starts, train(4, train(2)).starts
+    assert whole.yields[0] == 1 and min(whole.yields) > 0.5
+    assert whole.optimizer["accepted"]["factors"]["first"] < 0.1
+    np.testing.assert_equal(whole.optimizer, resumed.optimizer)
 
 
 def test_a_run_from_before_backtracking_goes_on_without_it(command, tiny, tmp_path):
