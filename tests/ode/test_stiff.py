@@ -45,7 +45,7 @@ def test_only_what_reads_fast_noise_between_stops_is_warned_of(circuit):
           clean: {drift: 1meg * (t - clean)}
         measures:
           between: at(fast, 0.333)
-          top: highest(fast)
+          top: highest(fast, 0.3331, 0.3332)
           power: rms(fast - 1)
           tracking: at(held, 0.333)
           at_readout: at(fast, 0.7)
@@ -59,6 +59,15 @@ def test_only_what_reads_fast_noise_between_stops_is_warned_of(circuit):
     (doubt,) = circuit(text).engine.plan.doubts
     assert set(re.findall(r"'(\w+)'", doubt)) == {"between", "top", "power", "tracking"}
     assert "rectified" not in doubt
+
+
+def test_fast_noise_that_a_comparator_samples_is_warned_of(circuit):
+    text = """
+        readout: 1
+        loss: v
+        states: {ramp: {drift: 1}, v: {drift: -1meg * (ramp < 0.33) * v, noise: ramp < 0.33}}
+    """
+    assert "a comparison or an event holds" in circuit(text).engine.plan.doubts[0]
 
 
 def test_an_oscillator_starts_from_a_tiny_seed(circuit):

@@ -117,9 +117,8 @@ class FastNoise:
             )
 
         windows = jnp.array([_window(*each) for each in online]).reshape(-1, 2)
-        return _Probe(
-            jax.vmap(read)(jnp.stack([-moved, still, moved])), *jax.jacfwd(rates, (0, 1))(still, quiet), windows
-        )
+        jacobian, diffusion = jax.jacfwd(rates, (0, 1))(still, quiet)
+        return _Probe(jax.vmap(read)(jnp.stack([-moved, still, moved])), jacobian, diffusion, windows)
 
     def _probe(self, design: Design, sizes: np.ndarray, points: Points, moved: np.ndarray) -> _Probe:
         """Return the probes of all the points, on a first axis."""
@@ -129,18 +128,18 @@ class FastNoise:
         found = map(partial(function, design, sizes), zip(*typed, strict=True))
         return jax.tree.map(lambda *leaves: np.array(leaves, np.float64), *found)
 
-    def _with_samples(self, design: Design, sizes: np.ndarray, points: Points) -> Points:
-        """Return the `points`, and for each pilot one at each time at which a measure takes a sample."""
+    def _with_windows(self, design: Design, sizes: np.ndarray, points: Points) -> Points:
+        """Return the `points`, and for each pilot one in the middle of each measure's window."""
         firsts = points.chosen(np.unique([points.chips, points.corners], axis=1, return_index=True)[1])
-        windows = self._probe(design, sizes, firsts, 0 * firsts.states).windows
-        pilots, measures = np.nonzero(windows[..., 0] == windows[..., 1])
-        times = windows[pilots, measures, 0]
+        windows = np.asarray(self._probe(design, sizes, firsts, 0 * firsts.states).windows)
+        pilots, measures = np.nonzero(np.isfinite(windows).all(2))
+        times = windows[pilots, measures].mean(1)
         nearest = abs(points.t_norms - times[:, None]).argmin(1)
         return points.followed_by(firsts.chosen(pilots)._replace(t_norms=times, states=points.states[nearest]))
 
     def readers(self, design: Design, sizes: np.ndarray, points: Points, steps: int) -> list[str]:
         """Return in words what reads the noise that so many intervals leave out, at any of the `points`."""
-        points, balanced = self._with_samples(design, sizes, points), self._passes[0].balanced
+        points, balanced = self._with_windows(design, sizes, points), self._passes[0].balanced
         linear = self._probe(design, sizes, points, 0 * points.states)
         pairs = zip(linear.jacobian, linear.diffusion, strict=True)
         lacking = np.nan_to_num([_lacking(*pair, balanced, steps) for pair in pairs])
@@ -158,4 +157,13 @@ class FastNoise:
         names = {self._programs.measuring.name_of(self._measures[n]) for n in np.flatnonzero(reading)}
         found = [f"the measure '{name}'" for name in sorted(names)]
         found += ["a threshold that it crosses"] * bool(not names and _responds(levels).any())
-        return found + ["the equations, in which it is rectified"] * bool(rectified)
+        found += ["the equations, in which it is rectified"] * bool(rectified)
+        return found + self._unseen_readers() * bool(lacking.any())
+
+    def _unseen_readers(self) -> list[str]:
+        """Return what may read any underrated state without showing it at the points."""
+        first = self._passes[0]
+        # The intervals do not shrink towards a switch that the states decide.
+        if not all(each.timed().all() for each in first.formulas if each is not first.measure_formula):
+            return ["whatever a comparison or an event holds of it"]
+        return ["any noise whose strength it decides"] * first.equation.multiplicative
