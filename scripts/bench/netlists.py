@@ -82,7 +82,7 @@ def rates(file):
 
     def with_shem(chips):
         began = time.perf_counter()
-        assert not experiment.test(samples=chips).failed
+        assert not experiment.test(samples=chips, converge=False).failed
         return (time.perf_counter() - began) / corners
 
     ways = {
@@ -115,7 +115,7 @@ def throughput():
 def memory_by_quarter(file, samples):
     """Return the peak megabytes of Shem and of its workers in each quarter of a test, its loads and failures."""
     experiment, own, seen, done = experiment_of(file), psutil.Process(), [], threading.Event()
-    experiment.test(samples=64)
+    experiment.test(samples=64, converge=False)
 
     def sample_memory():
         while not done.wait(0.25):
@@ -124,7 +124,7 @@ def memory_by_quarter(file, samples):
                 seen.append([own.memory_info().rss, sum(child.memory_info().rss for child in workers)])
 
     threading.Thread(target=sample_memory, daemon=True).start()
-    score = experiment.test(samples=samples // max(1, len(experiment.task.corners)))
+    score = experiment.test(samples=samples // max(1, len(experiment.task.corners)), converge=False)
     done.set()
     return [part.max(0) / 1e6 for part in np.array_split(np.array(seen), 4)], experiment.engine.pool.loads, score.failed
 

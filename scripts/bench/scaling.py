@@ -67,7 +67,7 @@ def sized(case, factor):
     """Seconds for a step or a test, and the peak memory of the process."""
     if case == "test samples":
         experiment = trainer_for("cnn").experiment
-        return median_seconds(lambda: experiment.test(samples=4096 * factor), 1), megabytes()
+        return median_seconds(lambda: experiment.test(samples=4096 * factor, converge=False), 1), megabytes()
     patterns = Path(os.environ["SHEM_BENCH_SCRATCH"]) / "patterns.npy"
     np.save(patterns, np.random.default_rng(0).random((5, 10, 6 * factor)) > 0.5)
     name, options = {

@@ -26,8 +26,8 @@ def _yields(score: Score, corner: str | None) -> dict[str, Any]:
 
 
 def _corner(score: Score, corner: str, has_loss: bool) -> dict[str, Any]:
-    sheet, place = score.chips, score.chips.place(corner)
-    losses = sheet.losses[place] if has_loss else 1.0 - sheet.passed(corner=corner)
+    chips, place = score.chips, score.chips.place(corner)
+    losses = chips.losses[place] if has_loss else 1.0 - chips.passed(corner=corner)
     loss, stderr = Estimate.of_finite(losses, score.items)
     return {"loss": loss, "stderr": stderr, "samples": losses, "metrics": _metrics(score, place)} | _yields(
         score, corner
@@ -50,16 +50,16 @@ def headline(score: Score, spec: float | None) -> dict[str, Any]:
 
 
 def datasheet(score: Score, spec: float | None, has_loss: bool, target_yield: float) -> dict[str, Any]:
-    sheet = score.chips
+    chips = score.chips
     tree = headline(score, spec) | _yields(score, None) | {"metrics": _metrics(score, 0), "samples": score.samples}
     tree |= {"quantile_levels": QUANTILES, "quantiles": score.quantiles()}
     if score.convergence is not None:
         tree |= _convergence(score.convergence)
     if spec is not None:
         tree["spec"] = spec
-    if sheet.specs:
+    if chips.specs:
         met = score.passing().share >= target_yield
         tree |= {"has_loss": has_loss, "target_yield": target_yield, "target_met": met}
-    if sheet.corners:
-        tree["corners"] = {corner: _corner(score, corner, has_loss) for corner in sheet.corners}
-    return tree | ({"trims": sheet.codes} if sheet.codes else {})
+    if chips.corners:
+        tree["corners"] = {corner: _corner(score, corner, has_loss) for corner in chips.corners}
+    return tree | ({"trims": chips.codes} if chips.codes else {})
