@@ -94,7 +94,7 @@ def test_the_example_starts_without_yield_on_chips_that_differ(examples, ngspice
 
 def test_the_manual_shows_the_example_and_its_python_runs(examples, monkeypatch, ngspice):
     monkeypatch.chdir(examples.parent)
-    blocks = dict(re.findall(r"(?s)```(\w+)\n(.*?)```", (examples.parent / "docs/netlists.md").read_text()))
+    blocks = dict(re.findall(r"(?s)```(\w+)\n(.*?)```", (examples.parent / "docs/netlists.md").read_text())[::-1])
     assert blocks["yaml"] in (examples / "opamp.yaml").read_text()
     names = {}
     exec(blocks["python"], names)
