@@ -3,14 +3,17 @@
 import math
 import random
 import re
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
 from pytest import approx
 
-from shem import ShemError
+from shem import ShemError, ShemWarning
 from shem.engines.spice.netlist.deck import deck_of
 from shem.engines.spice.ngspice import interpreter
+from shem.engines.spice.ngspice.backend import Ngspice
+from shem.engines.spice.pool import Job, Pool
 from shem.engines.spice.script import grammar
 
 AMPLIFIER = (  # a gain of 2000, with poles at 1000 and 2e6 rad/s
@@ -138,7 +141,7 @@ def test_any_script_is_refused_or_reaches_ngspice_only_as_commands_that_compute(
     generator, sent, finished = random.Random(0), [], 0
 
     class Recorder:
-        level, undo = 0, {}
+        level, fouriers, undo = 0, 0, {}
 
         def execute(self, groups):
             sent.extend(line for group in groups for line in group)
@@ -168,3 +171,52 @@ def test_any_script_is_refused_or_reaches_ngspice_only_as_commands_that_compute(
         own = re.fullmatch(r"print length\([\w.#]+\) mean\([\w.#]+\)|echo shem_words \$&?[\w.@#()\[\],-]+", each)
         assert own or each.split()[0] in (*grammar.RULES, "set", "unset"), each
         assert own or not re.search(r"[^ -~]|[`;<>|&!\\{}~$']", each), each
+
+
+STATEMENTS = (
+    "op; op; tran 1u 3u; dc v1 0 N 0.5; dc temp 0 N0 10; ac lin 2 1k Nk; run; reset; destroy all; alter r2 Nk; "
+    "alter @r1[resistance] = Nk; alter v1 dc = N; alterparam top = Nk; altermod warm tc1 = 0.0N; set temp = N0; "
+    "option temp = N5; option gshunt = Nm; set units = degrees; unset units; set w = N; let X = vecmax(mag(v(out))); "
+    "let X = vecmin(mag(v(out))) + X; let X = N; let X = X * $w; let X = $&X; let X = vecmax(ph(j(v(out)))); "
+    "let X = mean(mag(op1.v(out))); let X = length(v(out)); setplot new; setplot previous; let X = @r2[resistance]; "
+    "dc v1 0 N 0.5 | meas dc X find v(out) at=1; tran 1u Nu | meas tran X avg v(out); "
+    "foreach w N N | S | S | end; if X > 1 | S | else | S | end; repeat 2 | S | S | end"
+)
+
+
+def test_the_part_of_any_script_that_a_result_needs_gives_plain_ngspices_value_chip_after_chip(netlist, ngspice):
+    generator, compared, choices = random.Random(1), 0, STATEMENTS.split("; ")
+    circuit = DIVIDER.replace("0 2", "0 2 ac 1") + "R3 out 0 2k warm\n.model warm r tc1=0.005\n.tran 1u 2u\n"
+
+    def statement(among):
+        parts = {"N": lambda: str(generator.randrange(1, 9)), "X": lambda: generator.choice("abd")}
+        parts["S"] = lambda: statement(choices[:-3])
+        return re.sub("[NXS]", lambda mark: parts[mark[0]](), generator.choice(among))
+
+    for _ in range(30):
+        lines = "set w = 1 | let a = 1 | let b = 2 | let d = 3 | op"
+        lines += "".join(f" | {statement(choices)}" for _ in range(14))
+        plain = ngspice(circuit, re.sub(r"(?:let|meas \w+) (\w)[^|]*", r"\g<0> | print \1 ", lines).replace("|", "\n"))
+        read = netlist(circuit + script(lines))
+        jobs = [Job(deck_of(read, [], []), [], 1)]
+        with closing(Pool(Ngspice(), 1)) as pool, suppress(ShemError):
+            for name in "abd":
+                program = read.script.program([name])
+                (computed,) = pool.map(lambda worker, _, program=program: interpreter.run(worker, program), jobs)
+                if isinstance(value := computed.results[name], float):  # and not an error
+                    assert value == approx(plain[name][-1], rel=1e-5), lines
+                    compared += 1
+    assert compared > 60
+
+
+def test_the_harmonics_of_fourier_keep_their_names_on_every_chip(measured):
+    netlist = "Square\nV1 s 0 sin(0 1 1k)\nB1 q 0 v=v(s)+0.1*v(s)^2\nV2 z 0 1\n"
+    netlist += script("tran 2u 2m | fourier 1k v(q) | let second = fourier11[1][2]")
+    found = measured(netlist, "parameters: {V2: {mismatch: 1}}\n" + named("second"), chips=4)
+    assert found["second"] == approx(np.full(4, 0.05), rel=1e-3)
+
+
+def test_a_repeated_meas_line_that_cannot_be_computed_leaves_the_earlier_one(measured):
+    lines = ".dc v1 0 1 0.5\n.meas dc x find v(out) at=1\n.meas dc x param='2*x_'\n"
+    with pytest.warns(ShemWarning, match="line 8 would measure 'x' anew.* keeps the value of line 7"):
+        assert measured(DIVIDER + lines, named("x")) == approx({"x": 0.5})

@@ -75,11 +75,28 @@ def test_a_value_keeps_its_tolerance_however_that_is_written(measured):
             "R1 changes nothing, since the script replaces it at .*line 5",
         ),
         ("V1 out 0 1\n.dc V1 0 2 1", "parameters: {V1: 3}\nmeasures: {o: v(out)}", "the DC sweep replaces it"),
+        (
+            ".subckt load a r=1k\nR1 a 0 {r}\n.ends\nI1 0 out 1m\nX1 out load\n.control\nalter r.x1.r1 2k\nop\n.endc",
+            "parameters: {X1.r: 3k}\nmeasures: {o: v(out)}",
+            "X1.r changes nothing, since the script replaces it at .*line 8",
+        ),
+        ("V1 out 0 1\n.dc temp 0 2 1", "corners: {hot: {temp: 90}}\nmeasures: {o: v(out)}", "temp changes nothing"),
+        (
+            "V1 out 0 {agauss(1, 1, 1)}\n.control\nalter v1 2\nop\n.endc",
+            "measures: {o: v(out)}",
+            "line 4 replaces the random value v1, and so drops its tolerance",
+        ),
     ],
 )
 def test_a_value_that_is_set_in_vain_is_warned_of(files, lines, text, message):
     with pytest.warns(ShemWarning, match=message):
         shem.load_study("circuit", file=files(f"In vain\n{lines}\n", text))
+
+
+def test_a_param_is_not_set_in_vain_because_a_source_of_its_name_is_altered(measured):
+    netlist = "Names\n.param vcc=3\nVcc s 0 {vcc}\nVm m 0 {vcc/2}\nR1 s m rs\n.param rs=1k\n"
+    netlist += ".control\nalter vcc 5\nop\n.endc\n"
+    assert measured(netlist, "parameters: {vcc: 2}\nmeasures: {i: i(Vm)}") == approx({"i": 4e-3})
 
 
 def test_a_hidden_trainable_is_refused(files):

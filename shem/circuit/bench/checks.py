@@ -9,7 +9,7 @@ from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.entry import Entry
 from shem.circuit.expressions.tree import small_signal_calls
 from shem.engines.spice.netlist.hierarchy import Site
-from shem.engines.spice.netlist.overrides import Vain, vain_values
+from shem.engines.spice.netlist.overrides import Vain, always_swept, vain_values
 from shem.errors import suggest
 from shem.prefixes import si
 
@@ -69,8 +69,13 @@ def check_sites(circuit: NetlistCircuit) -> None:
 
 
 def check_temperatures(circuit: NetlistCircuit) -> None:
-    """Warn of a script that sets the temperature again after a corner has."""
-    for bench in circuit.benches.values() if any(each.temp is not None for each in circuit.corners.values()) else ():
+    """Warn of a sweep or a script that sets the temperature again after a corner has."""
+    if all(each.temp is None for each in circuit.corners.values()):
+        return
+    benches = circuit.benches.items()
+    if all(circuit.uses[name].kinds == {"dc"} and "temp" in always_swept(each.netlist) for name, each in benches):
+        circuit.warnings.append(f"{circuit.file}: a corner's temp changes nothing, since the DC sweep replaces it.")
+    for bench in circuit.benches.values():
         for command in [each for each in bench.netlist.script.late_changes if each.sets("$temp")][:1]:
             circuit.warnings.append(
                 f"{command.card.where} sets the temperature, so from there on a corner's temp has no effect. Set it "

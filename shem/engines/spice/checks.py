@@ -155,15 +155,14 @@ def _switch_advice(netlist: Netlist) -> str:
 
 def relay_warnings(pool: Pool, corners: Sequence[Summaries]) -> None:
     """Pass on what the program has warned of, on loading the decks and on these chips."""
-    outputs: dict[str, list[str]] = {}
+    by_netlist: dict[str, dict[str, bool]] = {}
     for printed in [
         pool.load_outputs,
         *(each.outputs for chips in corners for each in chips if isinstance(each, Summary)),
     ]:
         for deck, output in printed.items():
-            outputs.setdefault(deck.netlist.path.name, []).append(output)
-    for name, printed_for in outputs.items():
-        warnings = pool.backend.warnings("\n".join(printed_for))
+            by_netlist.setdefault(deck.netlist.path.name, {}).update(pool.backend.warnings(deck, output))
+    for name, warnings in by_netlist.items():
         if doubtful := [line for line, in_doubt in warnings.items() if in_doubt]:
             notices.warn(f"{pool.backend.name} warns of {name}, so check it: {'; '.join(doubtful[:5])}")
         elif warnings:

@@ -112,7 +112,7 @@ class Backend(Protocol):
     def is_numerical(self, output: str) -> bool:
         """Return whether an analysis may have failed for its numbers, and not because it is wrongly asked for."""
 
-    def warnings(self, output: str) -> dict[str, bool]:
+    def warnings(self, deck: Deck, output: str) -> dict[str, bool]:
         """Return the warnings in `output`, each with whether it puts the results in doubt."""
 
     def is_bad_value(self, output: str) -> bool:

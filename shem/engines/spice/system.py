@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from shem import notices
+from shem.engines.spice.netlist.analyses import with_their_needs
 from shem.engines.spice.netlist.bench import ONLY, Bench, Corner, check_corner
+from shem.engines.spice.netlist.overrides import dropped_tolerances
 from shem.engines.spice.netlist.probes import Probe, probe_of
 from shem.errors import ShemError, check_range, suggest
 from shem.files.text import read_bytes
@@ -116,12 +118,18 @@ class NetlistSystem:
 
     def _reading(self, bench: Bench, listed: Iterable[str], doubts: list[str]) -> Reading:
         own = bench.netlist
+        doubts += dropped_tolerances(own)
         wanted = own.runnable_meas() if self.keeps_all else list(listed)
         probes = {name: probe_of(name, own) for name in wanted if "(" in name or name.startswith("@")}
         results = [name.lower() for name in wanted if name not in probes]
         if unknown := [name for name in results if not own.has_result(name)]:
             raise ShemError(f"{own.path.name} has no .meas line '{unknown[0]}'. {suggest(unknown[0], own.results)}")
-        for meas in (own.meas[name] for name in own.dot_results(results) if not self.keeps_all):
+        for meas in with_their_needs(() if self.keeps_all else own.dot_results(results), own.meas):
+            if meas.passed_over is not None:
+                doubts.append(
+                    f"{meas.passed_over.where} would measure '{meas.name}' anew, but uses a name that is not defined. "
+                    f"So it keeps the value of line {meas.card.line}."
+                )
             if meas.replaced is not None:
                 doubts.append(
                     f"{meas.card.where} measures '{meas.name}' anew, so line {meas.replaced.line} is not used."

@@ -34,6 +34,7 @@ class Meas:
     kind: str
     card: Card
     replaced: Card | None = None  # an earlier line of the same name that measures something else
+    passed_over: Card | None = None  # or a later one, which uses a name that is not defined
 
 
 def analysis_of(card: Card, parameters: Container[str]) -> Analysis:

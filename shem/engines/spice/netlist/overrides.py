@@ -1,17 +1,16 @@
 """Which of the values that are set change nothing: those that no line uses, and those that something replaces."""
 
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from shem.engines.spice.netlist.cards import Card
 from shem.engines.spice.netlist.deck import with_variables
-from shem.engines.spice.netlist.hierarchy import is_parameter, keyed_values
+from shem.engines.spice.netlist.elaboration import Elaboration
+from shem.engines.spice.netlist.hierarchy import Site, hierarchy_of
 from shem.engines.spice.netlist.pruning import pruned
 from shem.engines.spice.netlist.reach import names_used
 from shem.engines.spice.netlist.reader import Netlist
-from shem.engines.spice.netlist.syntax import Span, assignments, words
-from shem.engines.spice.netlist.values import has_waveform
+from shem.engines.spice.netlist.values import Values, has_waveform
 from shem.engines.spice.script.statements import Command
 
 _WAVEFORM = "the transient follows that source's waveform, and not its DC value; put a .param into the waveform"
@@ -37,39 +36,57 @@ def vain_values(netlist: Netlist, names: Iterable[str], kinds: Collection[str]) 
         return {}
     also = [" ".join(each.arguments) for each in netlist.analyses.values() if each.card and not each.card.script]
     also += [card.text for card in (*(each.card for each in netlist.meas.values()), *netlist.exported.values())]
-    cards = pruned(with_variables(netlist, variables).cards(), also)
+    values = Values(hierarchy_of(pruned(with_variables(netlist, variables).cards(), also)), netlist.randomness)
 
-    def lost(replaced: Callable[[Card], Span | None]) -> set[str]:
-        """Return the values that reach nothing once some part of each card no longer counts."""
-        left = [card.with_text(span.replaced(card.text, "0")) if (span := replaced(card)) else card for card in cards]
-        if unused is not None and all(new is old for new, old in zip(left, cards, strict=True)):
-            return set()
-        used = names_used(left, also)
-        return {name for name, variable in variables.items() if variable not in used} - (unused or set())
+    def unused_without(sites: list[Site]) -> set[str]:
+        used = names_used(Elaboration(values.top, [(site, 0.0) for site in sites]).cards(), also)
+        return {name for name, variable in variables.items() if variable not in used}
 
-    unused: set[str] | None = None
-    unused = lost(lambda card: None)
+    def lost(sites: list[Site]) -> set[str]:
+        """Return the values that reach nothing only once these sites no longer count."""
+        return unused_without(sites) - unused if sites else set()
+
+    unused = unused_without([])
     found = {name: Vain(_why_unused(netlist, name), replaced=False) for name in unused}
     if "tran" in kinds:
-        overridden = lost(lambda card: netlist.values.source_value(card) if has_waveform(card) else None)
-        found |= dict.fromkeys(overridden, Vain(_WAVEFORM, set(kinds) == {"tran"}))
-    sweeps = [each.text.split() for each in netlist.script.commands if each.name == "dc"]
-    if set(kinds) == {"dc"} and (sweeps := sweeps or [list(netlist.analyses["dc"].arguments)]):
-        swept = set.intersection(*(set(each[::4]) for each in sweeps))
-        overridden = lost(lambda card: _own_value(netlist, card) if card.keyword in swept else None)
-        found |= dict.fromkeys(overridden, Vain("the DC sweep replaces it"))
-    commands = netlist.script.commands
-    altering = {_target(each): each for each in reversed(commands) if each.name in ("alter", "alterparam")}
-    for target, command in altering.items():
+        driven = ((card, each) for each in values.top.uses for card in each.cards if has_waveform(card))
+        sites = [Site(card, span) for card, scope in driven if (span := values.source_value(card, scope))]
+        found |= dict.fromkeys(lost(sites), Vain(_WAVEFORM, set(kinds) == {"tran"}))
+    if set(kinds) == {"dc"}:
+        sites = [site for name in always_swept(netlist) for site in values.altered(name)]
+        found |= dict.fromkeys(lost(sites), Vain("the DC sweep replaces it"))
+    commands, prelude = netlist.script.commands, netlist.script.prelude
+    for target, command in _alterations(netlist).items():
         resets = [each for each in commands[commands.index(command) :] if each.name == "reset"]
-        prelude = netlist.script.prelude
-        lasts = command in prelude and (
-            not resets if command.name == "alter" else any(each in prelude for each in resets)
-        )
-        overridden = lost(lambda card, target=target: _altered(netlist, card, target)) | ({target} & variables.keys())  # type: ignore[misc]
-        reason = f"the script replaces it at {command.card.where}"
-        found |= {name: Vain(reason, lasts) for name in overridden if name not in found}
+        lasts = not resets if command.name == "alter" else any(each in prelude for each in resets)
+        vain = Vain(f"the script replaces it at {command.card.where}", lasts and command in prelude)
+        found = dict.fromkeys(lost(values.altered(*target)), vain) | found
     return found
+
+
+def always_swept(netlist: Netlist) -> set[str]:
+    """Return the sources, or the word temp, that every DC sweep of the netlist sweeps."""
+    sweeps: list[Sequence[str]] = [each.text.split() for each in netlist.script.commands if each.name == "dc"]
+    if not sweeps and "dc" in netlist.analyses:
+        sweeps = [netlist.analyses["dc"].arguments]
+    return set.intersection(*(set(each[::4]) for each in sweeps)) if sweeps else set()
+
+
+def dropped_tolerances(netlist: Netlist) -> Iterator[str]:
+    """Yield a doubt for each command of the script that replaces a value with a random function in it."""
+    for (name, is_param), command in _alterations(netlist).items():
+        if any(netlist.randomness.is_called_in(site.text) for site in netlist.values.altered(name, is_param)):
+            outcome = "which ngspice cannot alter" if is_param else "and so drops its tolerance"
+            yield (
+                f"{command.card.where} replaces the random value {name}, {outcome}. Make its nominal value a .param, "
+                "and change that with alterparam and reset."
+            )
+
+
+def _alterations(netlist: Netlist) -> dict[tuple[str, bool], Command]:
+    """Return the first command that replaces each value, by the value's name and whether that is a .param."""
+    altering = (each for each in reversed(netlist.script.commands) if each.name in ("alter", "alterparam"))
+    return {(name, each.name == "alterparam"): each for each in altering if (name := _target(each))}
 
 
 def _why_unused(netlist: Netlist, name: str) -> str:
@@ -90,18 +107,3 @@ def _target(command: Command) -> str:
     device, key = match[1] or match[3], match[2] or match[4]
     device = re.sub(r"^\w\.(?=x)", "", device)
     return device if key in _OWN_VALUE and device.rpartition(".")[2][:1] in "rclvi" else f"{device}.{key}"
-
-
-def _altered(netlist: Netlist, card: Card, target: str) -> Span | None:
-    name, _, key = target.partition(".")
-    if is_parameter(card):
-        return dict(assignments(card.text)).get(target) if target in netlist.values.parameters else None
-    if card.keyword != name or not any(card.pieces == each.pieces for each in netlist.values.elements.get(name, ())):
-        return None
-    return keyed_values(card).get(key) if key else _own_value(netlist, card)
-
-
-def _own_value(netlist: Netlist, card: Card) -> Span | None:
-    if card.keyword[0] in "vi":
-        return netlist.values.source_value(card)
-    return next((span for span in words(card.text)[3:5] if span.of(card.text)[0] in "{'"), None)

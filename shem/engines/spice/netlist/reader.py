@@ -13,7 +13,7 @@ from shem.engines.spice.netlist.hierarchy import Subcircuit, hierarchy_of
 from shem.engines.spice.netlist.includes import Files, Flattener, Include
 from shem.engines.spice.netlist.options import screened_options
 from shem.engines.spice.netlist.random_functions import RandomFunctions
-from shem.engines.spice.netlist.syntax import assignments, number
+from shem.engines.spice.netlist.syntax import assignments, names_in, number
 from shem.engines.spice.netlist.values import Values
 from shem.engines.spice.script.grammar import ANALYSES
 from shem.engines.spice.script.program import Script
@@ -169,6 +169,7 @@ class _Sorter:
             raise ShemError(f"{netlist.path} has no circuit. Its first line is a title, and elements follow it.")
         netlist.values = Values(hierarchy_of(netlist.cards), netlist.randomness, printed="lt" in netlist.dialect)
         self._read_script()
+        self._pass_over_broken_repeats()
         self._note_omissions()
 
     def _sort_card(self, card: Card) -> None:
@@ -201,6 +202,16 @@ class _Sorter:
         earlier = self._netlist.meas.get(meas.name, meas)
         same = earlier.card.text.lower().split()[1:] == meas.card.text.lower().split()[1:]
         self._netlist.meas[meas.name] = replace(meas, replaced=earlier.replaced if same else earlier.card)
+
+    def _pass_over_broken_repeats(self) -> None:
+        """Where a .meas line repeats a name but cannot be computed, keep the earlier line's result, as ngspice does."""
+        netlist = self._netlist
+        known = netlist.meas.keys() | netlist.values.parameters.keys()
+        for name, meas in netlist.meas.items():
+            formula = re.search(r"(?i)\sparam\s*=(.*)", meas.card.text) if meas.replaced else None
+            unknown = formula and names_in(re.sub(r"\w+\s*\(", "(", formula[1])) - known
+            if unknown and meas.replaced and (earlier := meas_of(meas.replaced)):
+                netlist.meas[name] = replace(earlier, passed_over=meas.card)
 
     def _read_script(self) -> None:
         netlist, commands = self._netlist, self._commands

@@ -6,6 +6,7 @@ does, is that value in all its instances.
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +26,7 @@ from shem.engines.spice.netlist.syntax import (
     unwrapped,
     words,
 )
+from shem.errors import ShemError
 
 _KEYS = {
     "r": ("r", "resistance", "value"),
@@ -94,6 +96,16 @@ class Values:
     def sites(self, name: str) -> list[Site]:
         """Return where a new value goes. A tolerance that is written there stays."""
         return [self._keeping_tolerance(value) for value in self._values(name)]
+
+    def altered(self, name: str, is_param: bool = False) -> list[Site]:
+        """Return the sites that a script replaces, if any, by the name of a .param or else of an element's value."""
+        if is_param and "." not in name:
+            return self.parameters.get(name, [])
+        with suppress(ShemError):
+            if name in self.elements and name[0] in "rclvi":
+                return [each.site for each in self._of_element(_Place(self.top), name)]
+            return [each.site for each in self._within(name)] if "." in name else []
+        return []
 
     def _values(self, name: str) -> list[_Value]:
         top = _Place(self.top)

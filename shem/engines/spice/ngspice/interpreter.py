@@ -27,6 +27,7 @@ _CONSTANTS |= {"planck": "6.62607004e-34"}
 _FAILED = re.compile(r"(?im)^\s*(?:pp)?error|failed!|cannot be|must fit|no such command")
 _ON_THIS_CHIP = re.compile(r"out of (?:interval|range)")
 _ON_ANY_CHIP = re.compile(r"no such|not available|syntax|Cannot evaluate")
+_HARMONICS = re.compile(r"(?:(?<=\bfourier)|(?<=\bthd))\d+(?=\d\b)")  # the number of the call, as in fourier11
 _PRINTED = re.compile(r"(?m)^length\(.*\) = (\S+)\s+mean\(.*\) = ([^\s,]+)(?:,\s*(\S+))?")
 
 
@@ -67,7 +68,7 @@ class _Run:
         self._faults: dict[str, ShemError | None] = {}  # of the vectors that have no value; None if only missing
         self._by_let: set[str] = set()  # those whose value a `let` gave, so that it may serve where a `meas` fails
         self._ever_missing: set[str] = set()
-        self._passes = 0
+        self._passes, self._earlier_fouriers = 0, worker.fouriers
 
     def finish(self) -> Computed:
         statements = self._program.statements
@@ -245,8 +246,12 @@ class _Run:
         waiting, self._waiting = self._waiting, []
         if not waiting and not question:
             return ""
-        *outputs, answer = self._worker.execute([*(lines for _, lines in waiting), question or []])
+        groups = [*(lines for _, lines in waiting), question or []]
+        if earlier := self._earlier_fouriers:
+            groups = [[_HARMONICS.sub(lambda n: str(int(n[0]) + earlier), line) for line in each] for each in groups]
+        *outputs, answer = self._worker.execute(groups)
         for (command, lines), output in zip(waiting, outputs, strict=True):
+            self._worker.fouriers += command.name == "fourier" and "Fourier analysis" in output
             if command.name in ("let", "meas", "compose"):
                 self._assigned(command, lines[0], output)
             elif command.effect == Effect.CIRCUIT and (fault := self._fault_in(names_read(lines[0].partition("=")[2]))):

@@ -48,12 +48,18 @@ def _significant_lines(output: str) -> list[str]:
     return list(dict.fromkeys(line if len(line) < 200 else f"{line[:199]}…" for line in kept))
 
 
-def warnings_in(output: str) -> dict[str, bool]:
+def warnings_in(deck: Deck, output: str) -> dict[str, bool]:
     """Return ngspice's warnings, each with whether it puts the results in doubt."""
     lines = (
         _without_deck_places(line) for line in _significant_lines(output) if re.search("(?i)warning|ignored", line)
     )
-    return {line: bool(_DOUBTFUL.search(line)) for line in lines}
+    return {line: bool(_DOUBTFUL.search(line)) for line in lines if not _takes_a_param_for_a_model(deck, line)}
+
+
+def _takes_a_param_for_a_model(deck: Deck, warning: str) -> bool:
+    """Return whether it only concerns a .param without braces, whose value ngspice then uses all the same."""
+    name = re.search(r"can't find model '(\w+)'", warning)
+    return name is not None and any(name[1] in each.parameters for each in deck.netlist.values.top.uses)
 
 
 def is_bad_value(output: str) -> bool:

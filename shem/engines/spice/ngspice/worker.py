@@ -48,6 +48,7 @@ class Worker:
             each.name == "meas" and each.text[:2] == "dc" for each in deck.netlist.script.commands
         )
         self.undo: dict[str, None] = {}
+        self.fouriers = 0  # how often the process has run `fourier`, which numbers its vectors by that
         self.reads_again = self.keeps_points = False
         self.spent = 0.0
         self.output = ""

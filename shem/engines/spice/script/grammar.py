@@ -6,6 +6,7 @@ run a program, redirect its output, or be followed by another.
 
 import re
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 MAX_LENGTH, MAX_TOKEN, MAX_DEPTH = 4000, 200, 40
@@ -71,6 +72,7 @@ class Outside(Exception):
     """A command is outside the grammar. The message says why, as a clause."""
 
 
+@lru_cache(maxsize=2**14)  # every chip has mostly the same commands
 def written(name: str, arguments: str) -> str:
     """Return a command as ngspice is given it, written anew from its tokens."""
     if name not in RULES:

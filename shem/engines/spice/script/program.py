@@ -59,6 +59,7 @@ class Script:
         self._within = [list(commands_in([each])) for each in statements]
         self.commands = [command for commands in self._within for command in commands]
         self._programs: dict[tuple[frozenset[str], ...], Program] = {}
+        self._computed_by: dict[str, set[str]] = {}
 
     @cached_property
     def analyses(self) -> dict[str, Command]:
@@ -93,7 +94,9 @@ class Script:
 
     def computes(self, name: str, by: Collection[str] = ()) -> bool:
         """Return whether any command, or any of those `by` these names, computes this result."""
-        return any(each.sets(name) for each in self._computing if not by or each.name in by)
+        if name not in self._computed_by:  # each chip asks
+            self._computed_by[name] = {each.name for each in self._computing if each.sets(name)}
+        return any(not by or each in by for each in self._computed_by[name])
 
     @cached_property
     def draws(self) -> Card | None:
@@ -129,7 +132,7 @@ class Script:
         return self._programs[key]
 
     def _sliced(self, results: frozenset[str], kinds: frozenset[str], measured: frozenset[str]) -> Program:
-        goals = {each for each in self._computing if any(map(each.sets, results))}
+        goals = {each for each in self._computing if each.sets_any(results)}
         goals |= {self.analyses[kind] for kind in kinds}
         goals |= {each for each in _analyses(self._statements) if each.name in measured}
         end = max([self._first, *(place + 1 for place, each in enumerate(self._within) if goals.intersection(each))])
@@ -159,7 +162,7 @@ class Script:
                 each
                 for each in commands
                 if each.effect == Effect.NAMES
-                and (computed or "*" in each.defines or not each.defines or any(map(each.sets, read)))
+                and (computed or "*" in each.defines or not each.defines or each.sets_any(read))
             }
             if any(each.effect == Effect.NAMES and each.defines[:1] and each.defines[0][0] != "$" for each in kept):
                 more |= {each for each in commands if each.effect == Effect.PLOTS}

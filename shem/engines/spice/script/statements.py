@@ -1,9 +1,9 @@
 """A script's lines as commands and blocks, each with what it changes and the names that it reads."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from shem.engines.spice.netlist import options
 from shem.engines.spice.netlist.analyses import Analysis, with_a_step
@@ -20,7 +20,7 @@ _WITHOUT_EFFECT = options.names_of(
     "print plot echo write wrdata wrs2p wrnodev hardcopy gnuplot asciiplot pyplot bltplot iplot display show "
     "showmod listing rusage version status sysinfo inventory devhelp help dump mdump mrdump cdump history getcwd "
     "where state eprint eprvcd edisplay esave snsave settype deftype remzerovec undefine trace diff cd label shell "
-    "pre_shell osdi pre_osdi codemodel pre_codemodel unalias acct nodeset ic"
+    "pre_shell osdi pre_osdi codemodel pre_codemodel unalias delete rehash acct nodeset ic"
 )
 _SET_A_VARIABLE = ("strcmp", "strstr", "strslice", "shift", "fopen", "fread")
 _RESULTS = {"noise": ("onoise_total", "inoise_total"), "tf": ("transfer_function",)}
@@ -60,8 +60,14 @@ class Command:
 
     def sets(self, name: str) -> bool:
         """Return whether it may set this vector or variable."""
-        patterns = (each for each in self.defines if "*" in each)
-        return name in self.defines or any(re.fullmatch(each.replace("*", r"\w+"), name) for each in patterns)
+        return self.sets_any({name})
+
+    def sets_any(self, names: Set[str]) -> bool:
+        """Return whether it may set any of these vectors or variables."""
+        patterns = (each.replace("*", r"\w+").replace("$", r"\$") for each in self.defines if "*" in each)
+        return not names.isdisjoint(self.defines) or any(
+            re.fullmatch(each, name) for each in patterns for name in names
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +82,7 @@ class Block:
 Statement = Command | Block
 
 
+@lru_cache(maxsize=2**14)
 def names_read(text: str) -> frozenset[str]:
     """Return the vectors, and the variables as "$name", that a text may read. Nodes are not among them."""
     used = {f"${name}" for name in re.findall(r"\$[?#]?(\w+)", text)}
