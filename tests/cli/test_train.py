@@ -77,7 +77,8 @@ def test_the_yaml_defaults_are_the_librarys_and_every_experiment_is_valid(comman
     folder = Path(__file__).parents[2] / "configs"
     written = yaml.safe_load((folder / "config.yaml").read_text())
     defaults = dataclasses.asdict(Config({"name": "cnn"}))
-    for key in written.keys() - {"defaults", "hydra", "default_steps"}:
+    assert written["optimizer"] == {field.name: field.default for field in dataclasses.fields(shem.Optimizer)}
+    for key in written.keys() - {"defaults", "hydra", "default_steps", "optimizer"}:
         assert written[key] == defaults[key], key
     for name in set(registry.names()) - {"circuit"}:
         config = build(Config, yaml.safe_load(command(f"shem-train paradigm={name} --cfg job").out))
