@@ -48,7 +48,9 @@ def _subset(chips: CornerResults, count: int) -> tuple[np.ndarray, int]:
     for name, spec in chips.specs.items():
         for limit in spec.limits.values():
             distances = np.nan_to_num(abs(chips.values(name) - limit), nan=np.inf)
-            nearness = np.minimum(nearness, distances.min(0) / (np.median(distances) or 1.0))
+            known = distances[np.isfinite(distances)]
+            typical = np.median(known) if known.any() else 1.0
+            nearness = np.minimum(nearness, distances.min(0) / (typical or 1.0))
     others = order[count // 2 :]
     failing = np.concatenate([others[lost[others]], others[~chips.passed()[others] & ~lost[others]]])[: count // 4]
     others = others[~np.isin(others, failing)]

@@ -50,6 +50,13 @@ def test_noise_that_moves_single_chips_but_not_their_statistics_raises_no_doubt(
     assert (found.refinement, found.warning) == (0, "")
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("above", [-math.inf, -1.0, 2.0])
+def test_a_measure_that_is_missing_on_many_chips_raises_no_doubt(above):
+    found = Made(lambda z, *_: np.where(z > above, np.nan, z), shem.Spec(max=0.0)).test().convergence
+    assert (found.refinement, found.warning) == (0, "")
+
+
 @settings(max_examples=60)
 @given(st.integers(0, 10**6), st.floats(0.05, 3), st.floats(-1, 2.5), st.sampled_from([0, 4, 16, 300]))
 def test_a_bias_that_falls_as_the_root_of_the_step_is_refined_away_or_covered_by_a_doubt(seed, bias, limit, budget):
