@@ -3,4 +3,4 @@
 Each kind of measure is one class, written once for both engines. Importing its module here registers it.
 """
 
-from shem.measures import margins, noise, small_signal, timing, transient  # noqa: F401
+from shem.measures import margins, noise, oscillation, small_signal, spectrum, timing, transient  # noqa: F401

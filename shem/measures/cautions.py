@@ -18,3 +18,5 @@ class Caution(IntFlag):
     NO_NOISE = 128  # reaches the signal
     STAYS_UNSTABLE = 256  # a run that starts at an unstable point, and never leaves it
     LEAVES_UNSTABLE = 512
+    PATTERN = 1024  # of several cycles, whose frequency is given
+    OFF_THE_TONE = 2048

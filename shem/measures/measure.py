@@ -180,13 +180,44 @@ class Measure:
     def frequency(cls, signal: Signal) -> "Measure":
         """Measure the signal's frequency, from the rising crossings of its mean in the second half of the run.
 
+        Where unlike cycles form a pattern, it is the frequency of that. A mean that drifts is followed.
+
         Args:
             signal: A function of (t, x, p, u) that gives one number.
 
         Returns:
-            A measure in Hz, missing if the signal is flat there or crosses fewer than twice.
+            A measure in Hz, missing if the signal crosses fewer than twice there, dies away or is only noise.
         """
         return cls("frequency", signal)
+
+    @classmethod
+    def thd(cls, signal: Signal, frequency: Argument, start: Argument = None) -> "Measure":
+        """Measure the total harmonic distortion of a tone: its harmonics up to the 50th, over the tone itself.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            frequency: The tone's, in Hz.
+            start: The time from which the signal counts. The last whole periods after it are taken.
+
+        Returns:
+            A ratio of amplitudes, missing without a tone or a whole period of it.
+        """
+        return cls("thd", signal, (frequency, start))
+
+    @classmethod
+    def sndr(cls, signal: Signal, frequency: Argument, band: Argument, start: Argument = None) -> "Measure":
+        """Measure the ratio of a tone to all else in a band, but for DC.
+
+        Args:
+            signal: A function of (t, x, p, u) that gives one number.
+            frequency: The tone's, in Hz.
+            band: The highest frequency that counts, in Hz.
+            start: The time from which the signal counts. The last whole periods after it are taken.
+
+        Returns:
+            A measure in dB, missing without a tone or a whole period of it.
+        """
+        return cls("sndr", signal, (frequency, band, start))
 
     @classmethod
     def gain(cls, signal: Signal, name: str, frequency: Argument) -> "Measure":

@@ -1,24 +1,12 @@
-"""Measures that time a waveform: a crossing, settling and frequency."""
+"""Measures that time a waveform: a crossing and settling."""
 
 import math
 
 from shem.errors import ShemError, check_range
-from shem.measures.reductions import (
-    Crossings,
-    Excursion,
-    Extent,
-    LastExcursion,
-    Reduction,
-    Rises,
-    Run,
-    Swing,
-    TransientKind,
-)
+from shem.measures.reductions import Crossings, Excursion, LastExcursion, Reduction, Rises, Run, TransientKind
 from shem.measures.registry import Reading, Value, ratio, register
 
 _LAST_PART = 0.75  # of the run: from there on, the error of a signal that never settles makes its surrogate
-_FLAT = 1e-4  # of the whole run's swing: less is the solver's own ripple
-_HYSTERESIS = 0.25  # under noise, which crosses the mean many times on each edge
 
 
 @register
@@ -59,26 +47,3 @@ class Settling(TransientKind):
         xp, (excursion,) = run.xp, results
         surrogate = run.end + (run.end - run.start) * xp.log(xp.maximum(ratio(xp, excursion.error, band), 1))
         return Reading(excursion.end, excursion.is_over, xp.where(band > 0, surrogate, math.nan))
-
-
-class _MeanOfOscillation(TransientKind):
-    """The mean in the second half of the run. It is missing unless the signal still swings there."""
-
-    def reductions(self, run: Run) -> list[Reduction]:
-        return [Swing((run.start + run.end) / 2, run.end)]
-
-    def read(self, run: Run, results: list[Extent]) -> Reading:
-        area, low, high, travel = results[0]
-        return Reading(ratio(run.xp, *area), high - low > _FLAT * travel + run.rounding * abs(high))
-
-
-@register
-class Frequency(TransientKind):
-    name, prerequisite = "frequency", _MeanOfOscillation()
-
-    def reductions(self, run: Run, mean: Value) -> list[Reduction]:
-        return [Crossings(lambda t, x: x - mean, since=0.5, hysteresis=_HYSTERESIS if run.noisy else 0.0)]
-
-    def read(self, run: Run, results: list[Rises], mean: Value) -> Reading:
-        (rises,) = results
-        return Reading(ratio(run.xp, rises.number - 1, rises.last - rises.first), rises.number >= 2)

@@ -23,6 +23,9 @@ _MESSAGES = {
     "periods with `crossing`.",
     Caution.BAND_TOO_WIDE: "On {chips}, {they_are} missing, since the band has more bins than there is room for. Give "
     "it as a constant, narrow it, or shorten the time that counts.",
+    Caution.OFF_THE_TONE: "On {chips}, {they_are} unreliable, since the tone is not at the frequency that is given. "
+    "For an oscillator, give `frequency(x)`.",
+    Caution.PATTERN: "on {chips}, {they_are} the frequency of a pattern that repeats after several crossings",
     Caution.NO_NOISE: "On {chips}, {they_are} 0, since no source of noise reaches the signal at that frequency.",
 }
 _MISSING = (
@@ -87,6 +90,8 @@ def warn_of_cautions(sheet: CornerResults, task: Task, which: str = "samples") -
         if names := list(dict.fromkeys(map(_shown, marked))):
             they_are = f"the measure {names[0]} is" if len(names) == 1 else f"the measures {', '.join(names)} are"
             chips = _counted(sheet, np.any(list(marked.values()), 0), which)
-            notices.warn(message.format(chips=chips, they_are=they_are))
+            (notices.note if caution == Caution.PATTERN else notices.warn)(
+                message.format(chips=chips, they_are=they_are)
+            )
     if START in sheet.cautions:
         _tell_of_start(sheet, any(getattr(each, "kind", None) == "frequency" for each in task.measures.values()), which)

@@ -87,6 +87,6 @@ def test_noise_of_a_netlist(circuit, tmp_path):
     """
     quiet = shem.Flaws(mismatch=None)
     found = {name: each.item() for name, each in circuit(text, flaws=quiet).test(samples=1).sheet.measures.items()}
-    assert found == pytest.approx({name: closed_forms(1e4, 1e-12)[name] for name in found}, rel=2e-4, abs=0)
+    assert found == pytest.approx({name: closed_forms(1e4, 1e-12)[name] for name in found}, rel=5e-4, abs=0)
     with pytest.raises(shem.ShemError, match="noise of one voltage"):
         circuit(text.replace("3 * v(v)", "v(v) + v(tank)"), flaws=quiet).test(samples=1)

@@ -110,6 +110,12 @@ class Programs:
     def _chip_by_position(self, position: Index) -> tuple[dict[str, Array], PyTree]:
         return self.pilot_chip(self.declared, position, "train")
 
+    def _at_each_corner(self, function: Callable[[PyTree, PyTree], PyTree]) -> list[PyTree]:
+        """Return a function of (p, u) for a pilot of the starting design at each corner, even during a trace."""
+        of_corner = jax.jit(lambda corner: function(*self.pilot_chip(self.declared, 0, "train", corner)))
+        with jax.ensure_compile_time_eval():
+            return [of_corner(np.int32(corner)) for corner in range(max(1, len(self.task.corners)))]
+
     @property
     def shapes(self) -> tuple:
         """The shapes of one simulation's parameters and input."""
@@ -122,7 +128,7 @@ class Programs:
         if key not in self._kernels:
             p, u = jax.eval_shape(self._chip_by_position, 0)
             equation = Equation.of(self.system, self.solver.method, self.noisy, p, u)
-            self._kernels[key] = Measuring(self.task, equation, self.noisy, p, u)
+            self._kernels[key] = Measuring(self.task, equation, self.noisy, p, u, self._at_each_corner)
         return self._kernels[key]
 
     @property

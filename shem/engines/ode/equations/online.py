@@ -60,11 +60,12 @@ class StepView(NamedTuple):
 
 @dataclass(frozen=True)
 class OnlineMeasure(ABC):
-    """One reduction of `signal(t, x, p, u)`. `reduction(p, u)` states it for a chip."""
+    """One reduction of `signal(t, x, p, u)`. `reduction(p, u)` states it for a chip. A spectrum has `bins`."""
 
     signal: Callable[..., Array]
     reduction: Callable[[PyTree, PyTree], Reduction]
     span: float
+    bins: int = 0
 
     def arguments(self, p: PyTree, u: PyTree) -> PyTree:
         """Return the reduction's numbers as arrays, under their own names."""

@@ -5,6 +5,7 @@ A measure that needs another's result, as a frequency needs the mean, is taken i
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial, reduce
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from shem.engines.ode.equations.equation import Equation
 from shem.engines.ode.equations.online import Measurement, OnlineMeasure, OnlineState, Presence, measurement
 from shem.engines.ode.equations.operating_point import OperatingPoint
 from shem.engines.ode.linalg.newton import Root
-from shem.engines.ode.measuring import timers, windows
+from shem.engines.ode.measuring import cycles, spectrum, timers, windows
 from shem.engines.ode.measuring.noise import Strengths
 from shem.engines.ode.measuring.small_signal import Linearisation, Question
 from shem.errors import ShemError, suggest
@@ -34,6 +35,9 @@ from shem.model.task import Loss, Task
 from shem.model.values import as_real
 
 Measurements = dict[str, Measurement]
+AtEachCorner = Callable[[Callable[[PyTree, PyTree], PyTree]], list[PyTree]]  # evaluates a function of (p, u)
+
+_ROOM = 1.25  # for chips and designs whose measures need more than the pilots'
 
 _ONLINE: dict[type, type[OnlineMeasure]] = {
     reductions.Sample: windows.OnlineSample,
@@ -41,6 +45,8 @@ _ONLINE: dict[type, type[OnlineMeasure]] = {
     reductions.Integral: windows.OnlineIntegral,
     reductions.Swing: windows.OnlineSwing,
     reductions.Crossings: timers.OnlineCrossings,
+    reductions.Cycles: cycles.OnlineCycles,
+    reductions.Spectrum: spectrum.OnlineSpectrum,
     reductions.LastExcursion: timers.OnlineExcursion,
 }
 
@@ -62,6 +68,7 @@ class _Transient(NamedTuple):
     kind: TransientKind
     signal: Signal
     arguments: tuple[Argument, ...]
+    part: int = 0  # of a kind with several. Later ones follow the first, and share its online measures
 
 
 _Definition = _Transient | Measure | Loss  # a Measure is a small-signal one, and a Loss a function of (y, p, u)
@@ -113,9 +120,10 @@ def _with_prerequisites(name: str, measure: _Definition) -> dict[str, _Definitio
         measure = _Transient(kind, measure.signal, measure.arguments)
     if not isinstance(measure, _Transient) or measure.kind.prerequisite is None:
         return {name: measure}
-    first = f"_{name} (first pass)"
-    earlier = _with_prerequisites(first, measure._replace(kind=measure.kind.prerequisite))
-    return earlier | {name: measure._replace(arguments=(*measure.arguments, lambda p, u: p[first]))}
+    first = measure._replace(kind=measure.kind.prerequisite)
+    earlier = {f"_{name} (first pass, {part})": first._replace(part=part) for part in range(first.kind.parts)}
+    parts = (lambda p, u, key=key: p[key] for key in earlier)
+    return earlier | {name: measure._replace(arguments=(*measure.arguments, *parts))}
 
 
 def _compute(name: str, function: Loss, known: dict, y: PyTree, p: PyTree, u: PyTree) -> tuple[Measurement, set[str]]:
@@ -134,7 +142,9 @@ class Measuring:
     `p` and `u` are the shapes of one sample's parameters and input.
     """
 
-    def __init__(self, task: Task, equation: Equation, noisy: bool, p: PyTree, u: PyTree) -> None:
+    def __init__(
+        self, task: Task, equation: Equation, noisy: bool, p: PyTree, u: PyTree, at_each_corner: AtEachCorner
+    ) -> None:
         self._system, self._shapes = equation.system, (p, u)
         rounding = 64 * float(jnp.finfo(jnp.result_type(float)).eps)
         self._run = Run(jnp, 0.0, float(self._system.readout.max()), noisy, rounding)
@@ -142,9 +152,11 @@ class Measuring:
         self.measured = any(isinstance(each, Measure) for each in task.measures.values())
         for given in task.measures.items():
             for name, measure in _with_prerequisites(*given).items():
+                if isinstance(measure, _Transient) and measure.kind.is_sized:
+                    measure = self._sized(name, measure, at_each_corner)
                 self._entries[name] = self._entry(name, measure) if self.measured else _Entry(measure, frozenset(), 1)
         self._online = {
-            name: self._online_measures(name, entry.measure)
+            name: [] if entry.measure.part else self._online_measures(name, entry.measure)
             for name, entry in self._entries.items()
             if isinstance(entry.measure, _Transient)
         }
@@ -154,6 +166,11 @@ class Measuring:
             earlier = sorted({_key(need) for name in names for need in self._entries[name].needs})
             online = [each for name in names for each in self._online[name]]
             self.passes.append(Dynamics(equation, p, u, online, earlier, self.measured))
+
+    def _sized(self, name: str, measure: _Transient, at_each_corner: AtEachCorner) -> _Transient:
+        unknown = dict.fromkeys(self._entries, np.float32(np.nan))
+        found = at_each_corner(lambda p, u: _numbers(measure, name, p | unknown, u))
+        return measure._replace(kind=measure.kind.sized(self._run, jax.tree.map(float, found), _ROOM))
 
     def _before(self, name: str) -> list[str]:
         return list(self._entries)[: list(self._entries).index(name)]
@@ -223,7 +240,10 @@ class Measuring:
 
         unknown = [None if each is None else np.float64(np.nan) for each in measure.arguments]
         needed = enumerate(measure.kind.reductions(self._run._replace(xp=np), *unknown))
-        return [_ONLINE[type(each)](signal, partial(reduction, index), self._run.end) for index, each in needed]
+        return [
+            _ONLINE[type(each)](signal, partial(reduction, index), self._run.end, getattr(each, "bins", 0))
+            for index, each in needed
+        ]
 
     def name_of(self, online: OnlineMeasure) -> str:
         """Return the name of the task's measure that this one serves."""
@@ -276,8 +296,11 @@ class Measuring:
                 if isinstance(measure, Measure):
                     small[name] = self._question(name, measure, known_to(name), p, u)
                 elif isinstance(measure, _Transient):
-                    numbers = _numbers(measure, name, p | known_to(name), u)
-                    record(name, self._transient(name, measure, unread, numbers), needs)
+                    if not measure.part:
+                        whole = self._transient(name, measure, unread, _numbers(measure, name, p | known_to(name), u))
+                    record(
+                        name, jax.tree.map(itemgetter(measure.part), whole) if measure.kind.parts > 1 else whole, needs
+                    )
                 else:
                     record(name, *_compute(name, measure, known_to(name), y, p, u))
                 del waiting[name]

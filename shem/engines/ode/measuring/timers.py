@@ -9,7 +9,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from shem.engines.ode.equations.controls import time_resolution
 from shem.engines.ode.equations.online import OnlineMeasure, OnlineState, StepView
 from shem.measures.reductions import Crossings, Excursion, LastExcursion, Rises
 
@@ -19,10 +18,7 @@ def _zeros(*names: str) -> OnlineState:
 
 
 class OnlineCrossings(OnlineMeasure):
-    """Counts a rise when it is *armed* by a fall below 0, or below the hysteresis.
-
-    The hysteresis needs the lowest value before the first rise, so that is followed from halfway to `since`.
-    """
+    """Counts a rise when it is *armed* by a fall below 0."""
 
     def conditions(self, value: Array, reduction: Crossings) -> list[Array]:
         return [value >= 0]
@@ -32,17 +28,14 @@ class OnlineCrossings(OnlineMeasure):
         return _zeros("number", "first", "last") | {"armed": (~above).astype(float), "low": value, "high": value}
 
     def follow(self, state: OnlineState, arguments: Crossings, step: StepView) -> tuple[OnlineState, Array]:
-        counting = step.end + time_resolution(step.end) >= arguments.since
         for value, above in (step.before(), step.after()):
-            low = jnp.where(step.end >= arguments.since / 2, jnp.minimum(state["low"], value), 0)
-            counts = above & (state["armed"] > 0) & counting & (state["number"] < arguments.most)
-            shallow = value > arguments.hysteresis * low
+            counts = above & (state["armed"] > 0) & (state["number"] < arguments.most)
             state = {
-                "armed": (~above & ((state["armed"] > 0) | ~shallow)).astype(float),
+                "armed": (~above).astype(float),
                 "number": state["number"] + counts,
                 "first": jnp.where(counts & (state["number"] == 0), step.end, state["first"]),
                 "last": jnp.where(counts, step.end, state["last"]),
-                "low": low,
+                "low": jnp.minimum(state["low"], value),
                 "high": jnp.maximum(state["high"], value),
             }
         return state, jnp.zeros(())

@@ -17,13 +17,13 @@ from jaxtyping import Array
 
 from shem.engines.ode.equations.controls import time_resolution
 from shem.engines.ode.equations.online import OnlineMeasure, OnlineState, StepView
-from shem.measures.reductions import Area, Extent, Integral, Peak, Sample
+from shem.measures.reductions import SWING_PARTS, Area, Extent, Integral, Peak, Sample, Spectrum, cubic_weights
 from shem.measures.registry import Value, ratio
 
-_NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
-_LOBATTO = np.array([9, 49, 64, 49, 9]) / 180
+NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
+LOBATTO = np.array([9, 49, 64, 49, 9]) / 180
 _SIMPSON = np.array([1, 0, 4, 0, 1]) / 6
-_TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES))
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(NODES))
 _GRID = np.linspace(0, 1, 9)
 _NEWTON_ROUNDS = 3
 
@@ -55,7 +55,8 @@ class _Part(NamedTuple):
 
     first: Array  # theta
     last: Array
-    width: Array  # in normalised time
+    start: Array  # in normalised time
+    width: Array
     samples: Array
 
     @classmethod
@@ -68,17 +69,19 @@ class _Part(NamedTuple):
             return inside, jnp.where(cut, ratio(jnp, inside - step.start, step.length), uncut)
 
         (start, first), (end, last) = clipped(step.start, jnp.zeros(())), clipped(step.end, step.reach)
-        samples = jax.vmap(lambda node: step.within(first + node * (last - first))[0])(jnp.asarray(_NODES, float))
+        samples = jax.vmap(lambda node: step.within(first + node * (last - first))[0])(jnp.asarray(NODES, float))
         touched = (step.end >= opens) & (step.start <= closes)
-        return cls(first, last, end - start, jnp.where(touched, samples, 0))
+        return cls(first, last, start, end - start, jnp.where(touched, samples, 0))
 
 
-class _OnlineWindow(OnlineMeasure):
+class OnlineWindow(OnlineMeasure):
+    """The base of the measures that sample a window of time."""
+
     def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
         return {"low": jnp.array(jnp.inf), "high": jnp.array(-jnp.inf), "uncertainty": jnp.zeros(())}
 
     def _sample(
-        self, state: OnlineState, window: Integral | Peak, step: StepView
+        self, state: OnlineState, window: Integral | Peak | Spectrum, step: StepView
     ) -> tuple[_Part, Array, OnlineState, Array]:
         """Return the step's part, whether it has any length, the range so far, and the error."""
         part = _Part.of(step, window.start / self.span, window.end / self.span)
@@ -88,42 +91,57 @@ class _OnlineWindow(OnlineMeasure):
         size = high - low + 1e-3 * jnp.maximum(abs(low), abs(high))
         moved = abs(step.displaced(part.last)[0] - samples[-1])
         uncertainty = jnp.where(active & (moved > state["uncertainty"]), moved, state["uncertainty"])
-        excess = jnp.maximum(abs(_weighted(_LOBATTO - _SIMPSON, samples)) - uncertainty, 0)
+        excess = jnp.maximum(abs(_weighted(LOBATTO - _SIMPSON, samples)) - uncertainty, 0)
         error = jnp.where(active, ratio(jnp, excess, size), 0)
         return part, active, {"low": low, "high": high, "uncertainty": uncertainty}, error
 
-    def _lies_in_run(self, window: Integral | Peak) -> Array:
+    def _lies_in_run(self, window: Integral | Peak | Spectrum) -> Array:
         opens, closes = window.start / self.span, window.end / self.span
         return (opens >= 0) & (closes > opens) & (closes <= 1 + time_resolution(closes))
 
 
-class OnlineIntegral(_OnlineWindow):
+class OnlineIntegral(OnlineWindow):
     def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
         return super().begin(terms) | {"sum": jnp.zeros(())}
 
     def follow(self, state: OnlineState, arguments: Integral, step: StepView) -> tuple[OnlineState, Array]:
         part, _, extent, error = self._sample(state, arguments, step)
-        return extent | {"sum": state["sum"] + part.width * _weighted(_LOBATTO, part.samples)}, error
+        return extent | {"sum": state["sum"] + part.width * _weighted(LOBATTO, part.samples)}, error
 
     def result(self, state: OnlineState, arguments: Integral) -> tuple[Value, Array]:
         area = Area(state["sum"] * self.span, arguments.end - arguments.start)
         return area, self._lies_in_run(arguments) & jnp.isfinite(state["sum"])
 
 
-class OnlineSwing(OnlineIntegral):
-    """Only its area has a gradient."""
+class OnlineSwing(OnlineWindow):
+    """Only its area and its cubic have a gradient."""
 
     def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
-        return super().begin(terms) | {"first": lax.stop_gradient(terms()[0]), "travel": jnp.zeros(())}
+        ends = {"lows": jnp.full(SWING_PARTS, jnp.inf), "highs": jnp.full(SWING_PARTS, -jnp.inf)}
+        first = {"first": lax.stop_gradient(terms()[0]), "travel": jnp.zeros(())}
+        return super().begin(terms) | ends | first | {"sum": jnp.zeros(()), "cubic": jnp.zeros(4)}
 
     def follow(self, state: OnlineState, arguments: Integral, step: StepView) -> tuple[OnlineState, Array]:
-        followed, error = super().follow(state, arguments, step)
-        travel = jnp.maximum(state["travel"], abs(lax.stop_gradient(step.after()[0]) - state["first"]))
-        return followed | {"first": state["first"], "travel": travel}, error
+        part, active, extent, error = self._sample(state, arguments, step)
+        opens, width = arguments.start / self.span, (arguments.end - arguments.start) / self.span
+        places = (part.start - opens + part.width * jnp.asarray(NODES, float)) / width
+        own = active & (jnp.floor(lax.stop_gradient(places[2]) * SWING_PARTS) == jnp.arange(SWING_PARTS))
+        fixed, weighted = lax.stop_gradient(part.samples), jnp.stack(cubic_weights(2 * places - 1)) * part.samples
+        return extent | {
+            "lows": jnp.where(own, jnp.minimum(state["lows"], fixed.min()), state["lows"]),
+            "highs": jnp.where(own, jnp.maximum(state["highs"], fixed.max()), state["highs"]),
+            "first": state["first"],
+            "travel": jnp.maximum(state["travel"], abs(lax.stop_gradient(step.after()[0]) - state["first"])),
+            "sum": state["sum"] + part.width * _weighted(LOBATTO, part.samples),
+            "cubic": state["cubic"] + part.width / width * _weighted(LOBATTO, weighted),
+        }, error
 
     def result(self, state: OnlineState, arguments: Integral) -> tuple[Extent, Array]:
-        area, valid = super().result(state, arguments)
-        return Extent(area, state["low"], state["high"], state["travel"]), valid
+        area = Area(state["sum"] * self.span, arguments.end - arguments.start)
+        # A part in which no step has its middle counts as the whole.
+        lows, highs = (jnp.where(jnp.isinf(state[f"{end}s"]), state[end], state[f"{end}s"]) for end in ("low", "high"))
+        extent = Extent(area, lows, highs, state["travel"], state["cubic"])
+        return extent, self._lies_in_run(arguments) & jnp.isfinite(state["sum"])
 
 
 def _locate_top(samples: Array) -> Array:
@@ -138,7 +156,7 @@ def _locate_top(samples: Array) -> Array:
     return top
 
 
-class OnlinePeak(_OnlineWindow):
+class OnlinePeak(OnlineWindow):
     """A smooth peak is stationary in time, so its theta needs no derivative."""
 
     def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:

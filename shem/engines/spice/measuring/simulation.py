@@ -193,7 +193,7 @@ class ChipSimulation:
             point = self.worker.plot(Analysis("op"))
         else:
             point = self._plot("op")
-        return AcAnalyses(self.worker, point.vectors, self._deck.netlist.ac_sources)
+        return AcAnalyses(self.worker, point.vectors)
 
     @once
     def _spectra(self) -> dict[tuple[str, ...], Plot]:

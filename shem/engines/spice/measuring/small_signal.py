@@ -1,7 +1,7 @@
 """The small-signal response of one chip, from AC analyses that are asked for as they are needed."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -9,8 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from shem.engines.spice.measuring.sweeps import Sweep, followable, growth_of, resolved
 from shem.engines.spice.netlist.analyses import Analysis
-from shem.engines.spice.ngspice.rawfile import Plot
-from shem.engines.spice.ngspice.worker import Worker
+from shem.engines.spice.simulator import Plot, Simulator
 from shem.errors import ShemError
 from shem.measures.registry import Reading
 from shem.measures.response import At, Band, Density, Point, Scan, Search, SmallSignalKind
@@ -36,13 +35,10 @@ class _ReadRecorder(dict):
 
 
 class AcAnalyses:
-    """The AC analyses of one chip, each run once.
+    """The AC analyses of one chip, each run once. `point` is the operating point."""
 
-    `point` is the operating point, and `driven` are the sources that have an AC value in the netlist.
-    """
-
-    def __init__(self, worker: Worker, point: Mapping[str, np.ndarray], driven: Sequence[str]) -> None:
-        self._worker, self._driven = worker, tuple(driven)
+    def __init__(self, worker: Simulator, point: Mapping[str, np.ndarray]) -> None:
+        self._worker = worker
         self._point = {name: value for name, value in point.items() if not name.startswith("@")}
         self._unsaved = [name for name in point if name.startswith("@")]  # AC has no devices' currents
         self._stimulus: tuple[str, ...] = ()
@@ -53,9 +49,8 @@ class AcAnalyses:
         """Return the frequencies of a sweep, and the signal's response to the `sources` at each."""
         if (sources, sweep) not in self._sweeps:
             if sources != self._stimulus:
-                self._worker.tell(f"alter {name} acmag=0" for name in self._driven)
-                self._worker.tell(f"alter {name} {value}" for name in sources for value in ("acmag=1", "acphase=0"))
-                self._driven = self._stimulus = sources
+                self._worker.set_ac_stimulus(sources)
+                self._stimulus = sources
             self._sweeps[sources, sweep] = self._worker.plot(Analysis("ac", tuple(map(str, sweep))), self._unsaved)
         frequencies, vectors = self._sweeps[sources, sweep]
         direct, weights = self.linearised(signal)
@@ -89,10 +84,10 @@ class SweptResponse:
 
     def _scanned(self) -> Scan:
         frequencies, values = resolved(self._sweep, "dec", _A_DECADE, _LOWEST, _HIGHEST)
-        count = followable(frequencies, values)
-        if count < 2:  # there is no response
+        part = followable(frequencies, values)
+        if len(values[part]) < 2:  # there is no response
             return Scan.of(np, np.array([_LOWEST, _HIGHEST]), np.zeros(2, complex))
-        return Scan.of(np, frequencies[:count], values[:count])
+        return Scan.of(np, frequencies[part], values[part])
 
     def reading(self, kind: SmallSignalKind, *numbers: float | None) -> Reading:
         inquiry = kind.inquire(self, *numbers)

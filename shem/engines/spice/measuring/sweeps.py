@@ -14,6 +14,8 @@ Sweep = Callable[..., tuple[np.ndarray, np.ndarray]]  # from the words of an AC 
 _ROUGH = 5e-3  # a fourth difference of the complex logarithm, which a smooth response stays below
 _FINER, _LONGEST_RUN, _MOST_SWEEPS, _NARROWEST = 12, 8, 24, 1e-6
 _FAINT = 1e-9  # of the largest value: below that, nothing is looked for
+_ROUNDING = 1e-13  # of the largest value
+_CLEAR = 30  # a factor of frequency: nearer to a stretch that is not known, Bode's relation does not hold
 _STRIDE = 0.4  # in the logarithm of the frequency, between the points at which the excess phase is taken
 _LEADS = math.radians(60)
 _BIAS_LOOPS = 1.0  # Hz
@@ -51,11 +53,20 @@ def resolved(sweep: Sweep, *words: object) -> tuple[np.ndarray, np.ndarray]:
     return frequencies[kept], values[kept]
 
 
-def followable(frequencies: np.ndarray, values: np.ndarray) -> int:
-    """Return how many points come before the phase first turns too fast to be followed, as a delay's does."""
-    is_wide = np.diff(np.log(frequencies)) > 10 * _NARROWEST
-    lost = np.flatnonzero(is_wide & (abs(np.angle(values[1:] / values[:-1])) > 2))
-    return int(lost[0]) + 1 if len(lost) else len(values)
+def _is_unresolved(frequencies: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Return, for each interval, whether the phase `turns` too far in it to be followed."""
+    return (np.diff(np.log(frequencies)) > 10 * _NARROWEST) & (abs(turns) > 2)
+
+
+def followable(frequencies: np.ndarray, values: np.ndarray) -> slice:
+    """Return the points from where the response rises out of rounding error, until its phase keeps turning too fast.
+
+    A delay's does so. A single such step is a faint notch.
+    """
+    first = int(np.argmax(abs(values) > _ROUNDING * abs(values).max())) if len(values) else 0
+    fast = _is_unresolved(frequencies[first:], np.angle(values[first + 1 :] / values[first:-1]))
+    lost = np.flatnonzero(fast[:-1] & fast[1:])
+    return slice(first, first + int(lost[0]) + 1 if len(lost) else None)
 
 
 @cache
@@ -93,5 +104,8 @@ def growth_of(scan: Scan) -> tuple[Scan, float]:
         beyond = np.arange(len(scan.levels)) > first + np.argmax(scan.levels[first:last])
         scan = scan._replace(phases=scan.phases - TURN * beyond)
         places, excess = places[jumps[0] + 3 :], excess[jumps[0] + 3 :]
-    leading = (excess - np.minimum.accumulate(excess) > _LEADS) & (scan.frequencies[places] < _MODELS_END)
+    is_strong = scan.levels[1:] > scan.levels.max() + math.log(_FAINT)
+    unknown = scan.frequencies[np.append(is_strong & _is_unresolved(scan.frequencies, np.diff(scan.phases)), True)][0]
+    is_known = scan.frequencies[places] < min(unknown / _CLEAR, _MODELS_END)
+    leading = (excess - np.minimum.accumulate(excess) > _LEADS) & is_known
     return scan, float(TURN * scan.frequencies[places[leading][0]]) if leading.any() else 0.0

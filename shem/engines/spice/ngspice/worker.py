@@ -130,10 +130,6 @@ class Worker:
     def check_meas(self, name: str) -> None:
         messages.check_meas(self.deck, self.output, name)
 
-    def tell(self, commands: Iterable[str]) -> None:
-        """Queue commands to go before the next analysis."""
-        self._queued += commands
-
     def execute(self, groups: Sequence[Sequence[str]]) -> list[str]:
         """Run some groups of commands now, and return what each group prints."""
         output = self._ask([line for group in groups for line in (f"echo {_NEXT}", *group)], measuring=False)

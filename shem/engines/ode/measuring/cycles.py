@@ -1,0 +1,122 @@
+"""The cycles of a signal, each from one rise through 0 to the next, recorded from step to step."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from shem.engines.ode.equations.controls import time_resolution
+from shem.engines.ode.equations.online import OnlineMeasure, OnlineState, StepView
+from shem.measures.reductions import KEPT_FALLS, KEPT_RISES, CycleRecord, Cycles, Tally
+from shem.measures.registry import ratio
+
+_SCALARS = (
+    *("number", "first", "last", "fall", "lowest", "top", "bottom", "late_swing", "rebound"),
+    *("first_swing", "middle_swing", "middle_end", "last_swing"),
+)
+_TALLIES = ("least", "greatest", "sum", "squares", "changes", "previous")  # each of the period, and of the swing
+
+
+def _extreme(start: Array, step: StepView) -> Array:
+    """Return the value at the vertex of the parabola through the step's start, middle and end, or at the nearer end."""
+    middle, end = lax.stop_gradient((step.within(step.reach / 2)[0], step.before()[0]))
+    bend = lax.stop_gradient(start) + end - 2 * middle
+    vertex = ratio(jnp, (lax.stop_gradient(start) - end) * jnp.sign(bend), 2 * abs(bend)).clip(-1, 1)
+    return step.within(step.reach * (1 + vertex) / 2)[0]
+
+
+def _tallied(state: OnlineState, values: Array) -> OnlineState:
+    """Return the tallies with one more cycle's period and swing."""
+    is_first = state["number"] == 1
+    return {
+        "least": jnp.where(is_first, values, jnp.minimum(state["least"], values)),
+        "greatest": jnp.maximum(state["greatest"], values),
+        "sum": state["sum"] + values,
+        "squares": state["squares"] + values**2,
+        "changes": state["changes"] + jnp.where(is_first, 0, (values - state["previous"]) ** 2),
+        "previous": values,
+    }
+
+
+class OnlineCycles(OnlineMeasure):
+    """A crossing ends a step. A rise counts when it is *armed* by a fall below 0, or below the hysteresis.
+
+    Only the first and last rise and the first and last swing have a gradient.
+    """
+
+    def conditions(self, value: Array, reduction: Cycles) -> list[Array]:
+        return [value >= 0]
+
+    def begin(self, terms: Callable[[], list[Array]]) -> OnlineState:
+        value, above = terms()
+        return (
+            dict.fromkeys(_SCALARS, jnp.zeros(()))
+            | dict.fromkeys(_TALLIES, jnp.zeros(2))
+            | {"rises": jnp.zeros(KEPT_RISES), "falls": jnp.zeros(KEPT_FALLS)}
+            | {"value": lax.stop_gradient(value), "above": above.astype(float), "armed": (~above).astype(float)}
+        )
+
+    def follow(self, state: OnlineState, arguments: Cycles, step: StepView) -> tuple[OnlineState, Array]:
+        now, rises, new = lax.stop_gradient(step.end), jnp.array(False), dict(state)
+        for value, above in (step.before(), step.after()):
+            value = lax.stop_gradient(value)
+            new["lowest"] = jnp.where(now >= arguments.primed, jnp.minimum(new["lowest"], value), 0)
+            new["fall"] = jnp.where((new["above"] > 0) & ~above, now, new["fall"])
+            rises |= above & (new["armed"] > 0)
+            is_deep = value <= arguments.hysteresis * new["lowest"]
+            new["armed"] = (~above & ((new["armed"] > 0) | is_deep)).astype(float)
+            new["above"], new["value"] = above.astype(float), value
+        rises &= now + time_resolution(now) >= arguments.since
+
+        top, bottom = state["top"], state["bottom"]
+        for value in (_extreme(state["value"], step), step.before()[0]):
+            top, bottom = jnp.where(value > top, value, top), jnp.where(value < bottom, value, bottom)
+        after = step.after()[0]
+        new["top"] = jnp.where(rises | (after > top), after, top)
+        new["bottom"] = jnp.where(rises | (after < bottom), after, bottom)
+
+        number = state["number"]
+        new["number"] = number + rises
+        new["first"] = jnp.where(rises & (number == 0), step.end, state["first"])
+        new["last"] = jnp.where(rises, step.end, state["last"])
+        new["rises"] = jnp.where(rises & (jnp.arange(KEPT_RISES) == number), now, state["rises"])
+        closed = self._closed(state, top - bottom, new["fall"], now, now >= (1 + arguments.since) / 2)
+        new |= {name: jnp.where(rises & (number > 0), each, state[name]) for name, each in closed.items()}
+        return new, jnp.zeros(())
+
+    @staticmethod
+    def _closed(state: OnlineState, swing: Array, fall: Array, now: Array, is_late: Array) -> OnlineState:
+        """Return what changes when a cycle ends."""
+        fixed, is_first = lax.stop_gradient(swing), state["number"] == 1
+        tallies = _tallied(state, jnp.stack([now - lax.stop_gradient(state["last"]), fixed]))
+        is_middle = state["late_swing"] == 0  # until a cycle has ended in the later half
+        return tallies | {
+            "falls": jnp.where(jnp.arange(KEPT_FALLS) == state["number"] - 1, fall, state["falls"]),
+            "first_swing": jnp.where(is_first, swing, state["first_swing"]),
+            "middle_swing": jnp.where(is_middle, fixed, state["middle_swing"]),
+            "middle_end": jnp.where(is_middle, now, state["middle_end"]),
+            "last_swing": swing,
+            "late_swing": jnp.where(is_late, jnp.maximum(state["late_swing"], fixed), 0),
+            "rebound": jnp.maximum(state["rebound"], ratio(jnp, fixed, tallies["least"][1])),
+        }
+
+    def result(self, state: OnlineState, arguments: Cycles) -> tuple[CycleRecord, bool]:
+        count, units, last = state["number"] - 1, jnp.array([self.span, 1.0]), lax.stop_gradient(state["last"])
+        tallies = (
+            state["least"] * units,
+            state["greatest"] * units,
+            ratio(jnp, state["sum"], count) * units,
+            ratio(jnp, state["squares"], count) * units**2,
+            jnp.sqrt(lax.stop_gradient(ratio(jnp, state["changes"], count - 1))) * units,
+        )
+        times = (state["first"], state["last"], last - state["rises"][0], state["rises"], state["falls"])
+        return CycleRecord(
+            state["number"],
+            *(each * self.span for each in times),
+            *(Tally(*(each[column] for each in tallies)) for column in (0, 1)),
+            jnp.stack([state["first_swing"], state["middle_swing"], state["last_swing"]]),
+            jnp.stack([state["rises"][1], state["middle_end"], last]) * self.span,
+            state["late_swing"],
+            state["rebound"],
+        ), True
