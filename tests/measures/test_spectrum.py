@@ -69,7 +69,7 @@ def test_sndr_of_a_sigma_delta_modulator_is_that_of_its_bits(circuit):
         states: {a: {}, b: {}, y: {initial: 1}}
         signals: {u: 0.5 * sin(2 * pi * 5 * t / 2048), next: b + a + u - 2 * y}
         events:
-          clock: {every: 1, set: {a: a + u - y, b: next, y: "where(next >= 0, 1, -1)"}}
+          clock: {every: 1, from: 1, set: {a: a + u - y, b: next, y: "where(next >= 0, 1, -1)"}}
         measures: {narrow: "sndr(y, 5 / 2048, 1 / 128)"}
         specs: {narrow: {min: 60}}
     """
