@@ -11,6 +11,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from shem import notices
 from shem.engines import runtime
 from shem.engines.spice.engine import SpiceEngine
 from shem.engines.spice.netlist.random_functions import Distribution
@@ -21,6 +22,7 @@ from shem.model.task import LOSS
 from shem.montecarlo.experiment import MonteCarlo
 
 _STEP, _MOST_CHIPS = 0.5, 16
+_MANY = 200  # chips, from which the user is told of a ranking that takes much longer than the test
 _VARIANCES = {Distribution.NORMAL: 1.0, Distribution.UNIFORM: 1 / 3, Distribution.SIGN: 1.0}
 
 
@@ -45,6 +47,9 @@ def device_variances(
     used = sorted(set(corners.values()))
     taken = np.concatenate([corner * count + np.arange(count) for corner in used])
     rows = jax.tree.map(lambda column: column[taken], experiment.rows(design, np.arange(count), occasion))
+
+    if (chips := (len(draws) + 1) * len(taken)) > max(4 * budget, _MANY):
+        notices.note(f"Ranking the devices by their {len(draws):,} random numbers takes {chips:,} more chips.")
 
     def measured(changes: Mapping[str, np.ndarray]) -> np.ndarray:
         results = engine.run(design, occasion._replace(normals={**normals, **changes}), rows)

@@ -86,7 +86,7 @@ class Ranking:
             own = np.nan_to_num(self._for_spec(spec)[SOURCE].share)  # beside the parameters' mismatch
             scale = own / total if (total := sum(variances.values())) else 0.0
             ranked[spec] = {
-                name: scale * variances[name] for name in sorted(variances, key=lambda name: -variances[name])
+                name: float(scale * variances[name]) for name in sorted(variances, key=lambda name: -variances[name])
             }
         return ranked
 

@@ -46,6 +46,14 @@ def test_a_script_computes_with_its_own_vectors_and_earlier_results(measured):
     assert measured(AMPLIFIER + commands, named(*expected)) == approx(expected, rel=1e-3, nan_ok=True)
 
 
+def test_an_unstable_loop_has_a_negative_margin_and_a_wrapped_phase_is_warned_of(measured):
+    poles = "".join(f"E{n} e{n} 0 n{n} 0 5\nR{n} e{n} n{n + 1} 1k\nC{n} n{n + 1} 0 1n\n" for n in range(3))
+    netlist = f"Loop\nVs n0 0 dc 0 ac 1\n{poles}.ac dec 200 1k 10meg\n.meas ac fu when vdb(n3)=0\n"
+    with pytest.warns(ShemWarning, match="'wrapped' is wrapped"):
+        found = measured(netlist, "measures: {margin: 'phase_margin(v(n3), Vs)', wrapped: 'phase(v(n3), Vs, fu)'}")
+    assert found["margin"] == approx(180 - 3 * math.degrees(math.atan(math.sqrt(24))), rel=1e-3)
+
+
 @pytest.mark.parametrize("lines", [script(".options temp=127 | op"), ".temp 27\n" + script("option temp=127 | op")])
 def test_an_option_in_a_script_counts(measured, lines):
     assert measured(HEATED + lines, "measures: {a: v(a)}") == approx({"a": 1.4})

@@ -99,10 +99,12 @@ def test_a_param_is_not_set_in_vain_because_a_source_of_its_name_is_altered(meas
     assert measured(netlist, "parameters: {vcc: 2}\nmeasures: {i: i(Vm)}") == approx({"i": 4e-3})
 
 
-def test_a_hidden_trainable_is_refused(files):
+def test_a_hidden_trainable_is_refused_and_in_python_warned_of(files, tmp_path):
     netlist = "Hidden\n.param r=1k\n.subckt load a r=1k\nR1 a 0 {r}\n.ends\nI1 0 out 1m\nX1 out load\n"
     with pytest.raises(ShemError, match=r"reaches neither .* name that as INSTANCE\.r"):
         shem.load_study("circuit", file=files(netlist, "parameters: {r: {bounds: [1, 2k]}}\nloss: v(out)"))
+    with pytest.warns(ShemWarning, match="'r' does not reach the circuit, since the subcircuit load"):
+        shem.NetlistSystem(tmp_path / "net.cir", {"r": 2e3, "I1": 1e-3})
 
 
 def test_a_source_is_told_from_a_param_of_its_name_and_an_ampere_from_an_atto(measured):

@@ -9,7 +9,7 @@ from shem.circuit.bench.description import NetlistCircuit
 from shem.circuit.entry import Entry
 from shem.circuit.expressions.tree import small_signal_calls
 from shem.engines.spice.netlist.hierarchy import Site
-from shem.engines.spice.netlist.overrides import Vain, always_swept, vain_values
+from shem.engines.spice.netlist.overrides import Vain, always_swept, combined, vain_values
 from shem.errors import suggest
 from shem.prefixes import si
 
@@ -95,13 +95,7 @@ def _in_vain(circuit: NetlistCircuit) -> dict[str, Vain]:
                 found = {each: vain for each, vain in found.items() if each in there or each not in netlist.values}
         for each in own:
             by_bench.setdefault(each, []).append(found.get(each))
-    result = {}
-    for name, verdicts in by_bench.items():
-        wholly = all(each and each.wholly for each in verdicts)
-        # A bench that shares a file of .params need not use them all.
-        if reasons := [each for each in verdicts if each and (wholly or each.replaced)]:
-            result[name] = reasons[0]._replace(wholly=wholly)
-    return result
+    return {name: vain for name, verdicts in by_bench.items() if (vain := combined(verdicts))}
 
 
 def check_reach(circuit: NetlistCircuit, measured: set[str], exempt: set[str]) -> None:

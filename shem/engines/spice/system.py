@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from shem import notices
 from shem.engines.spice.netlist.analyses import with_their_needs
 from shem.engines.spice.netlist.bench import ONLY, Bench, Corner, check_corner
-from shem.engines.spice.netlist.overrides import dropped_tolerances
+from shem.engines.spice.netlist.overrides import Vain, combined, dropped_tolerances, vain_values
 from shem.engines.spice.netlist.probes import Probe, probe_of
 from shem.errors import ShemError, check_range, suggest
 from shem.files.text import read_bytes
@@ -88,11 +88,12 @@ class NetlistSystem:
         if timeout is not None:
             check_range("timeout", timeout, 0, above=True)
         folders = [Path(each).expanduser().absolute() for each in paths]
+        given = netlist if isinstance(netlist, Mapping) else {ONLY: netlist}
         self.benches = {
             name: each
             if isinstance(each, Bench)
             else Bench(Path(each), read_bytes(Path(each)), dialect.lower(), folders)
-            for name, each in (netlist if isinstance(netlist, Mapping) else {ONLY: netlist}).items()
+            for name, each in given.items()
         }
         if not self.benches:
             raise ShemError("A NetlistSystem needs a netlist, but it is given no bench.")
@@ -110,6 +111,8 @@ class NetlistSystem:
             name: self._reading(bench, listed.get(name, ()), doubts) for name, bench in self.benches.items()
         }
         self.bench, (self.probes, self.meas) = next(iter(self.benches.values())), next(iter(self.readings.values()))
+        if not any(isinstance(each, Bench) for each in given.values()):  # a circuit file has checked its own
+            doubts += self._set_in_vain(parameters or {})
         remarks = [bench.remarks() for bench in self.benches.values()]
         for note in dict.fromkeys(note for notes, _ in remarks for note in notes):
             notices.note(note)
@@ -135,6 +138,21 @@ class NetlistSystem:
                     f"{meas.card.where} measures '{meas.name}' anew, so line {meas.replaced.line} is not used."
                 )
         return Reading(probes, results)
+
+    def _set_in_vain(self, parameters: Iterable[str]) -> list[str]:
+        """Return a doubt for each parameter that no bench uses at any corner, or that something replaces in one."""
+        sets, corners = self.set_by(parameters), [Corner(), *self.corners.values()]
+        verdicts: dict[str, list[Vain | None]] = {}
+        for netlist in dict.fromkeys(bench.at(corner) for bench in self.benches.values() for corner in corners):
+            own = [name for name in sets if name in netlist.values]
+            found = vain_values(netlist, own, netlist.analyses.keys())
+            for name in own:
+                verdicts.setdefault(name, []).append(found.get(name))
+        return [
+            f"'{sets[name]}' does not reach {'the circuit' if vain.wholly else 'every analysis'}, since {vain.reason}."
+            for name, each in verdicts.items()
+            if (vain := combined(each))
+        ]
 
     def set_by(self, names: Iterable[str]) -> dict[str, str]:
         """Return those of these parameters and inputs that set a value of the netlist.

@@ -64,6 +64,12 @@ def vain_values(netlist: Netlist, names: Iterable[str], kinds: Collection[str]) 
     return found
 
 
+def combined(verdicts: Sequence[Vain | None]) -> Vain | None:
+    """Return one verdict for those of several benches. One that shares a file of .params need not use them all."""
+    wholly = all(each and each.wholly for each in verdicts)
+    return next((each._replace(wholly=wholly) for each in verdicts if each and (wholly or each.replaced)), None)
+
+
 def always_swept(netlist: Netlist) -> set[str]:
     """Return the sources, or the word temp, that every DC sweep of the netlist sweeps."""
     sweeps: list[Sequence[str]] = [each.text.split() for each in netlist.script.commands if each.name == "dc"]
