@@ -123,8 +123,8 @@ class _Netlist:
         capacitance, watching = self._span, []
         if name in self._jumping:
             if state.drift != 0:
-                rate, moved = f"rate_{node}", f"moved_{node}"
-                watching = spice.integrator(moved, f"v({rate}) - {_LEAK} * v({moved})", str(self._span))
+                rate, watcher = f"rate_{node}", f"moved_{node}"
+                watching = spice.integrator(watcher, f"v({rate}) - {_LEAK} * v({watcher})", str(self._span))
                 limited = f"{_FASTEST:g} * asinh({current} / {_FASTEST:g})" if name in self._firing else current
                 watching.append(f"B{rate} {rate} 0 V={limited}")
             capacitance, current = UNWATCHED * self._span, f"{UNWATCHED} * v({rate})" if watching else "0"
