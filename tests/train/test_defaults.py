@@ -146,6 +146,22 @@ def test_a_narrow_spec_within_wide_bounds():
     assert design["R"] == pytest.approx(1000, abs=0.7)
 
 
+def test_an_oscillator_with_currents_of_many_decades_is_not_killed():
+    """The first step at the full rate stops it. The gradient is sound, though its check passes near a pole at 0."""
+    starts = {"I": (2.14e-6, 0.005), "Ic": (5e-6, 0.05)}
+    parameters = {name: mismatch(AnalogTrainable(init, (1e-8, 1e-3)), std) for name, (init, std) in starts.items()}
+
+    def frequency(speed):
+        return lambda y, p, u: jnp.where(p["I"] > 4e-7, 1 / (2e-12 / p["I"] + 2e-13 / (speed * p["Ic"])), jnp.nan)
+
+    measures = {"slow": frequency(0.7), "fast": frequency(1.4), "power": lambda y, p, u: p["I"] + p["Ic"]}
+    specs = {"slow": shem.Spec(0.97e6, 1.03e6), "fast": shem.Spec(0.97e6, 1.03e6), "power": shem.Spec(max=12e-6)}
+    experiment = static(parameters, measures=measures, specs=specs)
+    design = shem.fit(experiment, Training(200, 128, select="best"), AS_FOR_A_CIRCUIT).design
+    assert experiment.test(design).passing().share > 0.99
+    assert AnalogTrainable([1e-6] * 3, (1e-8, 1e-3)).ends(np.array([1.1e-8, 2e-6, 1e-3])).tolist() == [-1, 0, 1]
+
+
 @pytest.mark.long
 def test_a_noisy_loss_without_a_gradient_trains(circuit):
     experiment = circuit(MODULATOR, shem.Solver("heun", 1))
@@ -180,6 +196,14 @@ def test_a_count_needs_a_gradient_only_near_its_limit():
     assert shem.fit(experiment(40), Training(1)).gradient == "backprop"
     with pytest.warns(shem.ShemWarning, match="gradient of 'count' in 'g' is zero"):
         shem.fit(experiment(10), Training(1))
+
+
+def test_a_range_that_dwarfs_the_value_is_named_where_training_fails():
+    experiment = static({"g": AnalogTrainable(2e-6, (1e-8, 1e-3))}, lambda p, u: jnp.log(p["g"] / 2.1e-6) ** 2)
+    trainer = Trainer(experiment, Training(20, 2, select="best"), Optimizer(learning_rate=0.05))
+    while not trainer.finished:
+        trainer.advance()
+    assert re.search("optimizer.backtrack=true.*'g'.*scale: log", no_better_design(trainer, trainer.chosen().start))
 
 
 def two_wells(p, u):

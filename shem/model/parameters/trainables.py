@@ -86,6 +86,10 @@ class Trainable(ABC):
     def ends(self, value: np.ndarray) -> np.ndarray:
         """-1 for each element that is at or near the lower end of its range, 1 at the upper, and otherwise 0."""
 
+    def _distance_to_zero(self, raw: np.ndarray) -> np.ndarray:
+        """How far raw numbers are from the value 0, where that lies below a linear range, and otherwise infinity."""
+        return np.full(np.shape(raw), np.inf)
+
     def has_exact_gradient(self, straight_through: bool) -> bool:
         """Whether the gradient of `relax` is its true derivative."""
         return True
@@ -238,8 +242,14 @@ class AnalogTrainable(Trainable):
         return np.bincount(self._groups.ravel(), elements.ravel()) > 0
 
     def ends(self, value: np.ndarray) -> np.ndarray:
-        raw = self.encode(value)[self._groups]
-        return np.sign(raw) * (abs(raw) >= _NEAR_BOUND)
+        raw = self.encode(value)
+        # In a range of many decades, a value can be near the lower bound and yet many times as large.
+        near = (abs(raw) >= _NEAR_BOUND) & ((raw > 0) | (1 + raw < self._distance_to_zero(raw) / 2))
+        return (np.sign(raw) * near)[self._groups]
+
+    def _distance_to_zero(self, raw: np.ndarray) -> np.ndarray:
+        below = np.ravel(2 * self.low / (self.high - self.low))[self._first_of_group]
+        return np.where((below > 0) & (self.scale != "log"), 1 + raw + below, np.inf)
 
 
 class DiscreteTrainable(Trainable):

@@ -45,6 +45,13 @@ def _steps_too_long(optimizer: Optimizer) -> str:
     )
 
 
+def _too_wide(trainer: Trainer) -> str:
+    """Return the names of the positive trainables whose start is less than one step from 0."""
+    space, rate = trainer.space, float(trainer.optimizer.learning_rate)
+    near = {name: each._distance_to_zero(space.raw[name]) < rate for name, each in space.trainables.items()}
+    return ", ".join(repr(name) for name, marks in near.items() if (marks & space.free[name].astype(bool)).any())
+
+
 def _why_it_stood_still(trainer: Trainer, start: Start) -> str | None:
     """Return the cause and its remedy, if the last design is the starting one or next to it."""
     space, optimizer = trainer.space, trainer.optimizer
@@ -95,9 +102,12 @@ def _why_no_better(trainer: Trainer, start: Start) -> str:
     if same_design(space.decode(start.raw), space.initial) and len(start.losses) < 20:
         return "too few steps were taken to change a level. Raise train.steps"
     if not trainer.optimizer.backtrack and (trend > 0 or len(start.losses) < 5):
-        return _steps_too_long(trainer.optimizer)
+        wide = _too_wide(trainer)
+        return _steps_too_long(trainer.optimizer) + (f", or give {wide} narrower bounds or scale: log" if wide else "")
     if trend < 0:
         return _why_validation_disagrees(trainer)
+    if trend > 0 and (wide := _too_wide(trainer)):
+        return f"the range of {wide} dwarfs the value. Narrow it, or give it scale: log"
     return (
         f"it is a local optimum already, as far as a batch of {trainer.training.samples:,} can tell. To look further, "
         f"{_MORE_STARTS}; to look closer, raise train.batch_size"

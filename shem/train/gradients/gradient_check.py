@@ -21,6 +21,7 @@ from shem.montecarlo.statistics import Estimate
 from shem.train.gradients.autodiff import Autodiff
 
 _LENGTHS = (0.03, 0.12, 0.5)  # to each side, in the normalised parameters; a longer one where the loss does not move
+_OF_VALUE = 0.3  # the most of a positive value that the first length spans: a loss often has a pole at 0
 _MOST_POINTS = 17
 _FEW_TRAINABLES = 4  # are checked one by one
 _ROUNDING = 2e-4  # of the loss: a change that the solver's own error could explain
@@ -70,6 +71,8 @@ def _directions(autodiff: Autodiff, raw: Raw, step: int) -> Iterator[_Direction]
     # A straight-through gradient is an estimate by design, and no derivative.
     exact = {name: each.has_exact_gradient(training.gumbel.straight_through) for name, each in space.trainables.items()}
     random = {key: free * generator.choice([-1.0, 1.0], free.shape) for key, free in space.free.items()}
+    for key, signs in random.items():
+        random[key] = signs * np.minimum(1, _OF_VALUE * space.trainables[key]._distance_to_zero(raw[key]) / _LENGTHS[0])
     free = [name for name, signs in random.items() if signs.any()]
     names = [name for name in free if exact[name]]
 

@@ -33,14 +33,16 @@ def _failing(chips: CornerResults) -> float:
 def _shortfall(chips: CornerResults) -> float:
     """Return the share of chips that fail, plus a logarithm of how far the typical chip is outside its limits.
 
-    That distance is in half widths of a two-sided spec, and otherwise relative to the limit.
+    That distance is in half widths of a two-sided spec, and otherwise relative to the limit. A measure that is missing,
+    as the frequency of a dead oscillator is, counts as far outside, since no gradient leads back from there.
     """
     constraints, widths = Constraints.of(chips), {}
     for name, spec in chips.specs.items():
         widths[name] = np.ptp(list(spec.limits.values())) / 2
     units = np.array([widths[name] or scale for name, scale in zip(constraints.names, constraints.scales, strict=True)])
     distances = np.maximum(constraints.typical_and_spread()[0], 0).max(1) / units
-    return float(1 - chips.passed().mean() + _OF_DISTANCE * np.log1p(distances.max()))
+    missing = max(np.isnan(chips.values(name)).any(0).mean() for name in chips.specs)
+    return float(1 - chips.passed().mean() + missing + _OF_DISTANCE * np.log1p(distances.max()))
 
 
 class TargetYield(Objective):
