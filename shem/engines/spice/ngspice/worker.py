@@ -16,7 +16,8 @@ from shem.engines.spice.ngspice.rawfile import plot_of
 from shem.engines.spice.simulator import Failure, Fault, Plot
 from shem.errors import ShemError
 
-_SETTINGS = ("set num_threads=1", "set numdgt=16", "set filetype=binary", "set norefvalue", "set nomoremode")
+_SETTINGS = ["set num_threads=1", "set numdgt=16", "set filetype=binary", "set norefvalue", "set nomoremode"]
+_SETTINGS += ["set no_mem_check"]  # or ngspice 46 reads /proc at each time point, which can take half of its time
 # After an error in an expression, ngspice asks whether to run anyway. This line is "no", and otherwise does nothing.
 _NO, _DEFINE_NO = "n", "alias n echo"
 _UNREAD = re.compile(r"(?im)^\s*(?:error on line|simulation interrupted due|error: (?:circuit not|there aren't))")
