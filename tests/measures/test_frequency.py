@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import shem
 from shem import notices
-from shem.engines.spice.measuring.waveform import Trace
+from shem.engines.spice.measuring.waveform import Surrogate, Trace
 from shem.measures.cautions import Caution
 from shem.measures.registry import KINDS
 from shem.montecarlo.cautions import warn_of_cautions
@@ -71,28 +71,20 @@ def test_waveforms_with_and_without_a_frequency(circuit):
     assert [("dies away" in str(each.message), "'chirp'" in str(each.message)) for each in said] == [(1, 0), (0, 1)]
 
 
-@pytest.mark.long
-def test_the_least_gain_of_an_oscillator_is_that_which_keeps_it_going(circuit, trained):
-    """It oscillates if gm > G, so 99% of the chips need gm = 1m (1 + 2.326 * 5%)."""
-    text = """
-        readout: 30n
-        parameters: {gm: {init: 3m, bounds: [0.1m, 10m], scale: log}, G: {value: 1m, mismatch: 0.05}}
-        states:
-          v: {initial: 10m, drift: (gm * 0.2 * tanh(v / 0.2) - G * v - i) / 2p}
-          i: {drift: v / 12.665n}
-        measures: {f: frequency(v)}
-        specs: {f: {min: 0.95g, max: 1.05g}}
-        loss: gm / 1m
-    """
-    assert 1.1e-3 < trained(circuit(text), 100, objective="yield").design["gm"] < 1.2e-3
-
-
 T = np.linspace(0, 40, 4001)
 
 
 def reading(x, noisy=False):
     found = Trace(T, x, noisy=noisy).reading(KINDS["frequency"])
     return float(found.value) if found.present else math.nan, int(found.caution or 0)
+
+
+def test_a_tank_has_a_frequency_only_if_its_gain_outweighs_its_loss_and_else_says_how_far_off_that_is():
+    found = [
+        Trace(T, np.exp(net * T) * np.sin(2 * np.pi * T)).measure(KINDS["frequency"]) for net in (-0.2, -0.002, 0.002)
+    ]
+    assert [isinstance(each, Surrogate) for each in found] == [True, True, False]
+    assert found[0] < found[1] < 0 < found[2] == pytest.approx(1, rel=1e-3)
 
 
 def test_periodic_waveforms_of_any_shape_have_their_frequency_or_a_warning():

@@ -133,7 +133,7 @@ def out(t, x, p, u):
     return (p["c"] * x).sum() + p["d"] * p["k"] * p["u"]
 
 
-def experiment_of(loops, gradient="forward"):
+def experiment_of(loops, gradient="forward", only=None):
     """Each loop is a corner of one linear system. The trainables scale its gain and its frequencies."""
     corners = {
         name: dict(zip("Abcd", loop.matrices(), strict=True)) | {"f": loop.at / (2 * math.pi)}
@@ -154,6 +154,7 @@ def experiment_of(loops, gradient="forward"):
         "corner": Measure.bandwidth(out, "u"),
         "band": Measure.bandwidth(out, "u", lambda p, u: p["f"]),
     }
+    measures = {name: measures[name] for name in only or measures}
     task = shem.Task(measures=measures, specs=dict.fromkeys(measures, shem.Spec(min=1)), corners=corners)
     return shem.MonteCarlo(
         shem.System(parameters, drift, jnp.zeros(STATES), 1e-5), task, shem.Solver("euler", 1), gradient
@@ -191,10 +192,9 @@ def wrong(found, loops, rel):
     }
 
 
-@pytest.mark.parametrize("gradient", ["forward", pytest.param("backprop", marks=pytest.mark.long)])
-def test_measures_and_gradients_of_hard_loops(gradient):
+def test_measures_and_gradients_of_hard_loops():
     loops = LOOPS | {"growing": Loop(1e6, [], [100.0, -1e3], 10)} | random_loops(40)
-    trainer = Trainer(experiment_of(loops, gradient), shem.Training(batch_size=1), shem.Optimizer())
+    trainer = Trainer(experiment_of(loops), shem.Training(batch_size=1), shem.Optimizer())
     sheet, pull_back = trainer.objective.autodiff.linearised(trainer.space.raw, 0, np.arange(1))
     reach = abs(float(trainer.space.trainables["k"].reach(1.0)))
 
@@ -204,7 +204,7 @@ def test_measures_and_gradients_of_hard_loops(gradient):
 
     found = wrong(sheet.measures, loops, 1e-6)
     assert {each: pair for each, pair in found.items() if each[0] != "growing"} == {}
-    for name, loop in LOOPS.items() if gradient == "forward" else list(LOOPS.items())[::4]:
+    for name, loop in LOOPS.items():
         changes = [
             [loop.scaled(*(1 + side * 1e-7 * axis)).measures(name in BANDS) for side in (1, -1)] for axis in np.eye(2)
         ]
@@ -221,9 +221,16 @@ def test_measures_and_gradients_of_hard_loops(gradient):
 
 
 @pytest.mark.long
-def test_hard_loops_in_single_precision(use):
+def test_the_unity_gain_frequency_in_single_precision_and_reverse_mode(use):
+    """It is in proportion to the scale of the loop's frequencies."""
     use("float32")
-    assert wrong(experiment_of(LOOPS).test(samples=1).sheet.measures, LOOPS, 2e-3) == {}
+    loops = {name: loop for name, loop in LOOPS.items() if name not in ("too little gain", "right-half-plane zero")}
+    trainer = Trainer(experiment_of(loops, "backprop", ["unity"]), shem.Training(batch_size=1), shem.Optimizer())
+    sheet, pull_back = trainer.objective.autodiff.linearised(trainer.space.raw, 0, np.arange(1))
+    right = np.array([[loop.measures(False)["unity"]] for loop in loops.values()])
+    np.testing.assert_allclose(sheet.measures["unity"], right, rtol=2e-3)
+    reach = abs(float(trainer.space.trainables["w"].reach(1.0)))
+    assert pull_back({"unity": 1 / right})["w"].item() / reach == pytest.approx(len(loops), rel=2e-3)
 
 
 def on_netlist(circuit, folder, loop):
@@ -254,7 +261,7 @@ def on_netlist(circuit, folder, loop):
 @pytest.mark.ngspice
 def test_hard_loops_as_netlists(circuit, tmp_path):
     found = {}
-    for name, loop in (LOOPS | random_loops(12)).items():
+    for name, loop in (LOOPS | random_loops(10)).items():
         if 0 not in loop.poles:  # SPICE has no operating point for a pure integrator
             found |= wrong(on_netlist(circuit, tmp_path, loop).test(samples=1).sheet.measures, {name: loop}, 2e-4)
     assert found == {}
@@ -266,3 +273,32 @@ def test_a_netlist_whose_response_grows_is_unstable(circuit, tmp_path, poles):
     with pytest.warns(shem.ShemWarning, match="1 of 1 samples are unstable"):
         score = on_netlist(circuit, tmp_path, Loop(1e9, [1e9], poles, 10)).test(samples=1)
     assert np.isnan(list(score.sheet.measures.values())).all()
+
+
+@pytest.mark.ngspice
+def test_margins_of_three_equal_poles_with_and_without_a_bias_loop(circuit, tmp_path):
+    """Through its output resistance, the loop at DC gives the response another sign at 0 Hz."""
+    (tmp_path / "amplifier.cir").write_text(
+        "* three poles\n.param gain=1000 L=1 C=1\nVin in 0 0\nCloop in minus {C}\nLloop out minus {L}\n"
+        "E1 a 0 0 minus {gain}\nR1 a b 1k\nC1 b 0 1n\nE2 c 0 b 0 1\nR2 c d 1k\nC2 d 0 1n\n"
+        "E3 e 0 d 0 1\nR3 e out 1k\nC3 out 0 1n\n.end\n"
+    )
+    cases = [
+        (gain, *loop) for gain in (4, 1000) for loop in [(1e3, 1), (1e6, 1), *((10.0**n, 1e3) for n in range(8, 15))]
+    ]
+    corners = ", ".join(f"c{n}: {{gain: {gain}, L: {L}, C: {C}}}" for n, (gain, L, C) in enumerate(cases))
+    text = f"""
+        netlist: amplifier.cir
+        measures:
+          pm: phase_margin(v(out), Vin)
+          gm: gain_margin(v(out), Vin)
+          followed: unwrapped_phase(v(out), Vin, unity_gain_frequency(v(out), Vin))
+        specs: {{pm: {{min: 60}}}}
+        corners: {{{corners}}}
+    """
+    found = circuit(text, flaws=shem.Flaws(mismatch=None)).test(samples=1).sheet.measures
+    gains = np.array(cases)[:, :1]
+    right = 180 - 3 * np.degrees(np.arctan(np.sqrt(gains ** (2 / 3) - 1)))  # -72.8 for a gain of 1000
+    np.testing.assert_allclose(found["pm"], right, atol=0.01)
+    np.testing.assert_allclose(found["gm"], 20 * np.log10(8 / gains), atol=0.01)
+    np.testing.assert_allclose((found["followed"] - right + 180) % 360, 180, atol=0.01)

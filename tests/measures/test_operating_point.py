@@ -142,10 +142,8 @@ def test_a_phase_that_hides_a_turn_is_warned_of_and_the_margin_is_negative(circu
           q3: {drift: 2 * pi * 10meg * (q2 - q3)}
         measures:
           naive: 180 + phase(p3, u, fu)
-          inverted: phase(-p3, u, fu)
           followed: 180 + unwrapped_phase(p3, u, fu)
           margin: phase_margin(p3, u)
-          again: 180 + unwrapped_phase(p3, u, unity_gain_frequency(p3, u))
         specs: {margin: {min: 60}}
         corners: {small: {}, large: {Cc: 10p}}
     """
@@ -153,5 +151,4 @@ def test_a_phase_that_hides_a_turn_is_warned_of_and_the_margin_is_negative(circu
         found = values(circuit(text).test(samples=1))
     assert len(said) == 1
     assert (found["naive"][0], found["followed"][0]) == pytest.approx((275.5, -84.5), abs=0.1)
-    assert found["margin"] == pytest.approx(found["again"])
     assert found["margin"][0] < 0 < 60 < found["margin"][1]

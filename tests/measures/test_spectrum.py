@@ -70,7 +70,7 @@ def test_sndr_of_a_sigma_delta_modulator_is_that_of_its_bits(circuit):
         signals: {u: 0.5 * sin(2 * pi * 5 * t / 2048), next: b + a + u - 2 * y}
         events:
           clock: {every: 1, from: 1, set: {a: a + u - y, b: next, y: "where(next >= 0, 1, -1)"}}
-        measures: {narrow: "sndr(y, 5 / 2048, 1 / 128)"}
+        measures: {narrow: "sndr(y, 5 / 2048, 17.5 / 2048)"}
         specs: {narrow: {min: 60}}
     """
     a, b, bits = 0.0, 0.0, [1.0]
@@ -79,9 +79,9 @@ def test_sndr_of_a_sigma_delta_modulator_is_that_of_its_bits(circuit):
         b += a - bits[-1]
         bits.append(1.0 if b >= 0 else -1.0)
     powers = abs(np.fft.rfft(bits * np.hanning(2049)[:-1])) ** 2
-    right = 10 * math.log10(powers[4:7].sum() / (powers[2:4].sum() + powers[7:16].sum() + powers[16] / 2))
-    assert right > 65
-    assert circuit(text).test(samples=1).measure("narrow").value == pytest.approx(right, abs=0.3)
+    right = 10 * math.log10(powers[4:7].sum() / (powers[2:4].sum() + powers[7:18].sum()))
+    assert right > 60
+    assert circuit(text).test(samples=1).measure("narrow").value == pytest.approx(right, abs=0.1)
 
 
 TIMES = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.01, 0.03, 1000)])

@@ -3,20 +3,23 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from shem.engines.spice.measuring.sweeps import Sweep, followable, growth_of, resolved
+from shem.engines.spice.measuring.sweeps import Survey, Sweep, followable, resolved, survey
 from shem.engines.spice.netlist.analyses import Analysis
 from shem.engines.spice.simulator import Plot, Simulator
 from shem.errors import ShemError
 from shem.measures.registry import Reading
 from shem.measures.response import At, Band, Density, Point, Scan, Search, SmallSignalKind
+from shem.measures.small_signal import Bandwidth
 
 Signal = Callable[[Mapping[str, np.ndarray], float], np.ndarray]  # from the vectors, and a change of the stimulus
 
 _LOWEST, _HIGHEST, _A_DECADE = 1e-6, 1e13, 20  # the scan, in Hz
+_SEAMS = (1e-1, 1e5)  # ngspice picks its pivots at a sweep's first frequency, and they lose all digits far above it
 _ROUNDING = 1e-12  # of a signal's terms: a smaller sum of them is 0
 _REFINED = 33  # points between the two of the scan that enclose a crossing
 _STEP = 1e-6  # of the differences that linearise a signal
@@ -43,7 +46,7 @@ class AcAnalyses:
         self._unsaved = [name for name in point if name.startswith("@")]  # AC has no devices' currents
         self._stimulus: tuple[str, ...] = ()
         self._sweeps: dict[tuple, Plot] = {}
-        self.scans: dict[tuple, tuple[Scan, float]] = {}  # of each response so far, with its rate of growth
+        self.surveys: dict[tuple, Survey] = {}  # of each response so far
 
     def sweep(self, signal: Signal, sources: tuple[str, ...], *sweep: object) -> tuple[np.ndarray, np.ndarray]:
         """Return the frequencies of a sweep, and the signal's response to the `sources` at each."""
@@ -78,18 +81,29 @@ class SweptResponse:
         self._sweep = partial(analyses.sweep, signal, sources)
         direct, weights = analyses.linearised(signal)
         key = (sources, direct, *weights.items())
-        if key not in analyses.scans:
-            analyses.scans[key] = growth_of(self._scanned())
-        self.scan, self._growth = analyses.scans[key]
+        if key not in analyses.surveys:
+            analyses.surveys[key] = survey(self._scanned())
+        self._whole, self.scan, self._growth = analyses.surveys[key]
+
+    def _in_parts(self, spacing: str, points: int, first: float, last: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return a sweep. One by decades begins anew at each seam."""
+        if spacing != "dec":
+            return self._sweep(spacing, points, first, last)
+        parts = [(end, *self._sweep(spacing, points, start, end)) for start, end in pairwise((first, *_SEAMS, last))]
+        kept = [(f[f < 0.999 * end], values[f < 0.999 * end]) for end, f, values in parts]
+        return np.concatenate([f for f, _ in kept]), np.concatenate([values for _, values in kept])
 
     def _scanned(self) -> Scan:
-        frequencies, values = resolved(self._sweep, "dec", _A_DECADE, _LOWEST, _HIGHEST)
+        frequencies, values = resolved(self._in_parts, "dec", _A_DECADE, _LOWEST, _HIGHEST)
         part = followable(frequencies, values)
         if len(values[part]) < 2:  # there is no response
             return Scan.of(np, np.array([_LOWEST, _HIGHEST]), np.zeros(2, complex))
         return Scan.of(np, frequencies[part], values[part])
 
     def reading(self, kind: SmallSignalKind, *numbers: float | None) -> Reading:
+        # A band's lower edge may lie in the rise that is taken for a bias loop's.
+        if any(f is not None and (f < self.scan.frequencies[0] or isinstance(kind, Bandwidth)) for f in numbers):
+            self.scan = self._whole
         inquiry = kind.inquire(self, *numbers)
         try:
             requests = next(inquiry)

@@ -1,8 +1,9 @@
-"""What a sweep over frequency shows only on a closer look: narrow resonances, and poles in the right half plane."""
+"""What a sweep over frequency shows only on a closer look: narrow resonances, bias loops, and poles that grow."""
 
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import spence
@@ -18,7 +19,9 @@ _ROUNDING = 1e-13  # of the largest value
 _CLEAR = 30  # a factor of frequency: nearer to a stretch that is not known, Bode's relation does not hold
 _STRIDE = 0.4  # in the logarithm of the frequency, between the points at which the excess phase is taken
 _LEADS = math.radians(60)
-_BIAS_LOOPS = 1.0  # Hz
+# Up to these frequencies in Hz, a rise may be a bias loop's: any, one that lasts, and one to an amplifier's gain.
+_SLOWEST, _BIAS_LOOPS, _FAST_BIAS_LOOPS = 1e-4, 1.0, 1e3
+_RISE, _OPEN_LOOP = math.log(1.5), math.log(10)  # as levels
 _MODELS_END = 3e10  # Hz, past which quasi-static transistor models have poles of their own
 
 
@@ -81,31 +84,65 @@ def _excess_phase(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     logs = np.log(scan.frequencies)
     places = np.unique(np.searchsorted(logs, np.arange(logs[0], logs[-1], _STRIDE)))
     places = places[scan.levels[places] > scan.levels.max() + math.log(_FAINT)]
-    slopes, distances = np.diff(scan.levels) / np.diff(logs), logs[places, None] - logs[1:-1]
+    slopes, distances = np.diff(scan.levels) / np.diff(logs), logs[places, None] - logs[:-1]
+    slopes = np.append(slopes[0].clip(-4, 4), slopes)  # the flank of a resonance does not go on down to 0 Hz
     shares = math.pi / 4 + np.sign(distances) * np.interp(abs(distances), *_bode_weights())
     return places, scan.phases[places] - slopes[0] * math.pi / 2 - (shares * np.diff(slopes)).sum(1)
 
 
-def growth_of(scan: Scan) -> tuple[Scan, float]:
-    """Return the scan, and roughly the rate in 1/s at which the response grows, or 0.
+class Survey(NamedTuple):
+    """All that a scan shows of a response."""
+
+    whole: Scan
+    scan: Scan  # without any bias loop
+    growth: float  # roughly the rate in 1/s at which the response grows, or 0
+
+
+def _past_bias_loop(scan: Scan, places: np.ndarray, excess: np.ndarray) -> tuple[Scan, int]:
+    """Return the scan as it would be without a bias loop, and the first of the `places` that is left.
+
+    A bench often closes its loop at DC through a huge inductor and capacitor. The response then rises to the open
+    loop's through a slow resonance, which may even grow, and through zeros on either side. So its sign at 0 Hz is not
+    the loop's. That is taken beyond the rise, from Bode's relation.
+    """
+    frequencies, levels, logs = scan.frequencies, scan.levels, np.log(scan.frequencies)
+    slopes = np.diff(levels) / np.diff(logs)
+    for limit in (_BIAS_LOOPS, _FAST_BIAS_LOOPS):  # a rise may pause on its way, so its top is near the highest level
+        below = np.where(frequencies[:-1] < limit, levels[:-1], -math.inf)
+        if len(tops := np.flatnonzero((below > max(levels[0] + _RISE, below.max() - _RISE)) & (slopes < 0.25))):
+            break
+    after, is_steep = _SLOWEST, False
+    if len(tops):
+        top = frequencies[tops[0]]
+        beyond = np.interp(5 * top, frequencies, levels)
+        opens = beyond > levels[0] + _RISE if top < _BIAS_LOOPS else beyond > _OPEN_LOOP and levels[0] < 0.1
+        if top < _SLOWEST or opens:
+            after, is_steep = max(5 * top, _SLOWEST), slopes[: tops[0]].max() > 1.5
+    near = np.flatnonzero(
+        (frequencies[places] >= after) & (frequencies[places] < 20 * after) & (places < len(slopes) - 2)
+    )
+    if not len(near):
+        return scan, 0
+    first = int(near[np.argmin(abs(slopes[places[near]]))])
+    half_turns, start = round(excess[first] / math.pi), places[first]
+    if not (half_turns or (is_steep and levels[start] > 0)):
+        return scan, 0
+    phases, sign = scan.phases[start:] - math.pi * half_turns, scan.sign * (-1) ** (half_turns % 2)
+    return Scan(frequencies[start:], levels[start:], phases, sign, slopes[start], scan.last_slope), first
+
+
+def survey(whole: Scan) -> Survey:
+    """Look for a bias loop, and for growth.
 
     A stable response never leads the phase that its magnitude implies: zeros in the right half plane and delays only
     add lag. So where the excess rises, there is a pole in that half plane.
-
-    A bench often closes its loop at DC through a huge inductor and capacitor, which may ring up in the course of years.
-    Such a slow resonance counts as damped, and the scan that is returned has the phase that it would then have.
     """
-    if len(scan.levels) < 3 or not np.isfinite(scan.levels).all():
-        return scan, 0.0
-    places, excess = _excess_phase(scan)
-    jumps = np.flatnonzero((excess[2:] - excess[:-2] > 0.75 * TURN) & (scan.frequencies[places[:-2]] < _BIAS_LOOPS))
-    if len(jumps):
-        first, last = places[jumps[0]], places[jumps[0] + 2]
-        beyond = np.arange(len(scan.levels)) > first + np.argmax(scan.levels[first:last])
-        scan = scan._replace(phases=scan.phases - TURN * beyond)
-        places, excess = places[jumps[0] + 3 :], excess[jumps[0] + 3 :]
-    is_strong = scan.levels[1:] > scan.levels.max() + math.log(_FAINT)
+    if len(whole.levels) < 3 or not np.isfinite(whole.levels).all():
+        return Survey(whole, whole, 0.0)
+    places, excess = _excess_phase(whole)
+    scan, first = _past_bias_loop(whole, places, excess)
+    frequencies, excess = whole.frequencies[places[first:]], excess[first:]
+    is_strong = scan.levels[1:] > whole.levels.max() + math.log(_FAINT)
     unknown = scan.frequencies[np.append(is_strong & _is_unresolved(scan.frequencies, np.diff(scan.phases)), True)][0]
-    is_known = scan.frequencies[places] < min(unknown / _CLEAR, _MODELS_END)
-    leading = (excess - np.minimum.accumulate(excess) > _LEADS) & is_known
-    return scan, float(TURN * scan.frequencies[places[leading][0]]) if leading.any() else 0.0
+    leading = (excess - np.minimum.accumulate(excess) > _LEADS) & (frequencies < min(unknown / _CLEAR, _MODELS_END))
+    return Survey(whole, scan, float(TURN * frequencies[leading][0]) if leading.any() else 0.0)
