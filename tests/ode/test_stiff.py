@@ -70,6 +70,20 @@ def test_fast_noise_that_a_comparator_samples_is_warned_of(circuit):
     assert "a comparison or an event holds" in circuit(text).engine.plan.doubts[0]
 
 
+def test_fast_noise_that_decides_a_strength_is_warned_of_only_if_it_moves_that_much(circuit):
+    """The fast node's deviation is 0.007."""
+    text = """
+        readout: 1
+        loss: slow
+        parameters: {gain: {init: 1, bounds: [0, 100]}}
+        states: {fast: {drift: -1meg * fast, noise: 10}, slow: {drift: -slow, noise: exp(gain * fast)}}
+    """
+    engine = circuit(text).engine
+    assert not engine.plan.doubts
+    with pytest.warns(shem.ShemWarning, match="whose strength it decides"):
+        engine.plan_for({"gain": np.array(30.0)})
+
+
 def test_an_oscillator_starts_from_a_tiny_seed(circuit):
     # The loss swings by 2% around the limit cycle, and 1600 periods blur the phase.
     assert circuit("oscillator_start").test().loss == pytest.approx(5.37, rel=0.01)

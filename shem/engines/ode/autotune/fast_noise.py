@@ -29,6 +29,7 @@ _MUCH = 0.2  # of a state's variance; so much is lost where its time constant is
 _REACH = 3.0  # deviations, by which the states are moved
 _RECTIFIED = 1e-3  # the shift of a mean that matters, as a share of what is averaged
 _READ = 1e-6  # and the change of a signal that does, as a share of its largest value
+_MODULATED = 0.05  # and that of the strength of a state's noise
 _PER_DECADE = 4  # frequencies
 _AROUND_MODES = np.array([-30, -10, -3, -1, -0.5, 0, 0.5, 1, 3, 10, 30])  # in their half widths
 
@@ -37,6 +38,7 @@ class _Readings(NamedTuple):
     """What reads the states, at one point."""
 
     rates: Array
+    strengths: Array  # of each state's noise
     levels: Array  # of the switches
     signals: Array  # of the online measures of all passes
 
@@ -112,9 +114,9 @@ class FastNoise:
         def read(change: Array) -> _Readings:
             at = (held, t_norm, x + change * sizes)
             levels = first.levels(chips[0], *at) if first.switches else jnp.zeros(0)
-            return _Readings(
-                rates(change, quiet), levels, jnp.array([own.terms(n, chip, *at)[0] for own, chip, n in online])
-            )
+            signals = jnp.array([own.terms(n, chip, *at)[0] for own, chip, n in online])
+            strengths = jnp.linalg.norm(jax.jacfwd(rates, 1)(change, quiet), axis=1)
+            return _Readings(rates(change, quiet), strengths, levels, signals)
 
         windows = jnp.array([_window(*each) for each in online]).reshape(-1, 2)
         jacobian, diffusion = jax.jacfwd(rates, (0, 1))(still, quiet)
@@ -145,7 +147,8 @@ class FastNoise:
         lacking = np.nan_to_num([_lacking(*pair, balanced, steps) for pair in pairs])
         # Unequal factors keep the noises of two like states from cancelling in their difference.
         moved = _REACH * lacking * (1 + np.sin(np.arange(len(sizes)) ** 1.5) / 3)
-        rates, levels, signals = jax.tree.map(np.nan_to_num, self._probe(design, sizes, points, moved).readings)
+        readings = self._probe(design, sizes, points, moved).readings
+        rates, strengths, levels, signals = jax.tree.map(np.nan_to_num, readings)
         times = points.t_norms[:, None]
         inside = (times >= linear.windows[..., 0]) & (times <= linear.windows[..., 1])
         integral = np.array([isinstance(each, OnlineIntegral) for each in self._measures], bool)
@@ -158,12 +161,11 @@ class FastNoise:
         found = [f"the measure '{name}'" for name in sorted(names)]
         found += ["a threshold that it crosses"] * bool(not names and _responds(levels).any())
         found += ["the equations, in which it is rectified"] * bool(rectified)
-        return found + self._unseen_readers() * bool(lacking.any())
+        modulated = abs(strengths[:, 2] - strengths[:, 0]) > 2 * _REACH * _MODULATED * strengths.mean(1)
+        found += ["any noise whose strength it decides"] * bool(modulated.any())
+        return found + ["whatever a comparison or an event holds of it"] * bool(lacking.any() and self._may_hold())
 
-    def _unseen_readers(self) -> list[str]:
-        """Return what may read any underrated state without showing it at the points."""
+    def _may_hold(self) -> bool:
+        """Return whether the states decide any switch of the system. The intervals do not shrink towards such a one."""
         first = self._passes[0]
-        # The intervals do not shrink towards a switch that the states decide.
-        if not all(each.timed().all() for each in first.formulas if each is not first.measure_formula):
-            return ["whatever a comparison or an event holds of it"]
-        return ["any noise whose strength it decides"] * first.equation.multiplicative
+        return not all(each.timed().all() for each in first.formulas if each is not first.measure_formula)
