@@ -11,6 +11,7 @@ class Draft:
     def __init__(self, circuit, form, values):
         self.circuit, self.form, self.values = circuit, form, values
         self.is_next_noisy = False
+        self.shortest_tau = 0.0
 
     def name(self, stem):
         return f"{stem}{len(self.circuit.blocks)}"
@@ -28,6 +29,12 @@ class Draft:
     def time(self, stem, low, high, of=None):
         """Add a time, as a share of the run or else `of` another time."""
         return self.number(stem, low, high, self.circuit.numbers[of] if of else self.circuit.span)
+
+    def tau(self, low, high, of=None):
+        """Add a time constant, and return it as mismatch and the corner move it."""
+        name, numbers = self.time("tau", low, high, of), self.circuit.numbers
+        numbers[name] = max(numbers[name], self.shortest_tau)
+        return f"{name} * k * m"
 
     def period(self, fewest, most):
         """Add the period of something that repeats so often in the run."""
@@ -106,7 +113,7 @@ def relaxation_oscillator(draft):
 
 
 def low_pass(draft, x):
-    tau = f"{draft.time('tau', 1e-7, 0.3)} * k * m"
+    tau = draft.tau(1e-7, 0.3)
     return draft.node(f"({x} - {{v}}) / ({tau})", draft.thermal(tau))
 
 
@@ -120,7 +127,7 @@ def resonator(draft, x):
 
 def track_and_hold(draft, x):
     clock, width = draft.clock()
-    tau = f"{draft.time('tau', 1e-4, 1, width)} * k * m"
+    tau = draft.tau(1e-4, 1, width)
     noise = draft.thermal(tau)
     return draft.node(f"{clock} * ({x} - {{v}}) / ({tau})", noise and f"{clock} * {noise}")
 
@@ -160,7 +167,7 @@ def slewing_amplifier(draft, x):
 
 def comparator(draft, x):
     decision = draft.signal("high", Above(f"{x} - {draft.number('threshold', 0.02, 0.9, draft.circuit.numbers['V'])}"))
-    return draft.node(f"(V * {decision} - {{v}}) / ({draft.time('tau', 1e-6, 0.1)} * k * m)")
+    return draft.node(f"(V * {decision} - {{v}}) / ({draft.tau(1e-6, 0.1)})")
 
 
 def integrate_and_fire(draft, x):
@@ -172,7 +179,7 @@ def integrate_and_fire(draft, x):
 
 def latch(draft, x):
     clock, width = draft.clock(shortest=0.02)
-    tau, seed = f"{draft.time('tau', 1e-4, 0.1, width)} * k * m", draft.number("seed", 1e-5, 0.03)
+    tau, seed = draft.tau(1e-4, 0.1, width), draft.number("seed", 1e-5, 0.03)
     reset, regenerate = f"{seed} * V * (1.5 + tanh({x} / V)) - {{v}}", "V * tanh(4 * {v} / V) - {v}"
     return draft.node(f"((1 - {clock}) * ({reset}) + {clock} * ({regenerate})) / ({tau})")
 

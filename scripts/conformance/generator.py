@@ -44,9 +44,11 @@ def _compose(structure, values):
     )
     draft = blocks.Draft(circuit, form, values)
     circuit.numbers["V"] = float(f"{10 ** values.uniform(-6, 3):.4g}")
-    output, measures = _chain(draft, structure), {}
-    if noisy and structure // 3 % 2:
-        measures["branch"] = draft.add(_choose(form, blocks.NOISY_BRANCHES, structure // 6))
+    branch = _choose(form, blocks.NOISY_BRANCHES, structure // 6) if noisy and structure // 3 % 2 else None
+    if branch is blocks.noise_peak:  # it takes many levels of refinement, and beside a stiff node those take minutes
+        draft.shortest_tau = 0.02 * circuit.span
+    output = _chain(draft, structure)
+    measures = {"branch": draft.add(branch)} if branch else {}
     moment = draft.time("moment", 0.1, 0.9)
     for kind in form.choice(_LINEAR_MEASURES if noisy else _MEASURES, 2 if noisy else 3, replace=False).tolist():
         arguments = {"final": (), "at": (moment,), "crossing": ("level", "1"), "settling": ("goal", "band")}
