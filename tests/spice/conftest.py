@@ -52,8 +52,7 @@ def ngspice(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def home(tmp_path, monkeypatch):
     """An empty home folder, so that no test reads its user's .spiceinit."""
-    (folder := tmp_path / "home").mkdir()
-    monkeypatch.setenv("HOME", str(folder))
+    monkeypatch.setenv("HOME", str(folder := tmp_path / "home"))
     monkeypatch.delenv("SPICE_USERINIT_DIR", raising=False)
     return folder
 

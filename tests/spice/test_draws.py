@@ -33,7 +33,7 @@ BESIDE = {"mirror.inc": MIRROR, "more.inc": ".include mirror.inc\nV8 y 0 {aunif(
 
 
 def test_a_chip_is_the_same_in_every_bench_and_corner_and_has_its_closed_form_spread(measured):
-    found = measured({"static": STATIC, "pulsed": PULSED}, BENCHES.replace(", step: 1u", ""), BESIDE, chips=200)
+    found = measured({"static": STATIC, "pulsed": PULSED}, BENCHES, BESIDE, chips=200)
     assert (found["ratio"], found["copy"][1]) == (approx(1, abs=1e-4), approx(found["copy"][0], rel=1e-9))
     assert found["copy"].std() == approx(400e-6 * np.hypot(2e-3, 1e-3), rel=0.15)  # gm times the offset
 
@@ -45,10 +45,12 @@ def test_a_chip_does_not_depend_on_the_version_of_ngspice(measured):
     assert [*found["a"], *found["b"]] == approx([-0.56645191, 1.68004871, -0.2843393, -0.4610708], rel=1e-7)
 
 
-def test_several_benches_are_scored_ranked_and_exported_by_the_commands(files, command, ngspice, tmp_path):
-    file = files({"static": STATIC, "pulsed": PULSED}, BENCHES.replace(", step: 1u", ", init: 1u"), BESIDE)
-    small = "train.steps=0 test.samples=32 test.pictures=false test.check_step=false"
-    command(f"shem-train paradigm=circuit paradigm.file={file} paradigm.set.X1.XM2.w=4u {small} hydra.run.dir=run")
+def test_several_benches_are_sized_ranked_and_exported_by_the_commands(files, command, ngspice, tmp_path):
+    file = files({"static": STATIC, "pulsed": PULSED}, BENCHES, BESIDE)
+    small = "train.steps=24 train.batch_size=2 train.validation_samples=8 test.samples=32 test.pictures=false"
+    command(f"shem-train paradigm=circuit paradigm.file={file} paradigm.set.X1.XM2.w=3u {small} hydra.run.dir=run")
+    run = shem.read_run("run")
+    assert (run.get("initial")["X1.XM2.w"], run.design["X1.XM2.w"], run.get("warnings")) == (3e-6, 4e-6, "")
     shown = command("shem-eval run hydra.run.dir=again").out
     shares = {name: each["share"] for name, each in shem.read_run("again").get("device_sensitivity/copy").items()}
     assert (shares["x1.xm1"], shares["x1.xm2"], sum(shares.values())) == approx((0.8, 0.2, 1), abs=0.005)
@@ -88,3 +90,19 @@ def test_the_spread_is_plain_ngspices_for_each_way_to_write_a_draw(measured, ngs
     assert {node: found[node].std() for node in nodes} == approx(
         {node: np.std(plain[node]) for node in nodes}, rel=0.14
     )
+
+
+@pytest.mark.long
+def test_a_foundrys_mirror_has_plain_ngspices_spread_and_its_closed_form_ranking(bench, ngspice, data_dir):
+    if not (models := data_dir / "gf180").is_dir():
+        pytest.skip("SHEM_DATA_DIR has no folder gf180")
+    head = f"Mirror\n.include {models}/design.ngspice\n.lib {models}/sm141064.ngspice typical\n"
+    head += ".param sw_stat_mismatch=1\n.subckt mirror in out\nXM1 in in 0 0 nfet_03v3 w=2u l=1u\n"
+    head += "XM2 out in 0 0 nfet_03v3 w=8u l=1u\n.ends\n"
+    copies = [f"I{n} 0 i{n} 10u\nV{n} o{n} 0 0.9\nX{n} i{n} o{n} mirror\n" for n in range(20)]
+    prints = "".join(f"let i=i(v{n})\nprint i\n" for n in range(20))
+    plain = ngspice(head + "".join(copies), f"setseed 1\nrepeat 20\nreset\nop\n{prints}end")["i"]
+    experiment = bench(head + copies[1], "measures: {i: i(V1)}\nspecs: {i: {max: 0}}")
+    assert experiment.test(samples=400).chips.values("i").std() == approx(np.std(plain), rel=0.15)
+    # Each variance is inversely proportional to the width, which the models enlarge by 0.1 µm.
+    assert shem.rank_devices(experiment, {}, 16)["i"] == approx({"x1.xm1": 8.1 / 10.2, "x1.xm2": 2.1 / 10.2}, abs=0.01)

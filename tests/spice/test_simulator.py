@@ -50,7 +50,7 @@ class Toy:
     def is_numerical(self, output):
         return True
 
-    def warnings(self, output):
+    def warnings(self, deck, output):
         return dict.fromkeys(filter(None, output.splitlines()), True)
 
 
