@@ -20,3 +20,4 @@ class Caution(IntFlag):
     LEAVES_UNSTABLE = 512
     PATTERN = 1024  # of several cycles, whose frequency is given
     OFF_THE_TONE = 2048
+    FEW_CYCLES = 4096  # under noise

@@ -134,6 +134,7 @@ class Frequency(TransientKind):
             (xp.logical_not(swings_enough), 0),
             (is_noise, Caution.ONLY_NOISE),
             (decays | stops, Caution.DIES_AWAY),
+            ((cycles.number < 4) & run.noisy, Caution.FEW_CYCLES),
             (length > 1, Caution.PATTERN),
             (xp.logical_not(are_alike), Caution.UNLIKE_PERIODS),
         ]

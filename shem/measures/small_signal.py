@@ -16,9 +16,9 @@ _NEAR_THE_TOP = 1e-3  # as a level
 
 def search_level(scan: Scan, interval: Value, level: Value, wanted: Value) -> Search:
     """Return the search for a `level`, from the point of the scan that has the number `interval` to the next."""
-    ends = interval, interval + 1
-    errors = (scan.levels[end] - level for end in ends)
-    return Search(scan.frequencies[ends[0]], scan.frequencies[ends[1]], *errors, int(Quantity.LEVEL), level, wanted)
+    ends = scan.frequencies[interval], scan.frequencies[interval + 1]
+    errors = scan.levels[interval] - level, scan.levels[interval + 1] - level
+    return Search(*ends, *errors, int(Quantity.LEVEL), level, wanted)
 
 
 def newton_step(xp: ModuleType, error: Value, slope: Value) -> Value:
@@ -126,7 +126,7 @@ def _around(response: Response, frequency: Value) -> Inquiry:
     top = xp.argmax(xp.where((places > before) & (places < after), levels, -math.inf))
     before, after = _bounds(xp, levels < levels[top] - _NEAR_THE_TOP, top)
     is_peak = (before >= 0) & (after <= last)
-    bracket = (frequencies[xp.where(is_peak, end, top)] for end in (before, after))
+    bracket = frequencies[xp.where(is_peak, before, top)], frequencies[xp.where(is_peak, after, top)]
     (peak,) = yield [Search(*bracket, 1.0, -1.0, int(Quantity.SLOPE), 0.0, is_peak)]
 
     level = peak.level - _HALF_POWER

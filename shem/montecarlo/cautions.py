@@ -23,6 +23,8 @@ _MESSAGES = {
     "periods with `crossing`.",
     Caution.BAND_TOO_WIDE: "On {chips}, {they_are} missing, since the band has more bins than there is room for. Give "
     "it as a constant, narrow it, or shorten the time that counts.",
+    Caution.FEW_CYCLES: "On {chips}, {they_are} timed over only one or two cycles, which may be mere noise. Lengthen "
+    "the run.",
     Caution.OFF_THE_TONE: "On {chips}, {they_are} unreliable, since the tone is not at the frequency that is given. "
     "For an oscillator, give `frequency(x)`.",
     Caution.PATTERN: "on {chips}, {they_are} the frequency of a pattern that repeats after several crossings",

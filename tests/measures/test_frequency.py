@@ -111,6 +111,12 @@ def test_noise_through_a_resonator_has_no_frequency(q, most):
     assert sum(math.isfinite(reading(filtered_noise(generator, q), True)[0]) for _ in range(100)) <= most
 
 
+def test_slow_noise_seldom_passes_without_a_word():
+    generator = np.random.default_rng(3)
+    found = [reading(lfilter([1], [1, -0.996], generator.normal(size=len(T))), True) for _ in range(200)]
+    assert sum(math.isfinite(value) and not caution for value, caution in found) <= 4
+
+
 def test_a_noisy_oscillator_keeps_its_frequency():
     generator = np.random.default_rng(2)
     for _ in range(100):

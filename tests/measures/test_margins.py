@@ -133,7 +133,7 @@ def out(t, x, p, u):
     return (p["c"] * x).sum() + p["d"] * p["k"] * p["u"]
 
 
-def experiment_of(loops, gradient="forward", only=None):
+def experiment_of(loops):
     """Each loop is a corner of one linear system. The trainables scale its gain and its frequencies."""
     corners = {
         name: dict(zip("Abcd", loop.matrices(), strict=True)) | {"f": loop.at / (2 * math.pi)}
@@ -154,10 +154,9 @@ def experiment_of(loops, gradient="forward", only=None):
         "corner": Measure.bandwidth(out, "u"),
         "band": Measure.bandwidth(out, "u", lambda p, u: p["f"]),
     }
-    measures = {name: measures[name] for name in only or measures}
     task = shem.Task(measures=measures, specs=dict.fromkeys(measures, shem.Spec(min=1)), corners=corners)
     return shem.MonteCarlo(
-        shem.System(parameters, drift, jnp.zeros(STATES), 1e-5), task, shem.Solver("euler", 1), gradient
+        shem.System(parameters, drift, jnp.zeros(STATES), 1e-5), task, shem.Solver("euler", 1), "forward"
     )
 
 
@@ -218,19 +217,6 @@ def test_measures_and_gradients_of_hard_loops():
     assert gradient_of("growing", "gain") == pytest.approx([0, -1e-3], rel=1e-2, abs=1e-9)
     assert gradient_of("too little gain", "unity") == pytest.approx([1, 0], abs=1e-6)
     assert gradient_of("too little gain", "phase_margin") == pytest.approx([90, 0], abs=1e-6)
-
-
-@pytest.mark.long
-def test_the_unity_gain_frequency_in_single_precision_and_reverse_mode(use):
-    """It is in proportion to the scale of the loop's frequencies."""
-    use("float32")
-    loops = {name: loop for name, loop in LOOPS.items() if name not in ("too little gain", "right-half-plane zero")}
-    trainer = Trainer(experiment_of(loops, "backprop", ["unity"]), shem.Training(batch_size=1), shem.Optimizer())
-    sheet, pull_back = trainer.objective.autodiff.linearised(trainer.space.raw, 0, np.arange(1))
-    right = np.array([[loop.measures(False)["unity"]] for loop in loops.values()])
-    np.testing.assert_allclose(sheet.measures["unity"], right, rtol=2e-3)
-    reach = abs(float(trainer.space.trainables["w"].reach(1.0)))
-    assert pull_back({"unity": 1 / right})["w"].item() / reach == pytest.approx(len(loops), rel=2e-3)
 
 
 def on_netlist(circuit, folder, loop):

@@ -105,7 +105,7 @@ class OnlineCycles(OnlineMeasure):
         ends, extreme, end = lax.optimization_barrier(
             ((step.before(), step.after()), _extreme(old["value"], step), step.end)
         )
-        now, (before, _), (after, _) = lax.stop_gradient(end), *ends
+        now, before, after = lax.stop_gradient(end), ends[0][0], ends[1][0]
         rises, trigger = _triggered(old, lax.stop_gradient(ends), arguments, now)
         top, bottom = old["top"], old["bottom"]
         for value in (extreme, before):
@@ -134,11 +134,16 @@ class OnlineCycles(OnlineMeasure):
             ratio(jnp, state["squares"], count) * units**2,
             jnp.sqrt(lax.stop_gradient(ratio(jnp, state["changes"], count - 1))) * units,
         )
-        times = (state["first"], state["last"], last - state["rises"][0], state["rises"], state["falls"])
+        periods, swings = (Tally(*(each[column] for each in tallies)) for column in (0, 1))
         record = CycleRecord(
             state["number"],
-            *(each * self.span for each in times),
-            *(Tally(*(each[column] for each in tallies)) for column in (0, 1)),
+            state["first"] * self.span,
+            state["last"] * self.span,
+            (last - state["rises"][0]) * self.span,
+            state["rises"] * self.span,
+            state["falls"] * self.span,
+            periods,
+            swings,
             jnp.stack([state["first_swing"], state["middle_swing"], state["last_swing"]]),
             jnp.stack([state["rises"][1], state["middle_end"], last]) * self.span,
             state["late_swing"],

@@ -45,7 +45,12 @@ class Spectra(NamedTuple):
         for each in system.noises.values():
             if isinstance(each, Flicker):
                 band = [in_radians(evaluate(end, p, u), span) for end in each.band]
-                row = [0.0, 0.0, strength**2 * in_radians(evaluate(each.density, p, u), span), *band]
+                row: list[Array | float] = [
+                    0.0,
+                    0.0,
+                    strength**2 * in_radians(evaluate(each.density, p, u), span),
+                    *band,
+                ]
             else:
                 tau = evaluate(each.tau, p, u)
                 row = [4 * (strength * evaluate(each.rms, p, u)) ** 2 * tau, tau / span, 0.0, 0.0, 0.0]

@@ -123,7 +123,7 @@ def _with_prerequisites(name: str, measure: _Definition) -> dict[str, _Definitio
     first = measure._replace(kind=measure.kind.prerequisite)
     earlier = {f"_{name} (first pass, {part})": first._replace(part=part) for part in range(first.kind.parts)}
     parts = (lambda p, u, key=key: p[key] for key in earlier)
-    return earlier | {name: measure._replace(arguments=(*measure.arguments, *parts))}
+    return {**earlier, name: measure._replace(arguments=(*measure.arguments, *parts))}
 
 
 def _compute(name: str, function: Loss, known: dict, y: PyTree, p: PyTree, u: PyTree) -> tuple[Measurement, set[str]]:

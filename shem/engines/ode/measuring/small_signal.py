@@ -173,19 +173,19 @@ class Linearisation:
         for key, row, found in zip(signals, rows, _each(of_signal, [(row[:count],) for row in rows]), strict=True):
             self._signals[key] = _Signal(a, b, row[:count], row[count:], *found), stimuli
 
-    def _state_space(self, signal: _Signal, b: Array, d: Array) -> StateSpace:
-        """Keep the states between the stimulus and the signal. Another, such as one that holds its value, may have a
-        pole at 0 Hz."""
-        kept = signal.seen & _closure(signal.a != 0, b != 0)
-        b, c = jnp.where(kept, b, 0), jnp.where(kept, signal.c, 0)
-        return StateSpace(_only(signal.a, kept), b, c, d, tuple(self._point.mass))
+    def _state_space(self, signal: _Signal) -> StateSpace:
+        """Keep the states between the signal and its one stimulus. Another, such as one that holds its value, may have
+        a pole at 0 Hz."""
+        kept = signal.seen & _closure(signal.a != 0, signal.b != 0)
+        b, c = jnp.where(kept, signal.b, 0), jnp.where(kept, signal.c, 0)
+        return StateSpace(_only(signal.a, kept), b, c, signal.d, tuple(self._point.mass))
 
     def _responses(self, questions: Sequence[Question]) -> list[Reading]:
         span, columns = self._point.span, {}
         for each in questions:
             signal, stimuli = self._signals[each.key]
             column = stimuli.index(str(each.stimulus))
-            columns[each.key, each.stimulus] = (signal._replace(b=None, d=None), signal.b[:, column], signal.d[column])
+            columns[each.key, each.stimulus] = (signal._replace(b=signal.b[:, column], d=signal.d[column]),)
         models = dict(zip(columns, _each(self._state_space, list(columns.values())), strict=True))
         kinds = [each.kind for each in questions if isinstance(each.kind, SmallSignalKind)]
         keys = [(each.key, each.stimulus) for each in questions]

@@ -40,7 +40,8 @@ def _rough_runs(values: np.ndarray) -> list[tuple[int, int]]:
 
 def resolved(sweep: Sweep, *words: object) -> tuple[np.ndarray, np.ndarray]:
     """Return a sweep, with finer ones wherever it is rough, and without the values that are 0 or NaN."""
-    parts, waiting, floor = [], [words], None
+    parts: list[tuple[np.ndarray, np.ndarray]] = []
+    waiting, floor = [words], None
     while waiting and len(parts) < _MOST_SWEEPS:
         frequencies, values = sweep(*waiting.pop())
         parts.append((frequencies, values))

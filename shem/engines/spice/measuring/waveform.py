@@ -162,7 +162,7 @@ def _tally(values: np.ndarray) -> Tally:
 def _record(rises: np.ndarray, falls: np.ndarray, swings: np.ndarray, halfway: float) -> CycleRecord:
     """Each cycle runs from one of the `rises` to the next, and has one of the `falls` and `swings`."""
     ends = rises[1:]
-    chosen = [0, min(np.searchsorted(ends, halfway), len(ends) - 1), -1]
+    chosen = [0, min(int(np.searchsorted(ends, halfway)), len(ends) - 1), -1]
     return CycleRecord(
         len(rises),
         rises[0],
