@@ -169,3 +169,22 @@ def test_a_locked_loop_whose_edges_lie_on_the_pilots_readouts_is_not_warned_of(c
     score = experiment.test(samples=2)
     assert (score.measure("lock").value, score.measure("end").value) == pytest.approx((2.93e-6, 0.6), rel=2e-3)
     assert experiment.equations.plan.longest == 1 / 16
+
+
+@pytest.mark.parametrize("solver", ["tsit5", "stiff"])
+def test_a_narrow_function_of_a_smooth_state_is_seen_in_a_drift_with_its_gradient(circuit, slopes, solver):
+    """A ramp passes through four bumps, whose areas are known."""
+    text = """
+        readout: 1
+        parameters: {w: {init: 1u, bounds: [0.5u, 2u]}}
+        states:
+          ramp: {drift: 1}
+          charge:
+            drift: >-
+              max(1 - ((ramp - 0.213) / w)**2, 0)**2 + exp(-((ramp - 0.437) / w)**2)
+              + max(1 - abs(ramp - 0.651) / w, 0) + 1 / cosh(max(min((ramp - 0.873) / w, 40), -40))**2
+        loss: charge / 1u
+    """
+    area = 16 / 15 + math.sqrt(math.pi) + 1 + 2
+    value, slope = slopes(circuit(text, shem.Solver(solver)))
+    assert (value, 1e-6 * slope["w"]) == pytest.approx((area, area), rel=2e-3)

@@ -96,6 +96,7 @@ class Stepping:
         self.timeline = Timeline(dynamics, method.adaptive)
         self._step = stepper(method, dynamics)
         self._turning_points = TurningPoints(dynamics)
+        self._tops = TurningPoints(dynamics, in_drift=True)
 
     def begin(self, chip: ChipConstants, controls: Controls) -> tuple[Smooth, Discrete]:
         """Return a chip's progress at time 0."""
@@ -146,6 +147,9 @@ class Stepping:
 
         # Take it with the sources and switches held, and cut it short at the first turning point or crossing.
         held = Held(lax.stop_gradient(t_norm + jnp.maximum(length / 2, time_resolution(t_norm))), logic.modes)
+        if self._tops and self.method.adaptive:
+            share = self._share_to_top(*lax.stop_gradient((chip, sizes, held, t_norm, length, noise, y)), moving)
+            length, shortened = share * length, shortened | (share < 1)
         step = self._step(self._field(chip, sizes, held, t_norm, length, noise), y)
         extent = self._extent(chip, sizes, held, t_norm, length, step, moving)
         crossed, _, end, y = extent
@@ -240,6 +244,30 @@ class Stepping:
             return factor * dynamics.rate(chip, held, at, y * sizes, noise)
 
         return field
+
+    def _share_to_top(
+        self,
+        chip: ChipConstants,
+        sizes: Array,
+        held: Held,
+        t_norm: Array,
+        length: Array,
+        noise: Noise | None,
+        y: Array,
+        moving: Array,
+    ) -> Array:
+        """Return the share of a step that comes before the top of a bump in the drift, which a trial step shows."""
+        trial = self._step(self._field(chip, sizes, held, t_norm, length, noise), y)
+
+        def read(_: None, theta: Array) -> Array:
+            return self._tops.read(chip, held, t_norm + theta * length, trial.at(theta) * sizes)
+
+        resolution = time_resolution(t_norm + length)
+        least = 4 * resolution / jnp.maximum(length, 4 * resolution)
+        displaced = self._tops.read(chip, held, t_norm, (trial.start + _uncertainty(trial)) * sizes)
+        tolerance = jnp.maximum(least / 8, 1e-12 if is_double() else 1e-6)
+        theta = self._tops.first(read, None, displaced, tolerance, moving)[1]
+        return lax.stop_gradient(jnp.where(jnp.isfinite(theta), jnp.clip(theta, least, 1), 1))
 
     def _extent(
         self, chip: ChipConstants, sizes: Array, held: Held, t_norm: Array, length: Array, step: Step, moving: Array

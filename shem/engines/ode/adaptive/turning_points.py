@@ -3,6 +3,9 @@
 The states may be so smooth that one step covers the whole feature. So where a measure or a switch reads such a
 function, a step ends wherever one of its operations turns round, or is steepest. The point is found on the step's own
 interpolant, as a crossing is. The function then cannot leave a level and return to it unseen.
+
+A narrow function in the drift is missing from that interpolant too. So the step is taken again, up to the function's
+top, where error control then sees it.
 """
 
 import math
@@ -71,18 +74,38 @@ def _hiding_turns(traced: TracedFunction, targets: Iterable[int], compared: bool
     return turns if nested or periodic or (compared and not all(turn.monotonic for turn in turns)) else []
 
 
-class TurningPoints:
-    """The turns of all that a system's measures and switches read. It is false if there are none."""
+def _read_turns(dynamics: Dynamics, formula: Formula) -> list[Turn]:
+    """Return the turns of all that a formula's switches read, and of its results if they are measured."""
+    traced = formula.traced
+    turns = [turn for each in formula.compared() for turn in _hiding_turns(traced, each, compared=True)]
+    if formula is dynamics.measure_formula:
+        turns += [turn for each in traced.results for turn in _hiding_turns(traced, [each], compared=False)]
+    return turns
 
-    def __init__(self, dynamics: Dynamics) -> None:
+
+def _tops(traced: TracedFunction) -> list[Turn]:
+    """Return the turns at which a bump has its top: of cosh, and of an even function within one that can go flat."""
+    flattening = [each for each in traced.operations if each.name in (*STEEP, "max", "min", "clamp")]
+    within = traced.leading_to([number for each in flattening for number in each.inputs])
+    even = [
+        each
+        for each in within
+        if each.name in ("abs", "square", "integer_pow", "pow") or (each.name == "mul" and len(set(each.inputs)) == 1)
+    ]
+    return [turn for each in even + [e for e in flattening if e.name == "cosh"] for turn in _turns(each, traced)]
+
+
+class TurningPoints:
+    """The turns of all that a system's measures and switches read, or else the tops of the bumps `in_drift`.
+
+    It is false if there are none.
+    """
+
+    def __init__(self, dynamics: Dynamics, in_drift: bool = False) -> None:
         self._dynamics = dynamics
         self._turns: dict[Formula, list[Turn]] = {}
-        for formula in dynamics.formulas:
-            traced = formula.traced
-            turns = [turn for each in formula.compared() for turn in _hiding_turns(traced, each, compared=True)]
-            if formula is dynamics.measure_formula:
-                turns += [turn for each in traced.results for turn in _hiding_turns(traced, [each], compared=False)]
-            if turns:
+        for formula in dynamics.formulas[:1] if in_drift else dynamics.formulas:
+            if turns := _tops(formula.traced) if in_drift else _read_turns(dynamics, formula):
                 self._turns[formula] = list({(turn.operands, turn.kind): turn for turn in turns}.values())
         self._kinds = np.array(
             [turn.kind for turns in self._turns.values() for turn in turns for _ in range(turn.size)]
