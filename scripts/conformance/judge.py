@@ -63,7 +63,7 @@ def _errors_of_statistics(circuit, k, measures):
         if missing := np.isnan(values).sum():
             yield name, f"{name} is missing on {missing} chips"
             continue
-        mean, variance, kurtosis = map(float, law.stats("mvk"))
+        mean, variance, kurtosis = map(float, law.stats(moments="mvk"))
         # The mean of a little noise on a large signal need only be as good as that signal.
         slack = 0 if circuit.measures[name].law else _TOLERANCE * reference.expected(name).scale
         if abs(values.mean() - mean) > _STANDARD_ERRORS * math.sqrt(variance / count) + slack:
