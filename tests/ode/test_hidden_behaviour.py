@@ -188,3 +188,11 @@ def test_a_narrow_function_of_a_smooth_state_is_seen_in_a_drift_with_its_gradien
     area = 16 / 15 + math.sqrt(math.pi) + 1 + 2
     value, slope = slopes(circuit(text, shem.Solver(solver)))
     assert (value, 1e-6 * slope["w"]) == pytest.approx((area, area), rel=2e-3)
+
+
+def test_a_tiny_charge_that_takes_many_steps_is_not_taken_for_rounding_error(circuit):
+    """Beside a volt, a charge of 1e-16 C rings for 50 periods. A state that is rounding error still stalls nothing."""
+    text = "readout: 1\nloss: v\nmeasures: {charge: q / 1e-16}\nstates: {v: {drift: 1}, q: {drift: %s}}"
+    ringing, rounding = "1e-16 * 314.159 * cos(314.159 * v)", "30 * (sin(v)**2 + cos(v)**2 - 1 - q)"
+    assert measured(circuit(text % ringing))["charge"] == pytest.approx(math.sin(314.159), abs=1e-3)
+    assert circuit(text % rounding).engine.plan.usual_steps < 1000

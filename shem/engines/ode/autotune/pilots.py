@@ -69,8 +69,9 @@ class Pilots:
             if found.exhausted or ratios.min() > 1e-3 * ratios.max():
                 break
             again = self._once(finer := replace(plan, sizes=found.sizes), design)
-            if again.steps > 8 * found.steps + 200:
-                # Some state is nothing but rounding error, such as the difference of two equal branches.
+            if again.exhausted and again.steps > 8 * found.steps + 200:
+                # Some state is nothing but rounding error, such as the difference of two equal branches. One that can
+                # be followed to the end is real, however small and however many more steps it takes.
                 sizes = np.where(ratios > 1e-12 * ratios.max(), found.sizes, plan.sizes)
                 return found._replace(sizes=sizes)
             plan, found = finer, again
