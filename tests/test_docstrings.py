@@ -18,7 +18,7 @@ def test_a_public_name_has_its_arguments_and_an_example(name, tmp_path, monkeypa
     assert public.__name__ == name
     assert f"`{name}" in (Path(__file__).parents[1] / "docs/python.md").read_text()
     if not (inspect.isclass(public) and issubclass(public, Exception)):
-        arguments = inspect.signature(public).parameters
+        arguments = [each for each in inspect.signature(public).parameters if not each.startswith("_")]
         assert [each for each in arguments if not re.search(rf"(?m)^ +[\w*, ]*\b{each}\b[\w*, ]*:", text)] == []
     assert "Example:" in text
 

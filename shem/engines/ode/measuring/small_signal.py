@@ -235,8 +235,9 @@ class Linearisation:
         def columns(t: Array, x: PyTree, p: PyTree, u: PyTree) -> Array:
             if not (processes := system.processes(x)):
                 return jnp.zeros((len(self._state), 0))
-            kicks = jax.vmap(lambda dw: ravel_pytree(system.kick(t, x, p, u, self._strengths.white, dw))[0], 0, 1)
-            return kicks(jnp.eye(processes))
+            white = self._strengths.white
+            column = jax.vmap(lambda dw: ravel_pytree(system.diffusion(t, x, p, u, white, dw))[0], 0, 1)
+            return column(jnp.eye(processes))
 
         return point.value(columns, point.chip, self._state) * point.span / point.sizes[:, None]
 
