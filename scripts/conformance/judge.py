@@ -3,6 +3,9 @@
 Without noise, a few telling chips are compared at each corner. A measure is wrong if it is 1% out, and a verdict if the
 chip is not within a hair of the limit. With noise, each measure's mean and spread and the yield are wrong where they
 differ from the exact distribution's by more than chance allows. A warning excuses only the numbers that it is about.
+
+The peak of a noisy signal is always a little low, by less than these chips can prove. A doubt about it is true if the
+mean is low by more than a doubt allows, and each of its ranges covers the exact value.
 """
 
 import math
@@ -13,11 +16,12 @@ from scipy import stats
 
 from scripts.conformance.reference import Reference
 
-CLASSES = ("right", "falsely warned", "wrong and warned", "silently wrong", "refused", "no reference")
+CLASSES = ("right", "falsely warned", "peak in doubt", "wrong and warned", "silently wrong", "refused", "no reference")
 
 _TOLERANCE = 0.01  # of a measure's scale
 _HAIR_OF_SPREAD, _HAIR_OF_SCALE = 0.05, 1e-6
 _STANDARD_ERRORS, _CHANCE = 4.5, 1e-5
+_IN_DOUBT = 1.5  # standard errors
 # This warning tells of the circuit, and casts no doubt on a number. What it says is compared with the reference too.
 _OF_THE_CIRCUIT = re.compile(r"The measure '\w+' is missing on")
 _OF_NAMED_NUMBERS = "In doubt:"
@@ -93,12 +97,31 @@ def _errors_of(circuit, run):
     return errors
 
 
+def _is_peak_rightly_doubted(circuit, run):
+    name, measure = next(iter(circuit.measures.items()))
+    doubts = run.get("test/final/doubts", {}).values()
+    if not (doubts and circuit.noisy and measure.kind == "highest"):
+        return False
+    laws = {corner: Reference(circuit, k=k).distribution(name) for corner, k in (circuit.corners or {"": 1}).items()}
+    first, values = next(iter(laws.values())), run.get(f"test/final/metrics/{name}/samples")
+    # The corners share their noise, so the yield at all of them is about the least of theirs.
+    exact = {("yield", _YIELD, ""): min(law.cdf(circuit.limit) for law in laws.values())}
+    for corner, law in laws.items():
+        exact |= {("mean", name, corner): law.mean(), ("deviation", name, corner): law.std()}
+    return first.mean() - values.mean() > _IN_DOUBT * first.std() / math.sqrt(len(values)) and all(
+        each["low"] <= exact.get((each["quantity"], each["name"], each["corner"]), math.nan) <= each["high"]
+        for each in doubts
+    )
+
+
 def finding_of(circuit, run):
     """Return the class of a finished run, its errors, and its warnings that numbers may be wrong."""
     errors = _errors_of(circuit, run)
     doubts = [line for line in run.get("warnings", "").splitlines() if not _OF_THE_CIRCUIT.match(line)]
     named = {doubt["name"] for doubt in run.get("test/final/doubts", {}).values()}
-    if not errors:
+    if not errors and len(doubts) == 1 and _is_peak_rightly_doubted(circuit, run):
+        kind = "peak in doubt"
+    elif not errors:
         kind = "falsely warned" if doubts else "right"
     elif any(_OF_NAMED_NUMBERS not in line for line in doubts) or all(name in named for name, _ in errors):
         kind = "wrong and warned"
