@@ -196,3 +196,17 @@ def test_a_tiny_charge_that_takes_many_steps_is_not_taken_for_rounding_error(cir
     ringing, rounding = "1e-16 * 314.159 * cos(314.159 * v)", "30 * (sin(v)**2 + cos(v)**2 - 1 - q)"
     assert measured(circuit(text % ringing))["charge"] == pytest.approx(math.sin(314.159), abs=1e-3)
     assert circuit(text % rounding).engine.plan.usual_steps < 1000
+
+
+def test_the_rounding_error_of_a_large_bias_does_not_stall_a_state_at_rest(circuit):
+    """A stage on 60 kV drives a low-pass. Both rest until a step of 100 V, which the output then reaches."""
+    experiment = circuit("""
+        readout: 12n
+        parameters: {C: {value: 3.4829795p, mismatch: 0.05}, bias: 60814.212}
+        signals: {v: q / C - bias}
+        states:
+          q: {initial: C * bias, drift: "C * 2.4e14 * tanh((pulse(0, 100, 3n, 0, 0, 1) - v) / 50)"}
+          out: {drift: (v - out) / 0.2n}
+        loss: out
+    """)
+    np.testing.assert_allclose(experiment.test(samples=64).samples, 100, rtol=1e-5)

@@ -56,6 +56,7 @@ class _Carry(NamedTuple):
     tangent: Smooth | None
     discrete: Discrete
     controller: ControllerState
+    rounding: Array  # of each state's rate; it never changes
     saved: Array | None = None  # the states at the readouts; None if the last state is all
     saved_tangent: Array | None = None
     visits: Array | None = None
@@ -102,13 +103,19 @@ class _Loop:
     def _active(self, carry: _Carry) -> Array:
         return (carry.discrete.status == 0) & (carry.discrete.progress.readouts < self._controls.reads)
 
-    def _first(self, smooth: Smooth, tangent: Smooth | None, discrete: Discrete, saves_tangents: bool) -> _Carry:
+    def _first(
+        self, chips: ChipConstants, smooth: Smooth, tangent: Smooth | None, discrete: Discrete, saves_tangents: bool
+    ) -> _Carry:
         states, lanes = smooth.y.shape
+        rounding = jnp.zeros(())
+        if self._stepping.method.adaptive and states > 1:
+            start = lax.stop_gradient((chips, smooth.y, discrete.logic.modes))
+            rounding = vmap_last(partial(self._stepping.rounding_of_rates, self._controls.sizes), *start)
         shape = (self._slots, states, lanes) if self._slots <= _FEW_SLOTS else (lanes, self._slots + 1, states)
         saved = jnp.full(shape, jnp.nan) if self._slots > 1 else None
         saved_tangent = jnp.zeros(shape) if self._slots > 1 and saves_tangents else None
         controller = ControllerState.first(self._stepping.method, lax.stop_gradient(smooth.y))
-        return _Carry(smooth, tangent, discrete, controller, saved, saved_tangent)
+        return _Carry(smooth, tangent, discrete, controller, rounding, saved, saved_tangent)
 
     def _save(self, saved: Array, y: Array, slot: Array, read: Array) -> Array:
         if self._slots <= _FEW_SLOTS:
@@ -144,15 +151,17 @@ class _Loop:
         method, attempt, start = self._stepping.method, trial.attempt, carry.smooth
         if not method.adaptive:
             return jnp.ones_like(attempt.read), carry.controller
-        norm = ErrorNorm(self._controls, carry.controller, start.y, trial.estimate.end, start.t_norm, attempt.length)
+        norm = ErrorNorm(
+            self._controls, carry.controller, start.y, trial.estimate.end, start.t_norm, attempt.length, carry.rounding
+        )
         tangent_norm = None
         if trial.tangent_estimate is not None and carry.tangent is not None:
             tangent_norm = max_over_axis(norm.of_tangent(carry.tangent.y, trial.tangent_estimate), TANGENTS)
         growth = None
         if attempt.jacobian is not None:
             growth = growth_norm(self._stepping.dynamics, self._controls, attempt.jacobian, attempt.length)
-        state_norm = norm.of_state(trial.estimate)
-        return adapt_step_size(method, carry.controller, start.t_norm, attempt, state_norm, tangent_norm, growth)
+        norms = norm.of_state(trial.estimate), tangent_norm, growth
+        return adapt_step_size(method, carry.controller, start.t_norm, attempt, *norms, self._stepping.may_alias)
 
     def _commit(self, carry: _Carry, trial: _Trial, accepted: Array, controller: ControllerState) -> _Carry:
         """Move on the chips whose step is accepted, and save the states of those at a readout."""
@@ -185,7 +194,8 @@ class _Loop:
             point = jnp.concatenate([smooth.t_norm[None], proposal[None], smooth.y])
             count = jnp.where(at_stop, discrete.stops, controller.attempts)
             visited = visits.with_visit(visited, point, sound, at_stop, count)
-        return _Carry(smooth, tangent, discrete._replace(status=status), controller, saved, saved_tangent, visited)
+        discrete = discrete._replace(status=status)
+        return _Carry(smooth, tangent, discrete, controller, carry.rounding, saved, saved_tangent, visited)
 
     def _limits(self, discrete: Discrete, controller: ControllerState) -> Array:
         """Return the status of the chips that have taken too many steps, or too short ones."""
@@ -229,14 +239,17 @@ class _Loop:
     def values(self, chips: ChipConstants, keeps_visits: bool = False) -> Trajectory:
         """Return the trajectory, with no derivative."""
         smooth, discrete = self._begin(chips)
-        first = self._first(smooth, None, discrete, saves_tangents=False)
+        first = self._first(chips, smooth, None, discrete, saves_tangents=False)
         if keeps_visits and len(smooth.y) <= visits.MOST_STATES:
             first = first._replace(visits=visits.no_visits(*smooth.y.shape))
         return self._result(self._run(chips, first))
 
     def forward(self, perturbed: _Perturbed) -> tuple[Trajectory, Trajectory]:
         """Return the trajectory and its tangent."""
-        carry = self._run(perturbed, self._first(*self._begin_with_tangent(perturbed), saves_tangents=True))
+        first = self._first(
+            perturbed.tree(perturbed.primals), *self._begin_with_tangent(perturbed), saves_tangents=True
+        )
+        carry = self._run(perturbed, first)
         assert carry.tangent is not None
         trajectory, states = self._result(carry), self._states(carry.saved_tangent, carry.tangent.y)
         zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, trajectory)
@@ -257,7 +270,7 @@ class _Loop:
 
         smooth, discrete = self._begin(chips)
         tangent = None if probe is None else self._begin_with_tangent(probe)[1]
-        first = self._first(smooth, tangent, discrete, saves_tangents=False)
+        first = self._first(chips, smooth, tangent, discrete, saves_tangents=False)
         buffer = (lambda carry: carry.saved) if self._slots > _FEW_SLOTS else None
         carry = checkpointed_while_loop(lambda carry: self._active(carry).any(), advance, first, checkpoints, buffer)
         return self._result(carry)

@@ -15,7 +15,7 @@ from shem.engines.ode.adaptive.crossing import first_crossing
 from shem.engines.ode.adaptive.discontinuities import Logic, just_after
 from shem.engines.ode.adaptive.growth import can_guard
 from shem.engines.ode.adaptive.timeline import Interval, Progress, Timeline, sooner
-from shem.engines.ode.adaptive.turning_points import TurningPoints
+from shem.engines.ode.adaptive.turning_points import TurningPoints, is_periodic_in_states
 from shem.engines.ode.equations.controls import Controls, is_double, time_resolution
 from shem.engines.ode.equations.dynamics import ChipConstants, Dynamics, Noise
 from shem.engines.ode.equations.formula import Held
@@ -80,12 +80,16 @@ def _at_least_zero(length: Array) -> Array:
     return length - lax.stop_gradient(jnp.minimum(length, 0))
 
 
+def _pattern(count: int) -> Array:
+    """Return a factor near 1 or -1 for the change of each state. They vary, lest the changes cancel."""
+    generator = np.random.default_rng(0)
+    return jnp.asarray(generator.uniform(0.5, 1, count) * generator.choice([-1, 1], count), float)
+
+
 def _uncertainty(step: Step) -> Array:
-    """Return a change of the states that is a few times their error. Its signs and sizes vary, lest they cancel."""
-    generator, count = np.random.default_rng(0), len(step.start)
-    pattern = generator.uniform(0.5, 1, count) * generator.choice([-1, 1], count)
+    """Return a change of the states that is a few times their error."""
     error = 4 * sum(abs(each) for each in (step.error, step.error_between) if each is not None)
-    return lax.stop_gradient((error + 64 * jnp.finfo(step.end.dtype).eps * abs(step.end)) * jnp.asarray(pattern, float))
+    return lax.stop_gradient((error + 64 * jnp.finfo(step.end.dtype).eps * abs(step.end)) * _pattern(len(step.start)))
 
 
 class Stepping:
@@ -97,6 +101,7 @@ class Stepping:
         self._step = stepper(method, dynamics)
         self._turning_points = TurningPoints(dynamics)
         self._tops = TurningPoints(dynamics, in_drift=True)
+        self.may_alias = is_periodic_in_states(dynamics.formulas[0].traced)
 
     def begin(self, chip: ChipConstants, controls: Controls) -> tuple[Smooth, Discrete]:
         """Return a chip's progress at time 0."""
@@ -108,6 +113,14 @@ class Stepping:
         ]
         smooth = Smooth(zero, y, Interval(zero, zero), online_states)
         return smooth, Discrete(Progress(none, none, zero, none), logic, none, none, status)
+
+    def rounding_of_rates(self, sizes: Array, chip: ChipConstants, y: Array, modes: Array) -> Array:
+        """Return by how much the others' rounding errors move the rate of each state that is 0 at the start, `y`."""
+        zero = jnp.zeros(())
+        held, moved = just_after(zero)._replace(modes=modes), y * (1 + 8 * jnp.finfo(y.dtype).eps * _pattern(len(y)))
+        rates = jax.vmap(lambda y: self.dynamics.rate(chip, held, zero, y * sizes))(jnp.stack([y, moved]))
+        change = abs(rates[1] - rates[0]) / sizes
+        return jnp.where((y == 0) & jnp.isfinite(change), change, 0)
 
     def attempt(
         self,

@@ -15,6 +15,8 @@ from shem.engines.ode.equations.controls import Controls, is_double, time_resolu
 from shem.engines.solver import Method
 
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.1, 10.0
+# A step that leaps to whole periods of a sine in the drift may get a small error estimate by chance.
+_MAX_FACTOR_AGAINST_ALIASING = 2.0
 # An implicit method would pass over the start of an oscillation unawares, so its first step is shorter.
 _FIRST_EXPLICIT_STEP, _FIRST_IMPLICIT_STEP = 1e-4, 1e-8
 _FLOOR = 1e-3  # of atol
@@ -44,11 +46,18 @@ class ErrorNorm:
 
     A state is judged by how far it has moved so far, where that is less than its value. So a small signal on a large
     bias keeps its digits, and so does an oscillation that grows from a tiny seed. States that have yet to move get a
-    floor from those that have.
+    floor from those that have, and from the `rounding` error of their rates, as where a large bias drives them.
     """
 
     def __init__(
-        self, controls: Controls, controller: ControllerState, start: Array, end: Array, t_norm: Array, length: Array
+        self,
+        controls: Controls,
+        controller: ControllerState,
+        start: Array,
+        end: Array,
+        t_norm: Array,
+        length: Array,
+        rounding: Array | float = 0.0,
     ) -> None:
         self._rtol = controls.rtol
         end = jnp.where(jnp.isfinite(end), end, start)
@@ -56,6 +65,7 @@ class ErrorNorm:
         size = jnp.maximum(abs(start), abs(end))
         floor = _FLOOR * jnp.clip(moved.max(0), 1e-12, 1)
         self._absolute = controls.atol * (moved + floor) + 16 * jnp.finfo(end.dtype).eps * size
+        self._absolute += jnp.minimum(rounding * length, _FLOOR * controls.atol)
         # No step is more exact than its own time, which matters where a state leaves 0 at a source's breakpoint.
         jitter = abs(end - start) * time_resolution(t_norm) / jnp.maximum(16 * length, 32 * time_resolution(t_norm))
         self._of_state = self._absolute + controls.rtol * jnp.minimum(size, moved) + jitter
@@ -89,6 +99,7 @@ def adapt_step_size(
     state_norm: Array,
     tangent_norm: Array | None,
     growth_norm: Array | None,
+    may_alias: bool,
 ) -> tuple[Array, ControllerState]:
     """Return whether each attempt is accepted, and the controller's state after it.
 
@@ -103,7 +114,8 @@ def adapt_step_size(
     forced = (norm > 1) & (attempt.length <= 1.1 * shortest)
     accepted = (norm <= 1) | forced
     optimal = jnp.exp(jnp.log(norm) / -method.error_order)  # XLA's pow takes one lane at a time
-    factor = jnp.clip(_SAFETY * optimal, _MIN_FACTOR, jnp.where(controller.rejected, 1, _MAX_FACTOR))
+    most = _MAX_FACTOR_AGAINST_ALIASING if may_alias else _MAX_FACTOR
+    factor = jnp.clip(_SAFETY * optimal, _MIN_FACTOR, jnp.where(controller.rejected, 1, most))
     proposal = attempt.length * factor
     proposal = jnp.where(
         accepted & attempt.shortened & (factor >= 1), jnp.maximum(proposal, controller.proposal), proposal

@@ -95,6 +95,12 @@ def _tops(traced: TracedFunction) -> list[Turn]:
     return [turn for each in even + [e for e in flattening if e.name == "cosh"] for turn in _turns(each, traced)]
 
 
+def is_periodic_in_states(traced: TracedFunction) -> bool:
+    """Return whether a function takes the sine or cosine of anything that hangs on the states."""
+    periodic = (each for each in traced.operations if each.name in ("sin", "cos"))
+    return any(Depends.STATE in traced.varies_with(each.inputs) for each in periodic)
+
+
 class TurningPoints:
     """The turns of all that a system's measures and switches read, or else the tops of the bumps `in_drift`.
 
