@@ -16,7 +16,6 @@ import numpy as np
 from shem.montecarlo.corners import CornerResults
 from shem.montecarlo.doubts import Doubt, Quantity
 
-_CHANCE = 1e-4  # of taking one number's random change for a real one, on each side
 _OF_SPREAD = 0.1  # under noise, the most that a mean may move, in standard deviations
 _SAFETY = 1.25  # on an extrapolated change
 _NORMAL_95 = 1.96
@@ -28,6 +27,7 @@ class Tolerance(NamedTuple):
     of_value: float  # as a share of a mean
     of_distance: float  # as a share of its distance from the nearest limit, and of a spread
     standard_errors: float  # which are allowed in any case
+    of_chips: float = 1.0  # without noise, the most that the single chips may scatter, as a share of the spread
 
 
 class Change(NamedTuple):
@@ -45,13 +45,13 @@ class _Shift(NamedTuple):
     margin: float
 
     @classmethod
-    def of(cls, changes: np.ndarray, noisy: bool) -> "_Shift":
+    def of(cls, changes: np.ndarray, noisy: bool, chance: float) -> "_Shift":
         from scipy.special import stdtrit
 
         if len(changes) < 2:
             return cls(float(changes.sum()), math.inf if noisy else 0.0)
         stderr = changes.std(ddof=1) / math.sqrt(len(changes))
-        return cls(float(changes.mean()), float(stdtrit(len(changes) - 1, 1 - _CHANCE) * stderr))
+        return cls(float(changes.mean()), float(stdtrit(len(changes) - 1, 1 - chance) * stderr))
 
     @property
     def real(self) -> float:
@@ -67,13 +67,13 @@ class _Motion(NamedTuple):
     scatter: float  # the rms change of a chip
 
     @classmethod
-    def of(cls, coarse: np.ndarray, fine: np.ndarray, noisy: bool) -> "_Motion":
+    def of(cls, coarse: np.ndarray, fine: np.ndarray, noisy: bool, chance: float) -> "_Motion":
         both = np.isfinite(coarse) & np.isfinite(fine)
         if not both.any():
             return cls(_Shift(0, 0), _Shift(0, 0), 0.0)
         coarse, fine = coarse[both], fine[both]
         squares = (fine - fine.mean()) ** 2 - (coarse - coarse.mean()) ** 2
-        return cls(_Shift.of(fine - coarse, noisy), _Shift.of(squares, noisy), rms(fine - coarse))
+        return cls(_Shift.of(fine - coarse, noisy, chance), _Shift.of(squares, noisy, chance), rms(fine - coarse))
 
     def applied(self, values: np.ndarray, shift: float, widening: float) -> np.ndarray:
         """Return the values with their mean moved by `shift`, and their variance by `widening`."""
@@ -106,16 +106,18 @@ class Comparison:
         random: The number of chips that are chosen at random.
         noisy: Whether the simulations have transient noise.
         floors: An error that some measures may have in any case, by name.
+        chance: That of taking one number's random change for a real one, on each side.
     """
 
     names: tuple[str, ...]
     random: int
     noisy: bool
     floors: Mapping[str, float]
+    chance: float = 1e-4
 
     def _motions(self, name: str, coarse: CornerResults, fine: CornerResults) -> list[_Motion]:
         pairs = zip(coarse.values(name)[:, : self.random], fine.values(name)[:, : self.random], strict=True)
-        return [_Motion.of(*pair, self.noisy) for pair in pairs]
+        return [_Motion.of(*pair, self.noisy, self.chance) for pair in pairs]
 
     def predicted(self, chips: CornerResults, coarse: CornerResults, fine: CornerResults) -> CornerResults:
         """Return all the `chips`, moved as the subset has moved from `coarse` to `fine`."""
@@ -193,7 +195,7 @@ class Comparison:
         most = max(allowed, tolerance.standard_errors * stderr)
         if (error := reach * abs(motion.mean.real)) > most:
             yield change("mean", mean, [mean + end for end in far_ends(motion.mean)], error, most)
-        elif not self.noisy and motion.scatter > most:
+        elif not self.noisy and motion.scatter > (most := min(most, max(allowed, tolerance.of_chips * deviation))):
             yield change("mean", mean, [mean - motion.scatter, mean + motion.scatter], motion.scatter, most)._replace(
                 by_chip=True
             )
@@ -210,7 +212,7 @@ class Comparison:
     ) -> Iterator[Change]:
         """Judge a share of `count` chips, which is the `doubt`'s value, by which chips of the subset belong to it."""
         changes = fine.astype(float) - coarse
-        shift = _Shift.of(changes[: self.random], self.noisy)
+        shift = _Shift.of(changes[: self.random], self.noisy, self.chance)
         if shift.real:
             ends = [doubt.value + reach * (shift.value + sign * shift.margin) for sign in (-1, 1)]
             yield from _share_change(doubt, count, doubt.value + reach * shift.value, ends, tolerance)

@@ -22,13 +22,14 @@ from shem.montecarlo.statistics import Estimate, Score
 Simulate = Callable[[np.ndarray, int], Score]  # the chips of these numbers, at this level
 
 BUDGET = 16.0  # by default, in multiples of the cost of the test
-_TO_REFINE = Tolerance(of_value=1e-3, of_distance=0.02, standard_errors=1.0)
+_TO_REFINE = Tolerance(of_value=1e-3, of_distance=0.02, standard_errors=1.0, of_chips=0.01)
 _TO_DOUBT = Tolerance(of_value=1e-2, of_distance=0.05, standard_errors=1.5)
 _IN_TRAINING = 0.2  # standard deviations, by which a measure may be out in any case
 _QUICK = 2.0**22  # the work of under a second, which a test is taken to cost at least
 _CHECK_SHARE = 1 / 8  # of a test's work, for its first comparison
 _FINEST = {True: 12, False: 6}  # level, with and without noise; a tolerance then nears the rounding error
 _TRAINING_COST, _CHEAP_CHIP = 4.5, 2.0**13  # training may get so many times dearer, or as dear as this work for a chip
+_SUSPICIOUS, _WIDER = 0.025, 8  # where a change has less than this chance, so many times more chips are compared
 _MOST_NAMED = 4
 
 
@@ -70,12 +71,18 @@ class _Ladder:
     """A subset of a test's chips, at each level that has been tried. The test's own `score` is at level 0."""
 
     def __init__(
-        self, simulate: Simulate, score: Score, names: Sequence[str], engine: Engine, resolution: Resolution
+        self,
+        simulate: Simulate,
+        score: Score,
+        names: Sequence[str],
+        engine: Engine,
+        resolution: Resolution,
+        widening: int = 1,
     ) -> None:
         self._simulate, self._chips, self._engine, self._resolution = simulate, score.chips, engine, resolution
         self.samples, self.noisy = len(score.samples), engine.noisy
         quick = max(_QUICK / 2, _CHECK_SHARE * self.cost(0, self.samples))
-        count = max(resolution.fewest, int(quick / self.cost(resolution.stride, 1)))
+        count = widening * max(resolution.fewest, int(quick / self.cost(resolution.stride, 1)))
         self.index, random = _subset(score.chips, self.samples if engine.uniform else count)
         self.is_whole = len(self.index) == self.samples
         self.scores: dict[int, Score] = {}  # of the subset
@@ -150,6 +157,13 @@ class _Ladder:
     def _last_changes(self, tolerance: Tolerance) -> list[Change]:
         return self.changes(self.top - self._resolution.stride, self.top, tolerance)
 
+    def is_undecided(self, tolerance: Tolerance) -> bool:
+        """Return whether the first comparison hints at a change that matters, which its few chips cannot prove."""
+        if not self.noisy or self.is_whole or len(self.rungs) != 2 or self._last_changes(tolerance):
+            return False
+        lenient = replace(self._comparison, chance=_SUSPICIOUS)
+        return bool(lenient.changes(self._chips, *self.rungs.values(), self._reach(self.top), tolerance))
+
     def needed(self, tolerance: Tolerance) -> int | None:
         """Return the coarsest level that agrees with all finer ones, or None if not even the last two agree."""
         levels = sorted(self.rungs)
@@ -204,10 +218,17 @@ def converged(
 
     Refining may cost `budget` times the test. Steps that the user has set are kept, unless they change the yield.
     """
-    ladder = _Ladder(simulate, score, [*score.chips.measures, *[LOSS] * has_loss], engine, resolution)
+    names = [*score.chips.measures, *[LOSS] * has_loss]
+    ladder = _Ladder(simulate, score, names, engine, resolution)
     test_cost = max(ladder.cost(0, ladder.samples), _QUICK)
     tolerance = _TO_DOUBT if resolution.advice else _TO_REFINE
     ladder.climb(budget * test_cost / (1 if ladder.is_whole else 4), tolerance)
+    if ladder.is_undecided(_TO_DOUBT):
+        wider = _Ladder(simulate, score, names, engine, resolution, _WIDER)
+        wider.spent = wider.cost(resolution.stride, len(wider.index))
+        if wider.spent <= budget * test_cost:
+            wider.climb(budget * test_cost / (1 if wider.is_whole else 4), tolerance)
+            ladder = wider
     needed = ladder.needed(tolerance)
     wanted = ladder.top if needed is None else needed
     if resolution.advice and all(doubt.quantity != "yield" for doubt in ladder.doubts(0, score.chips)):

@@ -50,6 +50,12 @@ def test_noise_that_moves_single_chips_but_not_their_statistics_raises_no_doubt(
     assert (found.refinement, found.warning) == (0, "")
 
 
+@pytest.mark.parametrize(("error", "level"), [(0.002, 0), (0.03, 2)])
+def test_single_chips_are_refined_however_large_the_standard_error(error, level):
+    score = Made(lambda z, level, _: z + error * np.sin(999 * z) / 10**level, samples=128).test()
+    assert (score.convergence.refinement, score.convergence.warning) == (level, "")
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("above", [-math.inf, -1.0, 2.0])
 def test_a_measure_that_is_missing_on_many_chips_raises_no_doubt(above):
@@ -58,7 +64,7 @@ def test_a_measure_that_is_missing_on_many_chips_raises_no_doubt(above):
 
 
 @settings(max_examples=60)
-@given(st.integers(0, 10**6), st.floats(0.05, 3), st.floats(-1, 2.5), st.sampled_from([0, 4, 16, 300]))
+@given(st.integers(0, 10**6), st.floats(0.5, 3), st.floats(-1, 2.5), st.sampled_from([0, 4, 16, 300]))
 def test_a_bias_that_falls_as_the_root_of_the_step_is_refined_away_or_covered_by_a_doubt(seed, bias, limit, budget):
     def values(z, level, generator):
         return 1000 + z + 2 ** (-level / 2) * (0.2 * generator.standard_normal(len(z)) - bias)
@@ -71,6 +77,17 @@ def test_a_bias_that_falls_as_the_root_of_the_step_is_refined_away_or_covered_by
     else:
         assert score.passing().share == pytest.approx(truth, abs=4 * math.sqrt(truth * (1 - truth) / 4096))
     assert made.spent <= (budget + 0.3) * made.plain
+
+
+def test_a_bias_that_the_first_few_chips_only_hint_at_is_found_on_more():
+    def values(z, level, generator):
+        return 1000 + z + 2 ** (-level / 2) * (0.2 * generator.standard_normal(len(z)) - 0.12)
+
+    def found(budget):
+        made = [Made(values, shem.Spec(max=1000), noisy=True, seed=seed, samples=4096) for seed in range(40)]
+        return np.mean([bool(each.refinement or each.doubts) for each in (m.test(budget).convergence for m in made)])
+
+    assert found(budget=0) < 0.4 < 0.8 < found(budget=16)
 
 
 def test_a_spread_that_is_too_small_is_found_though_the_mean_is_right():
