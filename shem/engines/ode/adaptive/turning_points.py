@@ -47,7 +47,7 @@ def _turns(operation: Operation, traced: TracedFunction) -> list[Turn]:
     if name in ("sin", "cos"):
         return [Turn(operands, lambda x: x / (math.pi / 2), "quarters", False, size)]
     if name in ("max", "min"):
-        return [Turn(operands, jnp.subtract, "kink", True, size)]
+        return [Turn(operands, jnp.subtract, "kink", not all(traced.varies_with([each]) for each in operands), size)]
     if name == "abs":
         return [Turn(operands, jnp.asarray, "kink", False, size)]
     if name in STEEP:
@@ -71,7 +71,9 @@ def _hiding_turns(traced: TracedFunction, targets: Iterable[int], compared: bool
     polynomial = all(name in ("mul", "square", "integer_pow") for name in names)
     nested = len(names) > 1 and not polynomial
     periodic = any(turn.kind == "quarters" for turn in turns)
-    return turns if nested or periodic or (compared and not all(turn.monotonic for turn in turns)) else []
+    # The lesser of two signals can have its peak where they meet, and that peak's gradient moves with the kink.
+    meeting = any(len(turn.operands) == 2 and not turn.monotonic for turn in turns)
+    return turns if nested or periodic or meeting or (compared and not all(turn.monotonic for turn in turns)) else []
 
 
 def _read_turns(dynamics: Dynamics, formula: Formula) -> list[Turn]:
