@@ -54,7 +54,7 @@ def find_fault(autodiff: Autodiff, raw: Raw, step: int) -> str | None:
             first, last = (autodiff.problem.space.moved(raw, direction.signs, side * length) for side in (-1, 1))
             points = cache(partial(_points, autodiff, first, last, step))
             for name in [name for name in points(0.0) if name not in settled]:
-                is_settled, fault = _check_line(points, name, direction.is_exact)
+                is_settled, fault = _check_line(points, name, direction.is_exact, is_longer=length > _LENGTHS[0])
                 if fault:
                     whose = "its gradient" if name == LOSS else f"the gradient of {name!r}"
                     return f"{whose} in {direction.description} {fault}"
@@ -127,8 +127,14 @@ def _is_slack(ends: list[_Point], name: str) -> bool:
     return bool(batches[0].specs[name].is_met(np.array([2 * low - high, 2 * high - low])).all())
 
 
-def _check_line(points_at: Callable[[float], dict[str, _Point]], name: str, is_exact: bool) -> tuple[bool, str | None]:
-    """Return whether the line settles the check of the loss or a measure, and how its gradient is at fault."""
+def _check_line(
+    points_at: Callable[[float], dict[str, _Point]], name: str, is_exact: bool, is_longer: bool
+) -> tuple[bool, str | None]:
+    """Return whether the line settles the check of the loss or a measure, and how its gradient is at fault.
+
+    A line that `is_longer` than the first asks only whether the gradient is too small. Its points lie too far apart
+    to integrate a gradient that has narrow peaks, as where a sample passes a saddle.
+    """
     count, ends = 2, [points_at(share)[name] for share in (0.0, 1.0)]
     if _is_slack(ends, name) or (not is_exact and any(end.derivative for end in ends)):
         return True, None
@@ -149,7 +155,7 @@ def _check_line(points_at: Callable[[float], dict[str, _Point]], name: str, is_e
         allowed += 0.1 * abs(np.diff(means)).sum() + _ROUNDING * max(map(abs, means))
         steers = ends[0].chips is not None and predicted * change.value > 0
         steers = steers and _LEAST_TO_STEER * abs(change.value) <= abs(predicted) <= 3 * abs(change.value)
-        if steers or error <= allowed:
+        if steers or error <= allowed or (is_longer and predicted * change.value > change.value**2 > 0):
             return bool(moves.any()), None
         if error <= allowed + 3 * np.nan_to_num(change.stderr):
             # Where the samples move far more than the gradient says, only a longer line can tell noise from a trend.
