@@ -51,7 +51,7 @@ def test_it_trains_and_stores_as_the_command_does(command, tiny, same, capsys):
     run = shem.run(experiment, "script", training, optimizer, 64, spec=0.1, label="mine")
     out = capsys.readouterr().out
     assert "step 6/6" in out and "test loss" in out
-    command(f"shem-train {tiny} test.spec=0.1 hydra.run.dir=command")
+    command(f"shem-train {tiny} test.spec=0.1 test.check_step=true hydra.run.dir=command")
     same("command", "script")
     np.testing.assert_equal(run.tree, shem.read_run("script").tree)
     assert "halved_step_loss" in run.get("checks") and run.get("pictures")
