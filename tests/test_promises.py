@@ -228,3 +228,8 @@ def test_a_released_run_is_scored_and_resumed(command, stored):
     np.testing.assert_allclose(resumed.get("train/loss"), finished.get("train/loss"), **close)
     for name, value in finished.design.items():
         np.testing.assert_allclose(resumed.design[name], value, rtol=2e-3, atol=1e-3 * abs(value).max())
+
+
+def test_a_trainable_keeps_the_released_name_for_whether_its_gradient_is_exact():
+    analog, discrete = shem.AnalogTrainable(1, (0, 2)), shem.DiscreteTrainable([1, 2])
+    assert (analog.has_slope(True), discrete.has_slope(False), discrete.has_slope(True)) == (True, True, False)

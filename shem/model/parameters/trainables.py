@@ -94,6 +94,10 @@ class Trainable(ABC):
         """Whether the gradient of `relax` is its true derivative."""
         return True
 
+    def has_slope(self, straight_through: bool) -> bool:
+        """The released name of `has_exact_gradient`."""
+        return self.has_exact_gradient(straight_through)
+
     def project(self, raw: np.ndarray) -> np.ndarray:
         """The nearest legal raw numbers, after an update."""
         return raw if self.has_logits else np.clip(raw, -1, 1)
