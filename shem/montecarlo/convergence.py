@@ -162,7 +162,7 @@ class _Ladder:
         if not self.noisy or self.is_whole or len(self.rungs) != 2 or self._last_changes(tolerance):
             return False
         lenient = replace(self._comparison, chance=_SUSPICIOUS)
-        return bool(lenient.changes(self._chips, *self.rungs.values(), self._reach(self.top), tolerance))
+        return bool(lenient.changes(self._chips, self.rungs[0], self.rungs[self.top], self._reach(self.top), tolerance))
 
     def needed(self, tolerance: Tolerance) -> int | None:
         """Return the coarsest level that agrees with all finer ones, or None if not even the last two agree."""
