@@ -222,12 +222,17 @@ def converged(
     ladder = _Ladder(simulate, score, names, engine, resolution)
     test_cost = max(ladder.cost(0, ladder.samples), _QUICK)
     tolerance = _TO_DOUBT if resolution.advice else _TO_REFINE
-    ladder.climb(budget * test_cost / (1 if ladder.is_whole else 4), tolerance)
+
+    def climb(chosen: _Ladder) -> None:
+        """A subset leaves most of the budget for simulating all the chips again."""
+        chosen.climb(budget * test_cost / (1 if chosen.is_whole else 4), tolerance)
+
+    climb(ladder)
     if ladder.is_undecided(_TO_DOUBT):
         wider = _Ladder(simulate, score, names, engine, resolution, _WIDER)
         wider.spent = wider.cost(resolution.stride, len(wider.index))
         if wider.spent <= budget * test_cost:
-            wider.climb(budget * test_cost / (1 if wider.is_whole else 4), tolerance)
+            climb(wider)
             ladder = wider
     needed = ladder.needed(tolerance)
     wanted = ladder.top if needed is None else needed
